@@ -1,0 +1,60 @@
+"""Array helpers that every layer shares."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def quiet(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Silence NumPy's floating-point warnings: callers check for non-finite values instead."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    """Cut ``range(length)`` into slices of at most ``size`` items."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def evenly_spaced(length: int, most: int) -> Array:
+    """At most ``most`` positions, spread over ``range(length)``."""
+    count = min(length, most)
+    return np.arange(count) * length // count
+
+
+def softplus(x: Array) -> Array:
+    """``log(1 + exp(x))``, several times faster than ``np.logaddexp``."""
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+@functools.cache
+def normal_quadrature(count: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes and weights for expectations over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def positive_inverse(matrix: Array, floor: float = 1e-14) -> Array:
+    """Invert a symmetric matrix after making its eigenvalues positive.
+
+    The diagonal is scaled to one first, so the result does not depend on units.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T

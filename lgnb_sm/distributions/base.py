@@ -1,0 +1,172 @@
+"""What every count distribution provides, and what it inherits."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.distributions import jets
+from lgnb_sm.distributions.jets import Jet, Value
+
+# A double-exponential rule for integrals over (0, inf) of a function that varies on a unit scale.
+_STEP = 0.16
+_T = np.arange(-3.0, 5.0, _STEP)
+_TAIL_NODES = np.exp(_T - np.exp(-_T))
+_TAIL_WEIGHTS = _STEP * _TAIL_NODES * (1 + np.exp(-_T))
+
+
+class Counts:
+    """A vector of counts, with the work that depends on them alone done once."""
+
+    def __init__(self, y: Value) -> None:
+        self.y = np.atleast_1d(np.asarray(y, float))
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        """Values to tabulate a function of the count on, and each row's place among them."""
+        top = self.y.max()
+        if top < self.y.size / 8:
+            return np.arange(top + 1), self.y.astype(np.intp)
+        return np.unique(self.y, return_inverse=True)
+
+    @cached_property
+    def log_factorial(self) -> Array:
+        values, index = self.distinct
+        return special.gammaln(values + 1)[index]
+
+
+def first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
+    """For each row, the smallest count at which a monotone condition holds."""
+    low, high = np.full(guess.shape, -1.0), np.ceil(guess)
+    while (short := ~reached(high) & (high < 1e15)).any():
+        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
+    while (high - low > np.maximum(1, 1e-15 * high)).any():
+        middle = np.ceil((low + high) / 2)
+        done = reached(middle)
+        low, high = np.where(done, low, middle), np.where(done, middle, high)
+    return high
+
+
+class Distribution(ABC):
+    """A count distribution that holds no data.
+
+    Methods take ``k_linear`` linear predictors (the log-mean first) and then the dispersion
+    parameters. All broadcast against each other, with rows along the last axis. Every
+    dispersion parameter may be zero, and all at zero give the Poisson.
+
+    A subclass needs ``logpmf``, ``kappa`` and ``heterogeneity``. If ``logpmf`` uses only the
+    operations of :mod:`~lgnb_sm.distributions.jets`, its derivatives come free.
+    """
+
+    name: str
+    label: str
+    dispersion: tuple[str, ...] = ()
+    k_linear = 1
+    variance_power = 2
+
+    @abstractmethod
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        """The log-probability of each count."""
+
+    @abstractmethod
+    def kappa(self, *theta: Value) -> Value:
+        """The multiplier in the variance ``mu + kappa * mu**variance_power``."""
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        """Draw the factor, of mean one, that multiplies the Poisson rate."""
+        return 1.0
+
+    @property
+    def count(self) -> Distribution:
+        """The distribution before any change to its zeros."""
+        return self
+
+    def with_count(self, count: Distribution) -> Distribution:
+        """The same treatment of zeros around another count distribution."""
+        return count
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """Dispersion parameters that are held at a value other than zero."""
+        return {}
+
+    def edges(self) -> list[tuple[Distribution, tuple[int, ...]]]:
+        """With two dispersion parameters: each one-parameter case, and which one it keeps."""
+        return []
+
+    def log_mean_shift(self, *log_theta: Array) -> Value:
+        """The log-mean minus the linear predictor that the ARD prior is placed on."""
+        return 0.0
+
+    def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
+        """The log-probability, with its derivatives in ``v``."""
+        shape = np.broadcast_shapes(counts.y.shape, *map(np.shape, v))
+        return self.logpmf(counts, *jets.variables(v, shape, order))
+
+    def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        """The log-probability, and its first derivatives in the linear predictors alone."""
+        jet = self.derivatives(counts, *v, order=1)
+        return jet.value, jet.gradient[: self.k_linear]
+
+    def log_prob(self, counts: Counts, *v: Value) -> Value:
+        """``logpmf`` for arrays and for jets, whichever way the derivatives are coded."""
+        if not isinstance(v[0], Jet):
+            return self.logpmf(counts, *v)
+        order = 1 if v[0].hessian is None else 2
+        return jets.compose(self.derivatives(counts, *(x.value for x in v), order=order), v)
+
+    def log_positive(self, *v: Value) -> Value:
+        """The log-probability of a count above zero."""
+        return np.log(-np.expm1(self.log_prob(Counts(0), *v)))
+
+    def mean(self, *v: Value) -> Value:
+        return np.exp(v[0])
+
+    def variance(self, *v: Value) -> Value:
+        return self.variance_at(np.exp(v[0]), self.kappa(*v[1:]))
+
+    def variance_at(self, mean: Value, kappa: Value) -> Value:
+        """The variance function."""
+        return mean + kappa * mean**self.variance_power
+
+    def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
+        """One draw for each element of the broadcast arguments."""
+        full = np.broadcast_arrays(*v)
+        rate = np.exp(full[0]) * self.heterogeneity(rng, *full)
+        return rng.poisson(np.minimum(rate, 1e18))
+
+    @quiet
+    def sf(self, y: Array, *v: Value) -> Array:
+        """``P(Y > y)``, at a cost that does not grow with ``y``.
+
+        In a scale mixture of Poissons its slope in the log-mean is ``(y + 1) P(y + 1)``,
+        which is integrated on the side away from its peak.
+        """
+        following = Counts(y + 1)
+        width = np.sqrt(1 / following.y + np.log1p(self.kappa(*v[1:])))
+        below = v[0] < np.log(following.y) + width**2 / 2
+        step = np.where(below, -width, width)
+        area = 0.0
+        for node, weight in zip(_TAIL_NODES, _TAIL_WEIGHTS, strict=True):
+            eta = np.clip(v[0] + step * node, -600, 600)
+            area += weight * np.nan_to_num(np.exp(self.logpmf(following, eta, *v[1:])))
+        area = np.clip(area * width * following.y, 0, 1)
+        return np.where(below, area, 1 - area)
+
+    @quiet
+    def saturated(self, y: Array, *theta: float) -> Array:
+        """The log-probability of each count at the mean that suits it best."""
+        values, index = np.unique(y, return_inverse=True)
+        counts = Counts(values)
+        low = np.log(np.maximum(values, 1)) - 30
+        high = low + 60
+        for _ in range(48):
+            eta = (low + high) / 2
+            rising = self.derivatives(counts, eta, *theta, order=1).gradient[0] > 0
+            low, high = np.where(rising, eta, low), np.where(rising, high, eta)
+        return np.where(values > 0, self.logpmf(counts, eta, *theta), 0.0)[index]

@@ -1,0 +1,97 @@
+"""The pieces of the negative binomial that lose their digits as ``alpha = 1/r`` nears zero."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.distributions.base import Counts
+from lgnb_sm.distributions.jets import Value
+
+#: Stands in for ``alpha = 0``: its reciprocal is finite, and no digit of a result depends on it.
+TINY_ALPHA = 1e-100
+
+_STIRLING_BELOW = 0.05
+_STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680), (9, 1 / 1188))
+_SERIES_BELOW = 0.01
+_K = np.arange(9.0)
+_RATIO_FIRST = (-((-1) ** _K) * (_K + 1) / (_K + 2))[::-1]
+_RATIO_SECOND = ((-1) ** _K * (_K + 1) * (_K + 2) / (_K + 3))[::-1]
+
+
+def log_ratio_slopes(x: Array) -> tuple[Array, Array]:
+    """The first two derivatives of ``log1p(x) / x``."""
+    inverse, shrink = 1 / x, 1 / (1 + x)
+    first = np.asarray((shrink - np.log1p(x) * inverse) * inverse)
+    second = np.asarray(-(shrink * shrink + 2 * first) * inverse)
+    small = x < _SERIES_BELOW
+    if small.any():
+        first[small] = np.polyval(_RATIO_FIRST, x[small])
+        second[small] = np.polyval(_RATIO_SECOND, x[small])
+    return first, second
+
+
+def _remainder(s: Array, derivative: int) -> Array:
+    """Stirling's remainder for ``ln Gamma(1/s)``, or one of its derivatives in ``s``."""
+    total: Value = 0.0
+    square = s * s
+    for power, coefficient in _STIRLING[::-1]:
+        total = total * square + coefficient * (1, power, power * (power - 1))[derivative]
+    return total * (s, 1.0, 1 / s)[derivative]
+
+
+def _stirling(y: Array, alpha: Array, order: int) -> list[Array]:
+    x = y * alpha
+    log, shrink = np.log1p(x), 1 / (1 + x)
+    s = alpha * shrink
+    terms = [(y + 1 / alpha - 0.5) * log - y + _remainder(s, 0) - _remainder(alpha, 0)]
+    if order:
+        first, second = log_ratio_slopes(x)
+        ratio, slope = y * shrink, _remainder(s, 1)
+        terms.append(y * y * first + (y - 0.5) * ratio + slope * shrink**2 - _remainder(alpha, 1))
+        bend = _remainder(s, 2) * shrink**4 - 2 * slope * ratio * shrink**2 - _remainder(alpha, 2)
+        terms.append(y**3 * second - (y - 0.5) * ratio**2 + bend)
+    return terms
+
+
+def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
+    r = 1 / alpha
+    terms = [special.gammaln(y + r) - special.gammaln(r) + y * np.log(alpha)]
+    if order:
+        digamma = special.digamma(y + r) - special.digamma(r)
+        trigamma = special.zeta(2, y + r) - special.zeta(2, r)
+        terms.append(r * (y - r * digamma))
+        terms.append(r * r * (r * r * trigamma + 2 * r * digamma - y))
+    return terms
+
+
+def _by_size(y: Array, alpha: Array, order: int) -> list[Array]:
+    small = alpha < _STIRLING_BELOW
+    if small.all() or not small.any():
+        branch: Callable[..., list[Array]] = _stirling if small.all() else _direct
+        return branch(y, alpha, order)
+    pairs = zip(_stirling(y, alpha, order), _direct(y, alpha, order), strict=True)
+    return [np.where(small, a, b) for a, b in pairs]
+
+
+def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
+    """``sum(log1p(j * alpha) for j < y)`` and, if ``order``, its two derivatives in ``alpha``.
+
+    That is ``ln Gamma(y + r) - ln Gamma(r) - y ln r``. When rows share ``alpha`` it is
+    evaluated once for each distinct count.
+    """
+    if np.shape(alpha)[-1:] not in ((), (1,)):
+        return _by_size(counts.y, alpha, order)
+    values, index = counts.distinct
+    return [term.take(index, axis=-1) for term in _by_size(values, alpha, order)]
+
+
+def alpha_slopes(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:
+    """The two derivatives in ``alpha`` of ``-(y + 1/alpha) * log1p(alpha * mean)``."""
+    x = alpha * mean
+    first, second = log_ratio_slopes(x)
+    ratio, square = mean / (1 + x), mean * mean
+    return -y * ratio - square * first, y * ratio * ratio - square * mean * second

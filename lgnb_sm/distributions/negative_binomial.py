@@ -1,0 +1,84 @@
+"""The two negative binomials: Poisson counts whose rates are gamma."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.distributions.base import Counts, Distribution
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising
+from lgnb_sm.distributions.jets import Jet, Value
+
+
+@dataclass(frozen=True)
+class NB2(Distribution):
+    """Variance ``mu + alpha * mu**2``."""
+
+    name = "nb2"
+    label = "NB2"
+    dispersion = ("alpha",)
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        eta, alpha, y = v[0], np.maximum(v[1], TINY_ALPHA), counts.y
+        kernel = y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(eta))
+        return kernel + log_rising(counts, alpha)[0] - counts.log_factorial
+
+    def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        mean = np.exp(v[0])
+        return self.logpmf(counts, *v), ((counts.y - mean) / (1 + v[1] * mean))[None]
+
+    def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
+        eta, alpha, y = v[0], np.maximum(v[1], TINY_ALPHA), counts.y
+        rising = log_rising(counts, alpha, order)
+        mean = np.exp(np.atleast_1d(eta))
+        x = alpha * mean
+        value = y * eta - (y + 1 / alpha) * np.log1p(x) + rising[0] - counts.log_factorial
+        first, second = alpha_slopes(y, mean, alpha)
+        shrink = 1 / (1 + x)
+        score, ratio = (y - mean) * shrink, mean * shrink
+        gradient = np.array([score, rising[1] + first])
+        if order == 1:
+            return Jet(value, gradient, None)
+        cross = -score * ratio
+        bend = -(1 + alpha * y) * ratio * shrink
+        return Jet(value, gradient, np.array([[bend, cross], [cross, rising[2] + second]]))
+
+    def kappa(self, *theta: Value) -> Value:
+        return theta[0]
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        alpha = np.maximum(v[1], 1e-30)
+        return rng.gamma(1 / alpha, alpha)
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        mean, alpha = np.exp(v[0]), np.maximum(v[1], 1e-30)
+        odds = alpha * mean
+        small = special.betainc(y + 1, 1 / alpha, odds / (1 + odds))
+        large = special.betaincc(1 / alpha, y + 1, 1 / (1 + odds))
+        poisson = special.gammainc(y + 1, mean)
+        return np.where(alpha * (1 + mean) < 1e-11, poisson, np.where(odds < 1, small, large))
+
+
+@dataclass(frozen=True)
+class NB1(Distribution):
+    """Variance ``mu + alpha * mu``: an NB2 whose dispersion is ``alpha / mu``."""
+
+    name = "nb1"
+    label = "NB1"
+    dispersion = ("alpha",)
+    variance_power = 1
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        return NB2().log_prob(counts, v[0], v[1] * np.exp(-v[0]))
+
+    def kappa(self, *theta: Value) -> Value:
+        return theta[0]
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        return NB2().heterogeneity(rng, v[0], v[1] * np.exp(-v[0]))
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        return NB2().sf(y, v[0], v[1] * np.exp(-v[0]))

@@ -1,0 +1,35 @@
+"""The Poisson distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.distributions.base import Counts, Distribution
+from lgnb_sm.distributions.jets import Jet, Value
+
+
+@dataclass(frozen=True)
+class Poisson(Distribution):
+    """Variance equal to the mean."""
+
+    name = "poisson"
+    label = "Poisson"
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        return counts.y * v[0] - np.exp(v[0]) - counts.log_factorial
+
+    def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
+        mean = np.exp(v[0])
+        residual = counts.y - mean
+        hessian = np.broadcast_to(-mean, residual.shape)[None, None] if order == 2 else None
+        return Jet(counts.y * v[0] - mean - counts.log_factorial, residual[None], hessian)
+
+    def kappa(self, *theta: Value) -> Value:
+        return 0.0
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        return special.gammainc(y + 1, np.exp(v[0]))

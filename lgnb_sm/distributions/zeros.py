@@ -1,0 +1,168 @@
+"""Zero-inflation, hurdles and truncation, each around any count distribution."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.distributions import jets
+from lgnb_sm.distributions.base import Counts, Distribution, first_count
+from lgnb_sm.distributions.jets import Value
+
+
+@dataclass(frozen=True)
+class _Wrapper(Distribution):
+    """A distribution whose positive counts are a multiple of those of ``base``."""
+
+    base: Distribution
+
+    title = ""
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return self.title.format(self.base.label)
+
+    @property
+    def dispersion(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.base.dispersion
+
+    @property
+    def count(self) -> Distribution:
+        return self.base
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return self.base.fixed
+
+    def with_count(self, count: Distribution) -> Distribution:
+        return replace(self, base=count)
+
+    def edges(self) -> list[tuple[Distribution, tuple[int, ...]]]:
+        return [(self.with_count(edge), kept) for edge, kept in self.base.edges()]
+
+    def kappa(self, *theta: Value) -> Value:
+        return self.base.kappa(*theta)
+
+    def log_mean_shift(self, *log_theta: Array) -> Value:
+        return self.base.log_mean_shift(*log_theta)
+
+    def _of_base(self, v: tuple[Value, ...]) -> tuple[Value, ...]:
+        return (v[0], *v[self.k_linear :])
+
+    @abstractmethod
+    def _log_multiple(self, *v: Value) -> Value:
+        """The log of ``P(y) / P_base(y)`` for any ``y > 0``."""
+
+    def mean(self, *v: Value) -> Value:
+        return np.exp(self._log_multiple(*v) + v[0])
+
+    def variance(self, *v: Value) -> Value:
+        mean, base_mean = self.mean(*v), np.exp(v[0])
+        second_over_first = self.base.variance(*self._of_base(v)) / base_mean + base_mean
+        return mean * np.maximum(second_over_first - mean, 0)
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        return np.minimum(np.exp(self._log_multiple(*v)) * self.base.sf(y, *self._of_base(v)), 1)
+
+
+@dataclass(frozen=True)
+class ZeroTruncated(_Wrapper):
+    """The base distribution, given that the count is positive."""
+
+    name = "zero_truncated"
+    title = "Zero-truncated {}"
+
+    def _log_multiple(self, *v: Value) -> Value:
+        return -self.base.log_positive(*v)
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        possible = np.where(counts.y > 0, 0.0, -np.inf)
+        return self.base.log_prob(counts, *v) + self._log_multiple(*v) + possible
+
+    def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
+        full = np.broadcast_arrays(*v)
+        draws = self.base.rvs(rng, *full)
+        for _ in range(30):
+            if not (zero := draws == 0).any():
+                return draws
+            draws[zero] = self.base.rvs(rng, *(x[zero] for x in full))
+        # Rejection has stalled where zeros dominate: invert the distribution function there.
+        zero = draws == 0
+        rest, level = [x[zero] for x in full], rng.random(zero.sum())
+        draws[zero] = first_count(lambda y: self.sf(y, *rest) <= level, np.ones(level.size))
+        return draws
+
+    def saturated(self, y: Array, *theta: float) -> Array:
+        return np.where(y > 1, super().saturated(np.maximum(y, 2), *theta), 0.0)
+
+
+@dataclass(frozen=True)
+class TwoPart(_Wrapper):
+    """A second linear predictor decides between a structural zero and a draw from ``source``."""
+
+    k_linear = 2
+
+    @property
+    @abstractmethod
+    def source(self) -> Distribution:
+        """The distribution of the counts that are not structural zeros."""
+
+    @abstractmethod
+    def structural_zero(self, logit: Array) -> Array:
+        """The probability of a zero that does not come from the count part."""
+
+    def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
+        full = tuple(np.broadcast_arrays(*v))
+        sampled = rng.random(full[0].shape) >= self.structural_zero(full[1])
+        return sampled * self.source.rvs(rng, *self._of_base(full))
+
+    def saturated(self, y: Array, *theta: float) -> Array:
+        return self.source.saturated(y, *theta)
+
+
+@dataclass(frozen=True)
+class ZeroInflated(TwoPart):
+    """The second predictor is the logit of a structural zero."""
+
+    name = "zero_inflated"
+    title = "Zero-inflated {}"
+
+    @property
+    def source(self) -> Distribution:
+        return self.base
+
+    def structural_zero(self, logit: Array) -> Array:
+        return special.expit(logit)
+
+    def _log_multiple(self, *v: Value) -> Value:
+        return -jets.log1p_exp(v[1])
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        sampled = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
+        return jets.where(counts.y > 0, sampled, jets.log_add(sampled, -jets.log1p_exp(-v[1])))
+
+
+@dataclass(frozen=True)
+class Hurdle(TwoPart):
+    """The second predictor is the logit of ``y > 0``, and positive counts are truncated."""
+
+    name = "hurdle"
+    title = "{} hurdle"
+
+    @property
+    def source(self) -> Distribution:
+        return ZeroTruncated(self.base)
+
+    def structural_zero(self, logit: Array) -> Array:
+        return special.expit(-logit)
+
+    def _log_multiple(self, *v: Value) -> Value:
+        return -jets.log1p_exp(-v[1]) - self.base.log_positive(*self._of_base(v))
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        positive = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
+        return jets.where(counts.y > 0, positive, -jets.log1p_exp(v[1]))
