@@ -129,7 +129,9 @@ def test_alpha_derivatives_survive_huge_counts():
         low, middle, high = (exact(alpha * factor) for factor in (0.9, 1, 1.1))
         assert jet.gradient[2, 0] == pytest.approx((high - low) / (0.2 * alpha), rel=1e-3)
         bend = (high - 2 * middle + low) / (0.1 * alpha) ** 2
-        assert jet.hessian[2, 2, 0] == pytest.approx(bend, abs=1e-3 / 0.3**2)  # its scale: sigma2**-2
+        assert jet.hessian[2, 2, 0] == pytest.approx(
+            bend, abs=1e-3 / 0.3**2
+        )  # its scale: sigma2**-2
 
 
 @every
@@ -137,7 +139,9 @@ def test_alpha_derivatives_survive_huge_counts():
 def test_random_draws_follow_the_probabilities(dist, eta):
     size = 20000
     draws = dist.rvs(np.random.default_rng(0), *arguments(dist, np.full(size, eta), 0.3, 0.3))
-    p = np.exp(dist.logpmf(Counts(range(4)), *arguments(dist, np.array([eta]), np.array([0.3]), 0.3)))
+    p = np.exp(
+        dist.logpmf(Counts(range(4)), *arguments(dist, np.array([eta]), np.array([0.3]), 0.3))
+    )
     low, high = stats.binom.interval(1 - 1e-6, size, p)
     seen = np.bincount(draws, minlength=4)[:4]
     assert ((low <= seen) & (seen <= high)).all()

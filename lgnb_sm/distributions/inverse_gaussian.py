@@ -32,9 +32,10 @@ def _debye_polynomials() -> Array:
     term = Polynomial([1.0])
     for k in range(_DEBYE_TERMS):
         table[: term.coef.size, k] = term.coef
-        term = Polynomial([0, 0, 0.5, 0, -0.5]) * term.deriv() + (
-            Polynomial([0.125, 0, -0.625]) * term
-        ).integ()
+        term = (
+            Polynomial([0, 0, 0.5, 0, -0.5]) * term.deriv()
+            + (Polynomial([0.125, 0, -0.625]) * term).integ()
+        )
     return table
 
 
@@ -56,7 +57,9 @@ class InverseGaussianPoisson(Distribution):
         root = np.sqrt(1 + 2 * alpha * mean)
         log_root = 0.5 * np.log1p(2 * alpha * mean)
         degree = np.clip(y - 1, 0, _EXACT_UP_TO - 1).astype(int)
-        series = jets.log_polynomial(_bessel_polynomials()[: degree.max() + 1, degree], alpha / root)
+        series = jets.log_polynomial(
+            _bessel_polynomials()[: degree.max() + 1, degree], alpha / root
+        )
         kernel = series - 2 * mean / (1 + root) - y * log_root
         if (large := y > _EXACT_UP_TO).any():
             index = np.maximum(y, _EXACT_UP_TO) - 0.5

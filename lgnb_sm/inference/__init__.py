@@ -1,0 +1,1 @@
+"""Fitting algorithms. They work on arrays and name no model."""

@@ -1,0 +1,132 @@
+"""The one driver of chains: warm-up, storage, progress and the stopping rule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, blocks, quiet
+
+RHAT_BELOW = 1.01
+#: The bulk ESS that a run of a given length must reach to count as converged.
+LEAST_ESS = 400.0
+
+
+class Schedule(NamedTuple):
+    """A sampler's default lengths, in draws for each chain."""
+
+    burn: int
+    first: int  # draws before the first check
+    most: int
+    chunk: int  # draws between updates of the progress bar
+    ess: float = 1000.0
+
+
+class Trace(NamedTuple):
+    """Draws shaped (chain, draw, ...). Dispersion is kept as logs too: ``alpha`` may underflow."""
+
+    params: Array
+    log_theta: Array
+    loglike: Array
+
+    def thinned(self, thin: int) -> Trace:
+        return Trace(*(part[:, thin - 1 :: thin] for part in self))
+
+
+class Sampler(Protocol):
+    schedule: Schedule
+
+    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
+        """Run and tune for ``count`` draws that are not kept, reporting progress to ``tick``."""
+
+    def advance(self, rng: np.random.Generator, count: int) -> Trace:
+        """The next draws of every chain."""
+
+    def strengthen(self) -> bool:
+        """Switch to slower and surer moves, if there are any left."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked of a run; ``None`` leaves the choice to the sampler."""
+
+    chains: int = 4
+    draws: int | None = None
+    burn: int | None = None
+    thin: int = 1
+    progress: bool | None = None
+    max_draws: int | None = None
+
+
+class Run(NamedTuple):
+    trace: Trace
+    rhat: Array
+    ess: Array
+    ess_target: float
+    burn: int
+
+    @property
+    def converged(self) -> bool:
+        return bool((self.rhat < RHAT_BELOW).all() and (self.ess >= self.ess_target).all())
+
+
+@quiet
+def diagnose(draws: Array) -> tuple[Array, Array]:
+    """Rank-normalised split R-hat and bulk ESS of each parameter in (chain, draw, parameter)."""
+    from arviz_stats.base import array_stats  # slow to import, and not needed for ML
+
+    values = np.moveaxis(draws, -1, 0)
+    half = values.shape[-1] // 2
+    if half < 4:
+        return np.full(len(values), np.inf), np.zeros(len(values))
+    ess = array_stats.ess(values, method="bulk")
+    if values.shape[1] == 1:
+        values = values[..., : 2 * half].reshape(len(values), 2, half)
+    stuck = (np.ptp(values, axis=-1) == 0).any(axis=-1)
+    rhat = np.nan_to_num(array_stats.rhat(values), nan=np.inf, posinf=np.inf)
+    return np.where(stuck, np.inf, rhat), np.where(stuck, 0, np.nan_to_num(ess))
+
+
+@quiet
+def run(
+    rng: np.random.Generator, sampler: Sampler, options: Options, report: Callable[[Trace], Array]
+) -> Run:
+    """Sample until ``report``'s quantities have converged, or for the length asked."""
+    from tqdm.auto import tqdm
+
+    schedule, thin = sampler.schedule, options.thin
+    burn = schedule.burn if options.burn is None else options.burn
+    most = options.draws or options.max_draws or schedule.most
+    goal, kept = options.draws or min(schedule.first, most), 0
+    target = LEAST_ESS if options.draws else schedule.ess
+    pieces: list[Trace] = []
+    delay = 2.0 if options.progress is None else 0.0
+    bar = tqdm(
+        total=burn + goal,
+        desc="Sampling",
+        unit="draw",
+        delay=delay,
+        leave=False,
+        disable=options.progress is False,
+    )
+    with bar:
+        sampler.warm_up(rng, burn, bar.update)
+        while True:
+            for chunk in blocks(goal - kept, schedule.chunk // thin):
+                count = chunk.stop - chunk.start
+                pieces.append(sampler.advance(rng, count * thin).thinned(thin))
+                bar.update(count)
+            kept = goal
+            trace = Trace(*(np.concatenate(part, axis=1) for part in zip(*pieces, strict=True)))
+            result = Run(trace, *diagnose(report(trace)), target, burn)
+            if result.converged or kept >= most:
+                return result
+            pieces, wanted = [trace], 1.2 * target / max(result.ess.min(), 1.0)
+            if (wanted > 3 or kept > 3 * schedule.first) and sampler.strengthen():
+                break
+            goal = min(most, int(kept * np.clip(wanted, 1.4, 3)))
+            bar.total = burn + goal
+    return run(rng, sampler, options, report)

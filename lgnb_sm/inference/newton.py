@@ -1,0 +1,91 @@
+"""Newton's method for a maximum, with some coordinates bounded below by zero."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, positive_inverse
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+_LONGEST_STEP = 4.0
+
+
+class Optimum(NamedTuple):
+    """A point with the objective's value, gradient and Hessian there."""
+
+    x: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    converged: bool
+    iterations: int
+
+
+def _finite(point: tuple[float, Array, Array]) -> bool:
+    return all(np.isfinite(part).all() for part in point)
+
+
+def _direction(x: Array, gradient: Array, hessian: Array, free: Array, bounded: Array) -> Array:
+    """The Newton step. A coordinate at its bound stays unless slope and step both lift it."""
+    resting = bounded & (x <= 0)
+    moving = free & ~(resting & (gradient <= 0))
+    while moving.any():
+        step = np.zeros_like(x)
+        step[moving] = positive_inverse(-hessian[moving][:, moving]) @ gradient[moving]
+        if not (blocked := resting & (step < 0)).any():
+            return step
+        moving &= ~blocked
+    return np.zeros_like(x)
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    *,
+    bounded: Array | None = None,
+    free: Array | None = None,
+    tol: float = 1e-11,
+    noise: float = 1e-10,
+    maxiter: int = 200,
+) -> Optimum:
+    """Climb until the squared distance to the top, in standard errors, is below ``tol``.
+
+    Coordinates should be of order one. ``noise`` is the rounding error in the objective's
+    value: differences below it cannot guide the line search, so the gradient alone does.
+    """
+    x = np.array(start, float)
+    bounded = np.zeros(x.size, bool) if bounded is None else bounded
+    free = np.ones(x.size, bool) if free is None else free
+    point = objective(x)
+    if not _finite(point):
+        return Optimum(x, -np.inf, *point[1:], False, 0)
+    previous, stalls = np.inf, 0
+    for iteration in range(maxiter + 1):
+        step = _direction(x, *point[1:], free, bounded)
+        decrement = point[1] @ step
+        stalls += bool(0.9 * previous < decrement < max(noise, 1e-7))
+        if decrement < tol or stalls > 2:
+            return Optimum(x, *point, True, iteration)
+        if iteration == maxiter:
+            break
+        previous = decrement
+        falling = bounded & (step < 0)
+        room = np.min(x[falling] / -step[falling], initial=np.inf)
+        reach = max(_LONGEST_STEP, np.abs(x).max() / 2)
+        length = min(1.0, reach / np.abs(step).max(), room)
+        for _ in range(40):
+            trial = x + length * step
+            trial[bounded & (trial < 1e-14)] = 0
+            candidate = objective(trial)
+            slack = max(noise, 1e-5) if decrement < 1e-3 else noise
+            if _finite(candidate) and candidate[0] > point[0] + 1e-4 * length * decrement - slack:
+                break
+            length *= 0.4
+        else:
+            return Optimum(x, *point, bool(decrement < 1e-5), iteration)
+        x, point = trial, candidate
+    return Optimum(x, *point, False, iteration)

@@ -1,0 +1,36 @@
+"""Polya-Gamma variables, for any positive shape and any tilt."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+
+_TERMS = 10
+
+
+def unit_mean(z: Array) -> Array:
+    """The mean of PG(1, z)."""
+    z = np.maximum(np.abs(z), 1e-8)
+    return np.tanh(z / 2) / (2 * z)
+
+
+def unit_variance(z: Array) -> Array:
+    """The variance of PG(1, z)."""
+    wide, square = np.maximum(np.abs(z), 0.05), z * z
+    tanh = np.tanh(wide / 2)
+    exact = (2 * tanh - wide * (1 - tanh * tanh)) / (4 * wide**3)
+    return np.where(square < 0.0025, 1 / 24 - square / 120 + 17 * square * square / 13440, exact)
+
+
+def draw(rng: np.random.Generator, h: Array, z: Array) -> Array:
+    """Draw PG(h, z): the first terms of its gamma series, and one gamma for the rest.
+
+    That last gamma has the mean and variance of the terms it replaces.
+    """
+    poles = 2 * (np.pi * (np.arange(_TERMS) + 0.5)) ** 2
+    weights = 1 / np.add.outer(poles, z * z / 2)
+    head = (weights * rng.standard_gamma(h, weights.shape)).sum(axis=0)
+    mean = unit_mean(z) - weights.sum(axis=0)
+    scale = (unit_variance(z) - (weights * weights).sum(axis=0)) / mean
+    return head + scale * rng.standard_gamma(h * mean / scale)

@@ -1,0 +1,61 @@
+"""Replace many rows by interpolation on a small table of (count, log-mean) pairs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+
+_STEP = 0.125
+_STENCIL = np.arange(-2, 4)
+# Row j holds the polynomial, constant first, that is one at stencil point j and zero at the rest.
+_LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
+
+
+class Table(NamedTuple):
+    """Any smooth function of a row is a combination of its values on six table entries."""
+
+    y: Array
+    eta: Array
+    first: Array  # each row's first entry; the next five follow it
+    fraction: Array
+
+    @classmethod
+    def build(cls, y: Array, eta: Array, most: int) -> Table | None:
+        """The table for these rows, or None if it would have more than ``most`` entries."""
+        position = eta / _STEP
+        cell = np.floor(position)
+        low = cell.min()
+        span = cell.max() - low + _STENCIL.size
+        if not (y.max() + 1) * span < 2e7:
+            return None
+        key = (y * span + (cell - low)).astype(np.intp)
+        used = np.convolve(np.bincount(key.ravel()) > 0, np.ones(_STENCIL.size)) > 0
+        entries = np.flatnonzero(used)
+        if entries.size > most:
+            return None
+        at = (entries % span + low + _STENCIL[0]) * _STEP
+        return cls(entries // span, at, (used.cumsum() - 1)[key], position - cell)
+
+    def interpolate(self, values: Array) -> Array:
+        """A function at the rows, from its values on the table."""
+        windows = np.lib.stride_tricks.sliding_window_view(values, _STENCIL.size)
+        total = np.zeros(self.fraction.shape)
+        for coefficient in (_LAGRANGE.T @ windows.T)[::-1]:
+            total *= self.fraction
+            total += coefficient.take(self.first)
+        return total
+
+    def gather(self, weights: Array) -> Array:
+        """Weights on the table that give the same weighted sum as ``weights`` on the rows."""
+        length, term = self.y.size - _STENCIL.size + 1, np.broadcast_to(weights, self.first.shape)
+        moments = []
+        for _ in _STENCIL:
+            moments.append(np.bincount(self.first.ravel(), term.ravel(), length))
+            term = term * self.fraction
+        total = np.zeros(self.y.size)
+        for j, share in enumerate(_LAGRANGE @ np.array(moments)):
+            total[j : j + length] += share
+        return total
