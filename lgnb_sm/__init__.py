@@ -1,0 +1,47 @@
+"""Regression for over-dispersed counts, as statsmodels models.
+
+Importing this package adds ``lgnb`` and the other new formula functions to
+``statsmodels.formula.api``, and replaces none.
+"""
+
+from lgnb_sm import datasets, families, priors
+from lgnb_sm._version import __version__
+from lgnb_sm.effects.distance import distance_weights
+from lgnb_sm.formula import api as _api  # noqa: F401
+from lgnb_sm.models.classes import (
+    LGNB,
+    Hurdle,
+    InverseGaussianPoisson,
+    LognormalPoisson,
+    NegativeBinomial,
+    Poisson,
+    ZeroInflated,
+    ZeroTruncated,
+)
+from lgnb_sm.models.dispersion import estimate_dispersion
+from lgnb_sm.models.inputs.maps import CAR, SAR
+from lgnb_sm.models.storage import load
+from lgnb_sm.priors import Priors
+from lgnb_sm.results.comparison import compare
+
+__all__ = [
+    "CAR",
+    "LGNB",
+    "SAR",
+    "Hurdle",
+    "InverseGaussianPoisson",
+    "LognormalPoisson",
+    "NegativeBinomial",
+    "Poisson",
+    "Priors",
+    "ZeroInflated",
+    "ZeroTruncated",
+    "__version__",
+    "compare",
+    "datasets",
+    "distance_weights",
+    "estimate_dispersion",
+    "families",
+    "load",
+    "priors",
+]

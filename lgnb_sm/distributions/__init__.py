@@ -3,7 +3,7 @@
 from lgnb_sm.distributions.base import Counts, Distribution
 from lgnb_sm.distributions.inverse_gaussian import InverseGaussianPoisson
 from lgnb_sm.distributions.lognormal import LGNB, LognormalPoisson
-from lgnb_sm.distributions.negative_binomial import NB1, NB2
+from lgnb_sm.distributions.negative_binomial import NB1, NB2, FixedNB2
 from lgnb_sm.distributions.poisson import Poisson
 from lgnb_sm.distributions.zeros import Hurdle, TwoPart, ZeroInflated, ZeroTruncated
 
@@ -20,6 +20,7 @@ __all__ = [
     "NB2",
     "Counts",
     "Distribution",
+    "FixedNB2",
     "Hurdle",
     "InverseGaussianPoisson",
     "LognormalPoisson",

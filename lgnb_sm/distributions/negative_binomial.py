@@ -63,6 +63,29 @@ class NB2(Distribution):
 
 
 @dataclass(frozen=True)
+class FixedNB2(Distribution):
+    """The NB2 at a known ``r``: the null hypothesis of an LGNB whose ``r`` is fixed."""
+
+    r: float
+
+    name = "fixed_nb2"
+    label = "NB2 with r fixed"
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {"alpha": 1 / self.r}
+
+    def logpmf(self, counts: Counts, *v: Value) -> Value:
+        return NB2().log_prob(counts, v[0], 0 * v[0] + 1 / self.r)
+
+    def kappa(self, *theta: Value) -> Value:
+        return 1 / self.r
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        return rng.gamma(self.r, 1 / self.r, v[0].shape)
+
+
+@dataclass(frozen=True)
 class NB1(Distribution):
     """Variance ``mu + alpha * mu``: an NB2 whose dispersion is ``alpha / mu``."""
 

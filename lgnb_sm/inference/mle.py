@@ -154,7 +154,8 @@ def _pilot(likelihood: Likelihood, maxiter: int) -> Optimum | None:
     if not sample.y.any():
         return None
     rough = fit(sample)
-    if not rough.converged or any(part.size for part in unidentified(sample, rough.x)):
+    lost = unidentified(sample, uninformative_rows(sample, rough.x))
+    if not rough.converged or any(part.size for part in lost):
         return None
     found = climb(likelihood, rough.x, maxiter=maxiter, tol=1e-9)
     return found if found.converged else None
@@ -188,12 +189,10 @@ def uninformative_rows(likelihood: Likelihood, params: Array) -> Array:
     )
 
 
-def unidentified(likelihood: Likelihood, params: Array) -> list[Array]:
-    """For each design, the directions (columns) in which its coefficients run off to infinity."""
+def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
+    """For each design, the directions (columns) that only uninformative rows depend on."""
     directions = []
-    for design, idle in zip(
-        likelihood.designs, uninformative_rows(likelihood, params), strict=True
-    ):
+    for design, idle in zip(likelihood.designs, uninformative, strict=True):
         if not idle.any():
             directions.append(np.empty((design.shape[1], 0)))
             continue

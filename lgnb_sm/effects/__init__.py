@@ -1,0 +1,1 @@
+"""Gaussian effects with a sparse precision: mathematics on arrays."""

@@ -1,0 +1,1 @@
+"""Formula functions: see :mod:`lgnb_sm.formula.api`."""

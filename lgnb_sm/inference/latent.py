@@ -1,0 +1,234 @@
+"""The sampler for models with spatial or group effects.
+
+It alternates two blocks. Hamiltonian moves update the normals behind the coefficients and
+effects. Metropolis moves update the hyperparameters with those normals held fixed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.inference.chains import LEAST_ESS, Schedule, Trace
+from lgnb_sm.inference.hyper_proposal import HyperProposal
+from lgnb_sm.inference.latent_model import Block, Hyper, LatentModel
+from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.inference.transport import Anchor, Transport
+
+_STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
+_KEPT_NUMBERS = 1e7
+
+
+class Point(NamedTuple):
+    z: Array
+    c: Array
+    u: Array
+    log_density: Array
+    loglike: Array
+    by_c: Array
+    by_u: Array
+
+
+_Parts = TypeVar("_Parts", Point, Hyper)
+
+
+def _chosen(taken: Array, new: _Parts, old: _Parts) -> _Parts:
+    parts = (
+        np.where(taken[:, None] if a.ndim > 1 else taken, a, b)
+        for a, b in zip(new, old, strict=True)
+    )
+    return type(old)(*parts)
+
+
+def _metropolis(rng: np.random.Generator, gain: Array) -> tuple[Array, float]:
+    """Which chains accept, and the mean probability of that."""
+    chance = np.exp(np.minimum(np.where(np.isnan(gain), -np.inf, gain), 0))
+    return rng.random(gain.size) < chance, float(chance.sum() / gain.size)
+
+
+class LatentSampler:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        posterior: Posterior,
+        blocks: list[Block],
+        estimate: Array,
+        chains: int,
+    ) -> None:
+        self.model, self.chains = LatentModel(posterior, blocks), chains
+        self.schedule = Schedule(burn=250, first=400, most=10_000, chunk=20, ess=LEAST_ESS)
+        self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
+        centre = self._first_guess(estimate)
+        self.anchor = self._first_anchor(centre, estimate)
+        self.hyper = self.model.hyper(centre + rng.uniform(-1, 1, (chains, centre.size)))
+        self._remap(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
+        if not np.isfinite(self.point.log_density).all():
+            self._remap(0 * self.point.z)
+        self.angle, self.steps, self.scale = 0.4, np.full(centre.size, 0.5), 1.0
+        self.proposal: HyperProposal | None = None
+        self.jump_rate, self.rounds = 0.5, 1
+        self._forget()
+
+    def _first_guess(self, estimate: Array) -> Array:
+        """Share the spread of the log residuals between the effects and the dispersion."""
+        model, likelihood = self.model, self.model.posterior.likelihood
+        mean = np.exp(likelihood.arguments(estimate)[0])
+        spread = max(np.var(np.log((likelihood.y + 0.5) / (mean + 0.5))) / 3, 0.01)
+        guess = [np.log(spread), 0.0][: model.k_theta]
+        for block in model.blocks:
+            guess += [-np.log(spread * block.field.bases[0].diagonal().mean()), 1.0][
+                : 1 + bool(block.rho)
+            ]
+        return np.array(guess)
+
+    def _first_anchor(self, v: Array, estimate: Array) -> Anchor:
+        """The conditional mode, by Newton steps of bounded length."""
+        model, likelihood = self.model, self.model.posterior.likelihood
+        hyper, z = model.hyper(v[None]), np.zeros((1, likelihood.k_coef + model.size))
+        anchor = Anchor(likelihood.arguments(estimate)[0], np.full(likelihood.y.size, 0.05))
+        for _ in range(40):
+            mode = model.predictor(*Transport(model, anchor, hyper, self.ard[:1]).forward(z))[0]
+            step = np.nan_to_num(mode - anchor.eta)
+            anchor = anchor._replace(eta=anchor.eta + np.clip(step, -1, 1))
+            if np.abs(step).max() < 0.05:
+                break
+        return anchor
+
+    def _at(self, transport: Transport, hyper: Hyper, z: Array) -> Point:
+        c, u = transport.forward(z)
+        return Point(z, c, u, *self.model.density(hyper, self.ard, c, u))
+
+    def _remap(self, z: Array) -> None:
+        self.transport = Transport(self.model, self.anchor, self.hyper, self.ard)
+        self.point = self._at(self.transport, self.hyper, z)
+
+    def move_normals(self, rng: np.random.Generator) -> float:
+        """A Hamiltonian trajectory that follows the standard normal exactly, and kicks for the rest."""
+        start = point = self.point
+        momentum = rng.standard_normal(start.z.shape)
+        energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
+        count = min(int(np.ceil(1.5 / self.angle)), 25)
+        angle = min(self.angle, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
+        cos, sin = np.cos(angle), np.sin(angle)
+        kick = angle / 2 * (self.transport.pull_back(point.by_c, point.by_u) + point.z)
+        for _ in range(count):
+            momentum += kick
+            z, momentum = cos * point.z + sin * momentum, cos * momentum - sin * point.z
+            # A diverging chain must not pass NaN to its neighbours in the band matrix.
+            point = self._at(self.transport, self.hyper, np.where(np.abs(z) < 1e6, z, 1e6))
+            by_u = np.where(np.abs(point.by_u) < 1e100, point.by_u, 0)
+            kick = angle / 2 * (self.transport.pull_back(point.by_c, by_u) + point.z)
+            momentum += kick
+        taken, chance = _metropolis(
+            rng, point.log_density - (momentum * momentum).sum(axis=1) / 2 - energy
+        )
+        self.point = _chosen(taken, point, start)
+        return chance
+
+    def move_hyper(
+        self, rng: np.random.Generator, v: Array, hastings: Array | float = 0.0
+    ) -> float:
+        """Offer ``v``; ``hastings`` is the log ratio of reverse to forward proposal density."""
+        hyper = self.model.hyper(v)
+        if (absurd := ~np.isfinite(hyper.log_density) | (np.abs(v).max(axis=1) > 60)).any():
+            hyper, hastings = (
+                _chosen(absurd, self.hyper, hyper),
+                np.where(absurd, -np.inf, hastings),
+            )
+        transport = Transport(self.model, self.anchor, hyper, self.ard)
+        point = self._at(transport, hyper, self.point.z)
+        gain = (
+            point.log_density - transport.log_det - self.point.log_density + self.transport.log_det
+        )
+        taken, chance = _metropolis(rng, gain + hastings)
+        if taken.any():
+            self.point, self.hyper = (
+                _chosen(taken, point, self.point),
+                _chosen(taken, hyper, self.hyper),
+            )
+            self.transport.adopt(transport, taken)
+        return chance
+
+    def draw_ard(self, rng: np.random.Generator) -> None:
+        coef, c = self.model.posterior.coef, self.point.c
+        self.ard = coef.draw_ard_precision(rng, c @ coef.ard_rows.T)
+        self.transport.condition_on(self.ard)
+        z = np.hstack([self.transport.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
+        self.point = self._at(self.transport, self.hyper, z)
+
+    def _step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
+        """One draw. ``rate`` is how fast the step sizes adapt."""
+        if self.ard.size:
+            self.draw_ard(rng)
+        self.angle = np.clip(self.angle * np.exp(rate * (self.move_normals(rng) - 0.75)), 0.01, 1.6)
+        shape, proposal = self.hyper.v.shape, self.proposal
+        if proposal is None or rng.random() < 0.25:
+            for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):
+                v = self.hyper.v.copy()
+                v[:, j] += self.steps[j] * rng.standard_t(4, self.chains)
+                self.steps[j] *= np.exp(2 * rate * (self.move_hyper(rng, v) - 0.4))
+        if proposal is None:
+            return
+        if self.jump_rate > 0.03 or rng.random() < 0.2:
+            v = proposal.sample(rng, self.chains)
+            back, forth = proposal.log_density(np.vstack([self.hyper.v, v])).reshape(2, -1)
+            self.jump_rate += rate / 2 * (self.move_hyper(rng, v, back - forth) - self.jump_rate)
+        if self.jump_rate < 0.4:
+            v = self.hyper.v + self.scale * rng.standard_normal(shape) @ proposal.root.T
+            self.scale *= np.exp(2 * rate * (self.move_hyper(rng, v) - 0.3))
+
+    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
+        """After each stage, move the anchor to the draws; later, fit the proposal to them too."""
+        done, history = 0, []
+        for share in _STAGES:
+            length, sums = round(share * count) - done, np.zeros((2, self.anchor.eta.size))
+            for _ in range(length):
+                self._step(rng, 0.3 if share < 0.3 else 0.15 if share < 1 else 0.06)
+                gap = self.model.predictor(self.point.c, self.point.u) - self.anchor.eta
+                sums += gap.sum(axis=0), (gap * gap).sum(axis=0)
+                history.append(self.hyper.v)
+                tick(1)
+            done += length
+            if length * self.chains < 8:
+                continue
+            if share > 0.3:
+                self.proposal = HyperProposal(np.concatenate(history[done // 4 :]))
+            if share < 1:
+                shift, square = sums / (length * self.chains)
+                spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))
+                self.anchor = Anchor(self.anchor.eta + shift, spread)
+                self._remap(self.point.z)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._kept: list[Array] = []
+        self._stride, self._count = 1, 0
+
+    def advance(self, rng: np.random.Generator, count: int) -> Trace:
+        history = []
+        for _ in range(count):
+            for _ in range(self.rounds):
+                self._step(rng)
+            point, hyper = self.point, self.hyper
+            params = np.hstack([point.c, np.exp(hyper.log_theta), hyper.reported])
+            history.append((params, hyper.log_theta, point.loglike))
+            if self._count % self._stride == 0:
+                self._kept.append(np.hstack([params, point.u[:, self.model.position]]))
+                if len(self._kept) * self.chains > max(2 * _KEPT_NUMBERS / self.model.size, 800):
+                    self._kept, self._stride = self._kept[::2], 2 * self._stride
+            self._count += 1
+        return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+
+    def kept(self) -> Array:
+        """Evenly thinned draws of the parameters and then the effects, one chain after another."""
+        return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
+
+    def strengthen(self) -> bool:
+        """Warm up again, for longer, and take several steps for each draw."""
+        if self.rounds > 1:
+            return False
+        self.rounds, self.schedule = 2, self.schedule._replace(burn=800, first=600)
+        return True

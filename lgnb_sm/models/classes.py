@@ -1,0 +1,191 @@
+"""The public model classes."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm import distributions
+from lgnb_sm.models import checks
+from lgnb_sm.models.base import CountRegression
+from lgnb_sm.models.inputs.sample import Sample
+
+
+class Poisson(CountRegression):
+    r"""Poisson regression, with mean and variance :math:`\mu = e^{x'\beta}`.
+
+    ``fit`` takes ``"mle"``, ``"mh"`` or ``"quasi"``. :class:`CountRegression` lists the options.
+
+    Examples
+    --------
+    >>> print(f"{Poisson([0, 0, 1, 2, 9, 12], [[1.0]] * 6).fit(method='quasi').scale:.2f}")
+    6.70
+    """
+
+    methods = ("mle", "mh", "quasi")
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._build(distributions.Poisson(), endog, {"exog": exog}, options)
+
+
+class NegativeBinomial(CountRegression):
+    r"""Regression with variance :math:`\mu + \alpha\mu^2` (NB2) or :math:`\mu + \alpha\mu` (NB1).
+
+    ``loglike_method`` is ``"nb2"`` or ``"nb1"``. ``fit`` takes ``"mle"``, ``"mh"``, ``"moments"``
+    and, for NB2, ``"gibbs"``. :class:`CountRegression` lists the options.
+
+    Examples
+    --------
+    >>> print(f"{NegativeBinomial([0, 0, 1, 2, 9, 12], [[1.0]] * 6).fit().predict()[0]:.2f}")
+    4.00
+    """
+
+    _own_options = ("loglike_method",)
+
+    def __init__(self, endog: Any, exog: Any, loglike_method: str = "nb2", **options: Any) -> None:
+        name = checks.one_of("loglike_method", loglike_method, ("nb2", "nb1"))
+        self.methods = ("mle", "mh", "moments") + ("gibbs",) * (name == "nb2")
+        self._build(distributions.FAMILIES[name], endog, {"exog": exog}, options)
+
+    @property
+    def loglike_method(self) -> str:
+        return self.distribution.name
+
+
+class LGNB(CountRegression):
+    r"""The lognormal and gamma mixed negative binomial regression.
+
+    .. math:: y \sim NB(r, p), \quad \operatorname{logit} p = x'\beta + e, \quad e \sim N(0, \sigma^2)
+
+    The variance is :math:`\mu + \kappa\mu^2`, with :math:`\kappa = e^{\sigma^2}(1 + 1/r) - 1`.
+    ``params`` holds the coefficients of :math:`\ln\mu`, ``sigma2`` and ``alpha`` :math:`= 1/r`.
+    A number for ``r`` fixes it. ``fit`` takes ``"gibbs"``, ``"mh"``, ``"vb"`` or ``"mle"``.
+    :class:`CountRegression` lists the options.
+
+    References
+    ----------
+    Zhou, Li, Dunson and Carin (2012). Lognormal and gamma mixed negative binomial regression.
+    ICML.
+
+    Examples
+    --------
+    >>> from lgnb_sm import datasets
+    >>> res = LGNB.from_formula("art ~ ment", datasets.load("biochemists")).fit(method="mle")
+    >>> list(res.params.index)
+    ['Intercept', 'ment', 'sigma2', 'alpha']
+    """
+
+    methods = ("gibbs", "mh", "vb", "mle")
+    _own_options = ("r",)
+
+    def __init__(self, endog: Any, exog: Any, r: float | None = None, **options: Any) -> None:
+        if r is not None and not (isinstance(r, Real) and 0 < r < np.inf):
+            raise ValueError(
+                f"r must be positive and finite, or None to estimate it, not {r!r}. "
+                "For r = infinity, use lognormal_poisson."
+            )
+        self._build(distributions.LGNB(r and float(r)), endog, {"exog": exog}, options)
+
+
+class LognormalPoisson(CountRegression):
+    r"""Poisson counts with lognormal rates, and variance :math:`\mu + (e^{\sigma^2} - 1)\mu^2`.
+
+    ``fit`` takes ``"mh"``, ``"mle"`` or ``"vb"``. :class:`CountRegression` lists the options.
+    """
+
+    methods = ("mh", "mle", "vb")
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._build(distributions.LognormalPoisson(), endog, {"exog": exog}, options)
+
+
+class InverseGaussianPoisson(CountRegression):
+    r"""Poisson counts with inverse Gaussian rates, and variance :math:`\mu + \alpha\mu^2`.
+
+    ``fit`` takes ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
+    """
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._build(distributions.InverseGaussianPoisson(), endog, {"exog": exog}, options)
+
+
+def _family(name: str) -> distributions.Distribution:
+    return distributions.FAMILIES[checks.one_of("family", name, distributions.FAMILIES)]
+
+
+def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: tuple[str, str, str]) -> Any:
+    """A zero part's design, given under either of its two names. None is an intercept."""
+    if design is not None or isinstance(endog, Sample):
+        return design
+    if not isinstance(value, str):
+        return exog if value is None else value
+    if value.replace(" ", "") not in ("~1", "1", "logit"):
+        raise ValueError(f"{part[0]}={value!r} needs from_formula. With arrays, pass {part[1]}=.")
+    return None
+
+
+class ZeroInflated(CountRegression):
+    r"""A structural zero with probability :math:`\pi`, and otherwise a count from ``family``.
+
+    ``inflation`` is the formula of :math:`\operatorname{logit}\pi`; with arrays, pass its design
+    as ``exog_infl``. Exposure applies to the count part. ``fit`` takes ``"mle"`` or ``"mh"``.
+    :class:`CountRegression` lists the options.
+    """
+
+    _zero_part = ("inflation", "exog_infl", "inflate_")
+    _own_options = ("family", "inflation")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_infl: Any = None,
+        *,
+        family: str = "poisson",
+        inflation: Any = "~ 1",
+        **options: Any,
+    ) -> None:
+        design = _zero_design(endog, exog, inflation, exog_infl, self._zero_part)
+        designs = {"exog": exog, "exog_infl": design}
+        self._build(distributions.ZeroInflated(_family(family)), endog, designs, options)
+
+
+class Hurdle(CountRegression):
+    """A logit for ``y > 0``, and a zero-truncated ``family`` for the positive counts.
+
+    ``hurdle`` is the logit's formula, by default the mean's terms; with arrays, pass its design
+    as ``exog_hurdle``. Exposure applies to the count part. ``fit`` takes ``"mle"`` or ``"mh"``.
+    :class:`CountRegression` lists the options.
+    """
+
+    _zero_part = ("hurdle", "exog_hurdle", "hurdle_")
+    _own_options = ("family", "hurdle")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_hurdle: Any = None,
+        *,
+        family: str = "poisson",
+        hurdle: Any = None,
+        **options: Any,
+    ) -> None:
+        design = _zero_design(endog, exog, hurdle, exog_hurdle, self._zero_part)
+        designs = {"exog": exog, "exog_hurdle": design}
+        self._build(distributions.Hurdle(_family(family)), endog, designs, options)
+
+
+class ZeroTruncated(CountRegression):
+    """Counts from ``family``, seen only when positive.
+
+    Coefficients are those of the log-mean before truncation. ``fit`` takes ``"mle"`` or ``"mh"``.
+    :class:`CountRegression` lists the options.
+    """
+
+    _own_options = ("family",)
+
+    def __init__(self, endog: Any, exog: Any, family: str = "poisson", **options: Any) -> None:
+        self._build(distributions.ZeroTruncated(_family(family)), endog, {"exog": exog}, options)

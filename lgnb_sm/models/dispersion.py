@@ -1,0 +1,180 @@
+"""The negative binomial's dispersion in one sample, without covariates."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.distributions import NB2
+from lgnb_sm.inference import chains, mle, one_sample
+from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.models import checks
+from lgnb_sm.models.fitting import remarks
+from lgnb_sm.models.fitting.bayesian import resolve_seed
+from lgnb_sm.models.inputs import sample as samples
+from lgnb_sm.priors import Gamma
+from lgnb_sm.results.prediction import check_level
+
+_METHODS = ("gibbs", "vb", "mle", "mme", "mqle")
+
+
+@dataclass
+class DispersionResults:
+    """An estimate of ``r``: for Gibbs and VB, its posterior mean.
+
+    ``se`` and ``conf_int`` are NaN for MME and MQLE. Gibbs adds ``draws``, ``rhat``, ``ess``,
+    ``mcse`` and ``seed``; VB adds ``lower_bound``.
+    """
+
+    method: str
+    r: float
+    mean: float
+    nobs: int
+    se: float = np.nan
+    converged: bool = True
+    notes: list[str] = field(default_factory=list)
+    draws: Any = None
+    rhat: float | None = None
+    ess: float | None = None
+    mcse: float | None = None
+    seed: int | None = None
+    lower_bound: Any = None
+    _basis: Any = None  # the variational factor, or the likelihood and its maximum
+
+    @property
+    def alpha(self) -> float:
+        return 1 / self.r
+
+    @quiet
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """A credible interval for ``r``, or for MLE a profile-likelihood interval."""
+        check_level(alpha)
+        levels = np.array([alpha / 2, 1 - alpha / 2])
+        if self.method == "mle":
+            likelihood, best = self._basis
+            guess = (best.x[1] + 1 / self.mean) * np.sqrt(2 / self.nobs)
+            limits = 1 / np.array(mle.profile_interval(likelihood, best, 1, guess, 1 - alpha))[::-1]
+        elif self.method == "gibbs":
+            limits = np.quantile(self.draws, levels)
+        else:
+            limits = self._basis.quantile(levels) if self.method == "vb" else levels * np.nan
+        return float(limits[0]), float(
+            limits[1] if self.r < np.inf or np.isnan(limits[1]) else np.inf
+        )
+
+    def __repr__(self) -> str:
+        low, high = self.conf_int()
+        interval = "" if np.isnan(low) else f", 95% interval {low:.4g} to {high:.4g}"
+        line = f"r = {self.r:.4f}{interval} ({self.method}, {self.nobs} counts of mean {self.mean:.4g})"
+        return "\n".join([line, *self.notes])
+
+
+def _by_likelihood(found: DispersionResults, values: Array, frequencies: Array) -> None:
+    likelihood = Likelihood(NB2(), values, (np.ones((values.size, 1)),), 0 * values, frequencies)
+    best = mle.fit(likelihood)
+    found.r, found.converged, found._basis = (
+        float(1 / best.x[1]),
+        best.converged,
+        (likelihood, best),
+    )
+    found.se = float(found.r**2 / np.sqrt(-best.hessian[1, 1])) if best.x[1] else np.nan
+
+
+def _by_gibbs(
+    found: DispersionResults,
+    data: tuple[Array, Array, Gamma, float],
+    seed: Any = None,
+    **options: Any,
+) -> None:
+    from arviz_stats.base import array_stats
+
+    found.seed, settings = resolve_seed(seed), chains.Options(**options)
+    rng = np.random.default_rng(found.seed)
+    run = chains.run(
+        rng, one_sample.Sampler(rng, *data, settings.chains), settings, lambda t: t.params
+    )
+    draws = run.trace.params[..., 0]
+    index = pd.MultiIndex.from_product(list(map(range, draws.shape)), names=["chain", "draw"])
+    found.draws, found.converged = pd.DataFrame({"r": draws.ravel()}, index), run.converged
+    found.r, found.se = float(draws.mean()), float(draws.std(ddof=1))
+    found.rhat, found.ess = float(run.rhat[0]), float(run.ess[0])
+    found.mcse = float(array_stats.mcse(draws, method="mean"))
+    if not run.converged:
+        found.notes.append(remarks.not_converged(["r"], run, published=False))
+
+
+@quiet
+def estimate_dispersion(
+    counts: Any,
+    method: str = "gibbs",
+    *,
+    freq_weights: Any = None,
+    prior: Gamma | None = None,
+    **options: Any,
+) -> DispersionResults:
+    """Estimate ``r`` in the variance ``mean + mean**2 / r``. Missing counts are dropped.
+
+    A sample whose variance is not above its mean gives ``r = inf`` and a note, by every method.
+
+    Parameters
+    ----------
+    counts : array_like
+    method : {"gibbs", "vb", "mle", "mme", "mqle"}
+        The last three are maximum likelihood, moments and extended quasi-likelihood.
+    freq_weights : array_like, optional
+    prior : Gamma, optional
+        For ``r``, in Gibbs and VB. The default is ``Gamma(0.01, 0.01)``.
+    **options
+        For Gibbs, ``seed``, ``chains``, ``draws``, ``burn``, ``thin`` and ``progress``.
+
+    Examples
+    --------
+    >>> found = estimate_dispersion(range(8), "mme", freq_weights=[70, 38, 17, 10, 9, 3, 2, 1])
+    >>> round(found.r, 4)
+    1.1667
+    """
+    method = checks.one_of("method", method, _METHODS)
+    valid = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
+    checks.known_options(options, valid if method == "gibbs" else valid[:1], f"method={method!r}")
+    checks.whole_numbers(options)
+    if not isinstance(prior := prior or Gamma(), Gamma):
+        raise TypeError(f"prior must be a lgnb_sm.priors.Gamma, not {prior!r}.")
+    sample = samples.from_arrays(counts, {"exog": None}, {"freq_weights": freq_weights})
+    values, index = np.unique(sample.y, return_inverse=True)
+    frequencies = np.bincount(index, sample.vectors.get("freq_weights")).astype(float)
+    if (n := round(frequencies.sum())) < 2:
+        raise ValueError("Estimating a dispersion needs at least two counts.")
+    phi, mean = one_sample.moments(values, frequencies), float(frequencies @ values / n)
+    found = DispersionResults(method, np.inf, mean, n)
+    data = values, frequencies, prior, 1 / max(phi, 0.01 / mean, 1e-3)
+    if method == "gibbs":
+        _by_gibbs(found, data, **options)
+    elif method == "vb":
+        q, bound, found.converged = one_sample.variational(*data)
+        found.r, found.se, found._basis = float(q.mean), float(np.sqrt(q.shape) / q.rate), q
+        found.lower_bound = np.array(bound)
+        found.notes.append("This interval is too narrow: q treats r and p as independent.")
+    elif method == "mle":
+        _by_likelihood(found, values, frequencies)
+    elif (
+        estimate := phi if method == "mme" else one_sample.quasi_likelihood(values, frequencies)
+    ) > 0:
+        found.r = float(1 / estimate)
+    if phi <= 1e-12 or found.r == np.inf:
+        found.r, found.se = np.inf, np.nan
+        found.notes.append(
+            f"r is infinite: with variance {mean + phi * mean**2:.4g} and mean {mean:.4g}, the sample "
+            "is under-dispersed or Poisson, and shows no over-dispersion. Any finite posterior "
+            "value would come from the prior."
+        )
+    if not found.converged:
+        warnings.warn(
+            f"The estimate of r has not converged. {found!r}", ConvergenceWarning, stacklevel=3
+        )
+    return found

@@ -1,0 +1,169 @@
+"""Posterior fits: choose the sampler or approximation, run it, and record its draws."""
+
+from __future__ import annotations
+
+import secrets
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inference import chains
+from lgnb_sm.inference.chains import Options, Trace
+from lgnb_sm.inference.collapsed import CollapsedSampler
+from lgnb_sm.inference.gibbs import PublishedSampler, Sweep
+from lgnb_sm.inference.latent import LatentSampler
+from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.models import effects
+from lgnb_sm.models.fitting import point, prior_setup, remarks, variational
+from lgnb_sm.models.fitting.separation import Separation
+from lgnb_sm.results.record import Fit
+
+_LARGEST_SWEEP = 2_000_000  # rows, once frequency weights are written out
+_LARGEST_PUBLISHED_COUNT = 100_000
+
+
+def resolve_seed(seed: Any) -> int:
+    """A number that repeats the run, also when given a generator or nothing."""
+    if seed is None:
+        return secrets.randbelow(10**9)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
+        return int(np.random.default_rng(seed).integers(2**62))
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(
+            f"seed must be a whole number, not negative, or a Generator, not {seed!r}."
+        )
+    return int(seed)
+
+
+def _start(model: Any, posterior: Posterior) -> Array:
+    """The ML estimate, pulled back from infinity; an error if no prior holds it there."""
+    x, p = model.maximum.x.copy(), model.k_coef
+    if not np.isfinite(model.maximum.value):
+        raise ValueError(
+            "The likelihood is not finite at any start. Check that offset= holds logs."
+        )
+    separation = Separation(model, x)
+    for part, (directions, span) in enumerate(
+        zip(separation.directions, model.slices, strict=True)
+    ):
+        held = posterior.coef.normal_rows[:, span] @ directions
+        rank = np.linalg.matrix_rank(held, 1e-7 * np.abs(held).max() + 1e-12) if held.size else 0
+        if rank < directions.shape[1]:
+            raise ValueError(
+                f"{separation.describe(part)} A flat prior makes the posterior improper there, and "
+                "ARD nearly so. Remove the term, merge the level with another, or pass "
+                "priors=Priors(coef={term: Normal(0, 2.5)})."
+            )
+    x[:p] -= separation.basis @ (separation.basis.T @ x[:p])
+    return x
+
+
+def _sampler(
+    rng: np.random.Generator,
+    model: Any,
+    posterior: Posterior,
+    method: str,
+    collapse: bool,
+    count: int,
+) -> tuple[Any, list[str]]:
+    start, p = _start(model, posterior), model.k_coef
+    if model.effects:
+        return LatentSampler(rng, posterior, effects.blocks(model), start, count), []
+    constant = (
+        np.linalg.solve(model.transform[:p, :p], model.constant) if method == "gibbs" else None
+    )
+    too_many = model.nobs > max(_LARGEST_SWEEP, model.n_rows)
+    if not collapse:
+        if too_many or model.largest > _LARGEST_PUBLISHED_COUNT:
+            raise ValueError(
+                "The published sampler takes time and memory in proportion to the largest count "
+                "and the sum of the weights, too much for these data. Leave out collapse=False."
+            )
+        return PublishedSampler(rng, Sweep(posterior, constant, False), start, count), []
+    if method == "gibbs" and not too_many:
+        return CollapsedSampler(rng, posterior, start, count, Sweep(posterior, constant, True)), []
+    note = "With weights this large the Gibbs sweep is skipped. The posterior is the same."
+    return CollapsedSampler(rng, posterior, start, count), [note] * (method == "gibbs")
+
+
+def _in_user_units(model: Any, params: Array) -> Array:
+    p = model.k_coef
+    return np.concatenate([params[..., :p] @ model.transform[:p, :p].T, params[..., p:]], axis=-1)
+
+
+def _record(model: Any, method: str, trace: Trace, converged: bool, details: dict[str, Any]) -> Fit:
+    draws = _in_user_units(model, trace.params)
+    flat = draws.reshape(-1, draws.shape[-1])
+    details["mean_loglike"] = float(trace.loglike.mean())
+    covariance = np.atleast_2d(np.cov(flat.T))
+    return Fit(
+        method, flat.mean(axis=0), covariance, converged, [], details, draws, trace.log_theta
+    )
+
+
+def _sample(
+    model: Any, posterior: Posterior, method: str, collapse: bool, seed: int, **given: Any
+) -> tuple[Fit, list[str]]:
+    rng, options = np.random.default_rng(seed), Options(**({} if collapse else {"thin": 5}) | given)
+    sampler, notes = _sampler(rng, model, posterior, method, collapse, options.chains)
+    run = chains.run(rng, sampler, options, lambda trace: _in_user_units(model, trace.params))
+    details = {"rhat": run.rhat, "ess": run.ess, "burn": run.burn, "thin": options.thin}
+    record = _record(model, method, run.trace, run.converged, details)
+    record.notes += notes
+    if model.effects:
+        record.latent = _in_user_units(model, sampler.kept())
+    alerts = [] if run.converged else [remarks.not_converged(model.param_names, run, not collapse)]
+    return record, [remarks.PUBLISHED_GIBBS] * (not collapse) + alerts
+
+
+def _approximate(
+    model: Any,
+    posterior: Posterior,
+    collapse: bool,
+    seed: int,
+    chains: int = 4,
+    draws: int = 1000,
+    maxiter: int | None = None,
+    start_params: Any = None,
+    progress: bool | None = None,
+) -> tuple[Fit, list[str]]:
+    rng, start, count = np.random.default_rng(seed), _start(model, posterior), chains * draws
+    if start_params is not None:
+        given = point.start_from(model, start_params)
+        # The search for the mode begins at the better of the two.
+        better = np.diff(model.likelihood.value(np.array([start, given])))[0] > 0
+        start = given if better or not collapse else start
+    if collapse:
+        trace, converged, details = variational.collapsed(rng, posterior, start, count, maxiter)
+    else:
+        trace, converged, details = variational.published(
+            rng, model, posterior, start, count, maxiter
+        )
+    params, log_theta = (part.reshape(chains, draws, -1) for part in trace[:2])
+    record = _record(model, "vb", Trace(params, log_theta, trace.loglike), converged, details)
+    slow = f"The variational fit has not converged after {details['iterations']} iterations. Raise maxiter."
+    return record, [remarks.PUBLISHED_VB] * (not collapse) + [slow] * (not converged)
+
+
+@quiet
+def fit(
+    model: Any, method: str, collapse: bool = True, seed: Any = None, **options: Any
+) -> tuple[Fit, list[str]]:
+    """The fit, and what to warn of."""
+    if not collapse and (model.distribution.name != "lgnb" or model.effects):
+        raise ValueError(
+            "collapse=False runs the published algorithms, which are for the LGNB model without "
+            "spatial or group effects. Leave it out."
+        )
+    posterior, words = prior_setup.posterior(model)
+    seed = resolve_seed(0 if seed is None and method == "vb" else seed)
+    if method == "vb":
+        record, alerts = _approximate(model, posterior, collapse, seed, **options)
+    else:
+        record, alerts = _sample(model, posterior, method, collapse, seed, **options)
+    priors = "; ".join(words + effects.priors_in_words(model))
+    record.details |= {"seed": seed, "published": not collapse, "priors": priors}
+    remarks.add(model, posterior, record)
+    return record, alerts

@@ -1,0 +1,98 @@
+"""From a user's ``Priors`` and a model's defaults to a prior on its whitened parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm.distributions import ZeroInflated
+from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
+from lgnb_sm.models.inputs import columns
+from lgnb_sm.priors import ARD, BetaPrime, CoefPrior, Flat, Gamma, Normal, Priors, ScalePrior
+
+#: The sd of a zero part's default prior, on the logit at the means and for one sd of a covariate.
+WEAK_SD = 5.0
+
+
+def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
+    """One prior for each coefficient; None stands for a zero part's weak default."""
+    given, p = (model.priors or Priors()).coef, model.slices[0].stop
+    default = ARD() if "sigma2" in model.distribution.dispersion else Flat()
+    if not isinstance(given, Mapping):
+        return [given or default] * p + [None if given == Flat() else given] * (model.k_coef - p)
+    chosen: list[CoefPrior | None] = [default] * p + [None] * (model.k_coef - p)
+    names = model.param_names[: model.k_coef]
+    known = model.terms | {name: [j] for j, name in enumerate(names)}
+    # A prior on one coefficient overrides the prior on its whole term.
+    for key in sorted(given, key=lambda key: key in names):
+        if key not in known:
+            raise ValueError(
+                f"There is a prior on {key!r}, which is not a term of the model."
+                f"{columns.suggestion(str(key), known)} The terms are {list(known)}."
+            )
+        for j in known[key]:
+            chosen[j] = given[key]
+    if isinstance(model.distribution, ZeroInflated) and Flat() in chosen[p:]:
+        raise ValueError(
+            f"A Flat prior on {names[p + chosen[p:].index(Flat())]!r} makes the posterior improper: "
+            "the likelihood levels off as the inflation goes to zero. Use a Normal prior."
+        )
+    return chosen
+
+
+def _coefficient_prior(model: Any, chosen: list[CoefPrior | None]) -> CoefficientPrior:
+    p, first = model.k_coef, model.slices[0].stop
+    to_user, loading = model.transform[:p, :p], np.append(model.constant, np.zeros(p - first))
+    rows, centres = [], []
+    for j, prior in enumerate(chosen):
+        if isinstance(prior, Normal):
+            rows.append(to_user[j] / prior.sd)
+            centres.append(prior.mean / prior.sd)
+        elif prior is None:
+            part = model.whitened[1]
+            varies = np.ptp(model.sample.designs[1][:, j - first]) > 0
+            row = part.spreads[j - first] * to_user[j] if varies else part.means @ to_user[first:]
+            rows.append(row / WEAK_SD)
+            centres.append(0.0)
+    sparse = {j: prior for j, prior in enumerate(chosen) if isinstance(prior, ARD)}
+    return CoefficientPrior(
+        np.reshape(rows, (-1, p)),
+        np.array(centres),
+        to_user[list(sparse)],
+        loading[list(sparse)],
+        np.array([prior.shape for prior in sparse.values()]),
+        np.array([prior.rate for prior in sparse.values()]),
+    )
+
+
+def _reciprocal_priors(model: Any) -> dict[str, ScalePrior]:
+    given, d = model.priors or Priors(), model.distribution
+    priors = {
+        "sigma2": ("1/sigma2", given.precision or Gamma()),
+        "alpha": ("r", given.r or (BetaPrime() if d.count.name == "lgnb" else Gamma())),
+    }
+    return dict(priors[name] for name in d.dispersion)
+
+
+def _in_words(model: Any, chosen: list[CoefPrior | None]) -> list[str]:
+    groups: dict[CoefPrior | None, list[str]] = {}
+    for name, prior in zip(model.param_names, chosen, strict=False):
+        groups.setdefault(prior, []).append(name)
+    commonest = max((prior for prior in groups if prior), key=lambda prior: len(groups[prior]))
+    words = [
+        f"{', '.join(names)} ~ {prior}"
+        for prior, names in groups.items()
+        if prior not in (None, commonest)
+    ]
+    words.append(f"{'other ' * bool(words)}coefficients ~ {commonest}")
+    return words + [f"standardised zero part ~ {Normal(0, WEAK_SD)}"] * (None in groups)
+
+
+def posterior(model: Any) -> tuple[Posterior, list[str]]:
+    """The posterior, and its priors in words."""
+    chosen, reciprocal = _coefficient_priors(model), _reciprocal_priors(model)
+    words = _in_words(model, chosen) + [f"{name} ~ {prior}" for name, prior in reciprocal.items()]
+    prior = _coefficient_prior(model, chosen)
+    return Posterior(model.likelihood, prior, tuple(reciprocal.values())), words

@@ -1,0 +1,73 @@
+"""Turn either variational approximation into draws, so that it reads like a sampled fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm.inference import mean_field, vb
+from lgnb_sm.inference.chains import Trace
+from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.inference.proposal import lower_root
+
+
+def _uniform(rng: np.random.Generator, count: int) -> Array:
+    """A lattice on the unit square, in random order: its averages have almost no noise."""
+    steps = rng.permutation(count)
+    ranks = np.argsort(np.argsort(steps * (np.sqrt(5) - 1) / 2 % 1))
+    return (np.column_stack([steps, ranks]) + 0.5) / count
+
+
+def _normal(rng: np.random.Generator, mean: Array, covariance: Array, others: Array) -> Array:
+    """Draws with exactly this mean and covariance, and no correlation with ``others``."""
+    count, known = len(others), 1 + others.shape[1]
+    z = rng.standard_normal((count, mean.size))
+    if count > 4 * (mean.size + known):
+        basis, triangle = np.linalg.qr(np.column_stack([np.ones(count), others, z]))
+        z = (basis * np.sign(np.diag(triangle)))[:, known:] * np.sqrt(count - 1)
+    return mean + z @ lower_root(covariance).T
+
+
+def collapsed(
+    rng: np.random.Generator, posterior: Posterior, start: Array, count: int, maxiter: int | None
+) -> tuple[Trace, bool, dict[str, Any]]:
+    q = vb.fit(posterior, start, 200 if maxiter is None else maxiter)
+    log_theta = q.dispersion(_uniform(rng, count))
+    params = np.hstack([_normal(rng, q.mean, q.covariance, np.exp(log_theta)), np.exp(log_theta)])
+    details = {"lower_bound": np.array(q.lower_bound), "iterations": len(q.lower_bound) - 1}
+    return Trace(params, log_theta, np.array([q.expected_loglike])), q.converged, details
+
+
+def published(
+    rng: np.random.Generator,
+    model: Any,
+    posterior: Posterior,
+    start: Array,
+    count: int,
+    maxiter: int | None,
+) -> tuple[Trace, bool, dict[str, Any]]:
+    p = model.k_coef
+    to_user = model.transform[:p, :p]
+    constant = np.linalg.solve(to_user, model.constant)
+    if not constant.any() or np.abs(posterior.coef.normal_rows @ constant).max(initial=0) > 1e-8:
+        raise ValueError(
+            "The published variational algorithm needs an intercept, with an ARD or Flat prior. "
+            "Leave out collapse=False."
+        )
+    q = mean_field.fit(posterior, start[:p], constant, maxiter or 20_000)
+    factors = [q.precision] if q.r is None else [q.precision, q.r]
+    uniform = _uniform(rng, count)
+    log_theta = -np.log([factor.quantile(uniform[:, j]) for j, factor in enumerate(factors)]).T
+    shift = posterior.shift(log_theta)[:, None]
+    beta = _normal(rng, q.mean, q.covariance, np.exp(log_theta))
+    params = np.hstack([beta + shift * constant, np.exp(log_theta)])
+    r = model.distribution.r if q.r is None else q.r.mean
+    details = {
+        "lower_bound": np.array(q.lower_bound),
+        "iterations": q.iterations,
+        "logit_params": np.append(to_user @ q.mean, [1 / q.precision.mean, r]),
+    }
+    loglike = posterior.likelihood.value(params[evenly_spaced(count, 1000)])
+    return Trace(params, log_theta, loglike), q.converged, details

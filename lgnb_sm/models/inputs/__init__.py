@@ -1,0 +1,1 @@
+"""From the caller's frames, formulas and arrays to checked, aligned arrays."""

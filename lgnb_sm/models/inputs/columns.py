@@ -1,0 +1,231 @@
+"""Single columns: their types, their alignment and their valid ranges."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from lgnb_sm._numeric import Array
+
+_NUMBER_LIKE = re.compile(
+    r"\s*[-+\u2212(<>]?\s*[$€£]?\s*-?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€$£)]?\s*"
+)
+_PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def examples(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    listed = [value.item() if isinstance(value, np.generic) else value for value in values]
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(map(repr, listed[:most])) + more
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """A sentence that offers the known name closest to a wrong one, if any is close."""
+    plain = {str(other).strip().strip("\ufeff").lower(): other for other in known}
+    close = difflib.get_close_matches(name.lower(), plain, n=1)
+    return f" Did you mean {plain[close[0]]!r}?" if close else ""
+
+
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def as_series(values: Any, name: Any = None) -> pd.Series:
+    """A one-dimensional input as a Series, without needing pyarrow for polars."""
+    if isinstance(values, pd.Series):
+        return values
+    if is_polars(values):
+        kind = str(values.dtype)
+        if kind.startswith("Enum"):
+            levels = values.dtype.categories.to_list()
+            return pd.Series(pd.Categorical(values.to_list(), levels), name=values.name)
+        dtype = "category" if kind.startswith("Categorical") else None
+        return pd.Series(values.to_numpy(), name=values.name or name, dtype=dtype)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    return pd.Series(values, name=name, copy=False)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The caller's data as a pandas frame that shares no changes with the original."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if is_polars(data):
+        data = data.collect() if hasattr(data, "collect") else data
+        return pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], index=[data.name or 0])
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, dict) and all(np.ndim(value) == 0 for value in data.values()):
+        return pd.DataFrame([data])
+    if isinstance(data, dict | list) or getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    raise TypeError(
+        f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """A column, or a level of the index."""
+    if name in frame.columns:
+        if isinstance(column := frame[name], pd.DataFrame):
+            raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
+        return column
+    if name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
+    raise ValueError(
+        f"The data have no column {name!r}, needed for {role}.{suggestion(name, frame.columns)}"
+    )
+
+
+def aligned(value: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
+    """A column name, Series, array or number as one value for each row of ``index``.
+
+    A Series is matched by label if the rows came from pandas, which ``frame`` signals.
+    """
+    if isinstance(value, str):
+        if frame is None:
+            raise ValueError(f"{role}={value!r} names a column, but there is no DataFrame.")
+        return column_of(frame, value, role)
+    if np.ndim(value) == 0:
+        return pd.Series(value, index=index)
+    if np.ndim(value) == 2 and np.shape(value)[1] == 1:
+        value = value.iloc[:, 0] if isinstance(value, pd.DataFrame) else np.asarray(value)[:, 0]
+    if np.ndim(value) != 1:
+        raise ValueError(f"{role} must be one column, but has shape {np.shape(value)}.")
+    if isinstance(value, pd.Series) and frame is not None and not value.index.equals(index):
+        remedy = "Pass a column of the same frame, or .to_numpy() to match by position."
+        if not value.index.is_unique:
+            raise ValueError(
+                f"{described(role, value)} has a duplicated index that differs from the data's, "
+                f"so its rows cannot be matched. {remedy}"
+            )
+        if (absent := ~index.isin(value.index)).any():
+            raise ValueError(
+                f"{described(role, value)} has no value for {absent.sum()} row label(s) of the "
+                f"data: {examples(index[absent])}. {remedy}"
+            )
+        return value.reindex(index)
+    series = as_series(value)
+    if len(series) != len(index):
+        raise ValueError(
+            f"{described(role, series)} has {len(series)} values, but the data have "
+            f"{len(index)} rows. Pass one value for each row, or a column name."
+        )
+    return series
+
+
+def described(role: str, series: pd.Series) -> str:
+    return role if series.name is None else f"{role} column {series.name!r}"
+
+
+def plain(series: pd.Series) -> pd.Series:
+    """A column without missing values as bool, int64, float64, object, date or categorical."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        used = series.cat.remove_unused_categories()
+        return used.cat.rename_categories(pd.Index(used.cat.categories.tolist(), dtype=object))
+    kind = types.infer_dtype(series) if series.dtype == object else ""
+    if types.is_bool_dtype(series) or kind == "boolean":
+        return series.astype(bool)
+    if types.is_integer_dtype(series) or kind == "integer":
+        return series.astype(np.int64)
+    if types.is_complex_dtype(series):
+        raise ValueError(f"Column {series.name!r} holds complex numbers. Use its real part.")
+    if types.is_numeric_dtype(series) or kind in _NUMERIC_OBJECTS:
+        return series.astype(np.float64)
+    return series if series.dtype.kind in "mM" else series.astype(object)
+
+
+def _unreadable(series: pd.Series) -> str:
+    """What stops a text column from being numbers, and the remedy."""
+    values = pd.Series(series.unique(), dtype=object)
+    bad = values[pd.to_numeric(values, errors="coerce").isna()]
+    if bad.empty:
+        return f"such as {examples(values, 3)}. Convert it with pd.to_numeric"
+    return (
+        f"with {examples(bad, 3)} in {series.isin(bad).sum()} row(s). Read the file with "
+        "thousands=, decimal= or na_values=, or convert it with pd.to_numeric"
+    )
+
+
+def refuse_text_numbers(series: pd.Series) -> None:
+    """Stop a number column that was read as text from becoming a factor."""
+    if series.dtype != object:
+        return
+    tally = series.value_counts().head(2000)
+    words = [str(value) for value in tally.index]
+    real = np.array([word.strip().lower() not in _PLACEHOLDERS for word in words])
+    numeric = np.array([bool(_NUMBER_LIKE.fullmatch(word)) for word in words])
+    if numeric.sum() > real.sum() / 2 or tally[numeric].sum() > 0.8 * tally[real].sum() > 0:
+        name = series.name if str(series.name).isidentifier() else f"Q({series.name!r})"
+        raise ValueError(
+            f"Column {series.name!r} holds numbers as text, {_unreadable(series)}. "
+            f"If it is a factor, write C({name})."
+        )
+
+
+def numbers(series: pd.Series, role: str) -> Array:
+    """A column that must hold numbers, as floats, with NaN where they are missing."""
+    if series.dtype == np.float64:
+        return series.to_numpy()
+    present = series.notna().to_numpy()
+    values = series[present]
+    values = plain(values.astype(object) if values.dtype == "category" else values)
+    if values.dtype.kind in "mM":
+        raise ValueError(
+            f"{described(role, series)} holds dates or durations. Convert them to numbers, "
+            "such as days."
+        )
+    if values.dtype == object:
+        raise ValueError(f"{described(role, series)} holds text, {_unreadable(values)}.")
+    result = np.full(len(series), np.nan)
+    result[present] = values.to_numpy()
+    return result
+
+
+def refuse(bad: Array, subject: str, fault: str, remedy: str) -> None:
+    """Raise the error for the rows flagged in ``bad``, if there are any."""
+    if count := int(np.count_nonzero(bad)):
+        raise ValueError(f"{subject} is {fault} in {count} row(s). {remedy}")
+
+
+def checked_counts(y: Array, subject: str) -> Array:
+    """Counts as exact whole numbers."""
+    refuse(np.isinf(y), subject, "infinite", "Correct or drop those rows.")
+    refuse(y < 0, subject, "negative", "If that is a code for missing, set it to NaN or drop it.")
+    whole = np.rint(y)
+    refuse(
+        np.abs(y - whole) > 1e-9 + 1e-14 * y,
+        subject,
+        "fractional (not a whole number)",
+        "For a rate, use the count as the response and pass its denominator as exposure=.",
+    )
+    return whole
+
+
+def check_exposure(exposure: Array, subject: str) -> None:
+    refuse(
+        exposure <= 0,
+        subject,
+        "zero or negative",
+        "Drop those rows; if the column holds logs, pass it as offset= instead.",
+    )
+    refuse(np.isinf(exposure), subject, "infinite", "Correct or drop those rows.")
+
+
+def check_weights(weights: Array, subject: str) -> None:
+    refuse(
+        np.isinf(weights) | (weights < 0) | (np.abs(weights - np.rint(weights)) > 1e-9),
+        subject,
+        "negative, infinite or fractional",
+        "Frequency weights count repeated rows, so they must be whole numbers.",
+    )

@@ -1,0 +1,304 @@
+"""The one results interface. Each method hands its work to the module for that job."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import WaldTestResults
+
+from lgnb_sm import families
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.results import archive, diagnostics, likelihood_ratio, plots, prediction, summary
+from lgnb_sm.results.margins import MarginalEffects
+from lgnb_sm.results.predictive import Predictive, RowFunction
+from lgnb_sm.results.record import Rows
+from lgnb_sm.results.statistics import FitStatistics
+from lgnb_sm.results.tables import Summary, Summary2
+from lgnb_sm.results.outcome import TestResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROW_CACHES = ("fittedvalues", "resid_deviance")
+
+
+class CountResults(FitStatistics):
+    """A fitted count regression. ``notes`` lists what its summary warns of."""
+
+    _kept = (*FitStatistics._kept, "_against_poisson")
+    _has_probabilities = True
+
+    def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
+        """Parameter vectors, and a map from a quantity's values at them to its deviations.
+
+        The cross-product of the deviations, along their second last axis, is its covariance.
+        """
+        raise NotImplementedError
+
+    def _quantity(self, which: str, counts: Array | None) -> RowFunction:
+        source = self._mixture if which in ("prob", "prob-zero") else self._moments
+        return prediction.quantity(source.distribution, which, counts)
+
+    def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
+        if which == "var":
+            return self._moments.variance(rows)
+        source = self._mixture if which in ("prob", "prob-zero") else self._moments
+        return source.average(rows, self._quantity(which, counts))
+
+    def _distribution(self, rows: Rows) -> prediction.CountDistribution:
+        return prediction.CountDistribution(self._moments, self._mixture, rows)
+
+    def _counts(self, which: str, y_values: Any) -> Array | None:
+        if which != "prob" and y_values is not None:
+            raise ValueError("y_values applies only to which='prob'.")
+        return prediction.counts_asked(y_values, self.model.largest) if which == "prob" else None
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        y_values: Any = None,
+        **columns: Any,
+    ) -> Any:
+        """Predict for the rows of the fit, or for new ones. Incomplete rows give NaN.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New rows. With ``transform=False``, a design matrix even for a formula fit.
+        which : str
+            ``"mean"``, ``"var"``, ``"linear"`` (the count part's log-mean), ``"prob"``,
+            ``"prob-zero"``, ``"mean-main"`` (the count part's mean), ``"mean-nonzero"``,
+            ``"prob-structural"`` (of a zero from the zero part) or ``"prob-main"`` (one less that).
+        y_values : array, optional
+            The counts for ``"prob"``.
+        **columns
+            ``exposure``, ``offset``, ``groups``, ``area``, ``exog_infl`` or ``exog_hurdle``.
+            Those that the fit took from a named column are read from ``exog`` by default.
+        """
+        rows, counts = self.model.rows_for(exog, transform, columns), self._counts(which, y_values)
+        return rows.labelled(self._predict(rows, which, counts).T, counts)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        y_values: Any = None,
+        **columns: Any,
+    ) -> prediction.PredictionResults:
+        """``predict``, with standard errors and confidence and prediction intervals."""
+        rows = self.model.rows_for(exog, transform, columns)
+        return prediction.PredictionResults(self, rows, which, self._counts(which, y_values))
+
+    def get_distribution(
+        self, exog: Any = None, transform: bool = True, **columns: Any
+    ) -> prediction.CountDistribution:
+        """The distribution of each row's count. The arguments are those of ``predict``."""
+        return self._distribution(self.model.rows_for(exog, transform, columns))
+
+    def simulate(
+        self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
+    ) -> Any:
+        """A simulated count for each row, or a column of them for each of ``nsim`` data sets."""
+        if isinstance(exog, int) and nsim is None:
+            exog, nsim = None, exog
+        if nsim is not None and nsim < 1:
+            raise ValueError(f"nsim must be at least 1, not {nsim}.")
+        rows = self.model.rows_for(exog, True, columns)
+        source = self._moments if self._has_probabilities else self._mixture
+        drawn = source.simulate(np.random.default_rng(seed), rows, nsim or 1)
+        return rows.labelled(drawn[0] if nsim is None else drawn.T)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: dict[Any, float] | None = None,
+        dummy: bool | None = None,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Marginal effects on the mean of y. See :class:`MarginalEffects` for the options."""
+        return MarginalEffects(self, at, method, atexog, dummy, count)
+
+    @quiet
+    def rate_ratios(self, alpha: float = 0.05, part: str = "count") -> pd.DataFrame:
+        """Exponentiated coefficients with their intervals; ``part="zero"`` gives odds ratios."""
+        parts = ["count", "zero"][: len(self.model.slices)]
+        if part not in parts:
+            raise ValueError(f"part must be {' or '.join(map(repr, parts))}, not {part!r}.")
+        span = self.model.slices[parts.index(part)]
+        limits = np.exp(self._coef_limits(alpha))
+        table = np.column_stack([np.exp(self.params[span]), limits[span], self.pvalues[span]])
+        names = ["rate_ratio" if part == "count" else "odds_ratio", "lower", "upper", "pvalue"]
+        return pd.DataFrame(table, index=self.model.param_names[span], columns=names)
+
+    def _coef_limits(self, alpha: float) -> Array:
+        """Intervals that are right for the coefficients, and cheap."""
+        return self.conf_int(alpha)
+
+    @property
+    def family(self) -> Any:
+        """The fitted distribution of the count part, as a family for ``sm.GLM``."""
+        return families.fitted(self.model.distribution.count, self._theta)
+
+    def _require_lgnb(self) -> None:
+        if self.model.distribution.count.name != "lgnb":
+            raise AttributeError("logit_params exists only for LGNB models.")
+
+    @quiet
+    def _logit_values(self, params: Array, log_theta: Array) -> Array:
+        """Rows of the paper's coefficients, ``sigma2`` and ``r``."""
+        d, span = self.model.distribution, self.model.slices[0]
+        shift = d.log_mean_shift(*log_theta.T)[:, None]
+        constant = self.model.constant
+        beta = params[:, span] - np.where(constant == 0, 0, shift * constant)
+        r = np.exp(-log_theta[:, 1]) if not d.fixed else np.full(len(beta), 1 / d.fixed["alpha"])
+        return np.column_stack([beta, np.exp(log_theta[:, 0]), r])
+
+    def _logit_estimate(self) -> Array:
+        return self._logit_values(self.params[None], np.log(self._theta)[None])[0]
+
+    @property
+    @quiet
+    def logit_params(self) -> pd.Series:
+        """The LGNB paper's parameters: coefficients of ``logit p``, ``sigma2`` and ``r``."""
+        self._require_lgnb()
+        names = self.model.param_names[self.model.slices[0]]
+        extras = [name + "_" * (name in names) for name in ("sigma2", "r")]
+        return pd.Series(self._logit_estimate(), index=names + extras)
+
+    def lr_test(self, restricted: Any = None, bootstrap: int = 0, seed: Any = 0) -> TestResult:
+        """The likelihood-ratio test, always between maximised likelihoods.
+
+        Parameters
+        ----------
+        restricted : results, optional
+            A nested fit to the same rows, ours or statsmodels'. The default is the Poisson with
+            the same terms and the same treatment of zeros; for a zero-inflated Poisson, the
+            plain Poisson; and for an LGNB with fixed ``r``, the NB2 at that ``r``.
+        bootstrap : int
+            Simulate the p-value from this many data sets. Where the statistic has no known
+            distribution, 199 are used without being asked for.
+        """
+        return likelihood_ratio.test(self, restricted, bootstrap, seed)
+
+    @cached_property
+    def _against_poisson(self) -> dict[str, Any] | None:
+        return likelihood_ratio.for_summary(self)
+
+    def overdispersion_tests(self) -> pd.DataFrame:
+        """One-sided tests of the Poisson with these terms against a larger variance."""
+        return diagnostics.overdispersion_tests(self)
+
+    def zero_test(self, seed: Any = 0) -> TestResult:
+        """Observed against expected zeros, two-sided, allowing for the estimated parameters."""
+        return diagnostics.zero_test(self, np.random.default_rng(seed))
+
+    def moran(self, weights: Any = None, area: Any = None, **options: Any) -> TestResult:
+        """Moran's I of the Pearson residuals; ``permutations`` and ``seed`` set its p-value.
+
+        ``weights`` and ``area`` are as for :class:`lgnb_sm.CAR`. A spatial fit uses its own map.
+        """
+        matrix, codes = self.model.map_of(weights, area)
+        return diagnostics.moran(self, matrix, codes, **options)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """A joint Wald test for each term, in the count part and in any zero part."""
+        terms, identity = self.model.terms, np.eye(self.params.size)
+        tests = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
+        for word in combine_terms or []:
+            at = [j for name, columns in terms.items() if word in name for j in columns]
+            if not at:
+                raise ValueError(f"No term contains {word!r}. The terms are {list(terms)}.")
+            tests.append((word, identity[at]))
+        tests += list(extra_constraints or [])
+        found = [(self.wald_test(matrix, scalar=True), len(matrix)) for _, matrix in tests]
+        table = pd.DataFrame(
+            [(float(test.statistic), float(test.pvalue), df) for test, df in found],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The table for a paper, as text, HTML, LaTeX or CSV."""
+        return summary.build(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
+        """The summary with DataFrames as its ``tables``."""
+        return summary.build_frames(self, yname, xname, title, alpha, float_format)
+
+    def plot_rootogram(self, max_count: int | None = None, ax: Any = None) -> Figure:
+        """Observed frequencies hanging from the expected ones, on a square-root scale."""
+        return plots.rootogram(self, max_count, ax)
+
+    def plot_residuals(self, seed: Any = 0) -> Figure:
+        """Randomised quantile residuals: a normal QQ plot, and against the fitted means."""
+        return plots.residuals(self, seed)
+
+    def plot_trace(self, params: Any = None) -> Figure:
+        """Each chain's path and autocorrelation."""
+        return plots.trace(self, params)
+
+    def plot_posterior(self, params: Any = None, alpha: float = 0.05) -> Figure:
+        """Each parameter's posterior and interval; for an ML fit, its normal approximation."""
+        return plots.posterior(self, params, alpha)
+
+    def plot_dispersion(self) -> Figure:
+        """``kappa``, and its split between the gamma and the lognormal part."""
+        return plots.dispersion(self)
+
+    def _statistics(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._kept}
+
+    def remove_data(self) -> None:
+        """Forget the rows. The summary, and predictions for new rows, still work.
+
+        Other fits of the same model object keep theirs.
+        """
+        self._statistics()
+        self.model = self.model.without_data()
+        for name in _ROW_CACHES:
+            self.__dict__.pop(name, None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of the file."""
+        statistics, model = self._statistics(), self.model
+        state = (model.without_data() if remove_data else model).state()
+        archive.write(fname, {"model": state, "fit": vars(self._fit), "statistics": statistics})
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """The same as :func:`lgnb_sm.load`."""
+        import lgnb_sm
+
+        return lgnb_sm.load(fname)

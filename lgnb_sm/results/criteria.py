@@ -1,0 +1,146 @@
+"""Criteria that need each row's likelihood under each draw, and the export to ArviZ."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm.results.predictive import Predictive
+
+_K_LIMIT, _VARIANCE_LIMIT = 0.7, 0.4
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """An estimate of the expected log predictive density, ``elpd``; higher is better.
+
+    ``p`` is the effective number of parameters. As in ArviZ, ``elpd_loo`` and ``p_loo``, or
+    ``elpd_waic`` and ``p_waic``, are other names for the two.
+    """
+
+    kind: str
+    elpd: float
+    se: float
+    p: float
+    warning: str | None
+    pointwise: Any = field(repr=False)
+    pareto_k: Any = field(default=None, repr=False)
+
+    @property
+    def ic(self) -> float:
+        """``-2 * elpd``, on the scale of AIC and DIC."""
+        return -2 * self.elpd
+
+    def __getattr__(self, name: str) -> float:
+        short, _, kind = name.partition("_")
+        if short in ("elpd", "p") and kind == self.kind:
+            return getattr(self, short)
+        raise AttributeError(name)
+
+    def __str__(self) -> str:
+        line = f"elpd_{self.kind} {self.elpd:.2f} (se {self.se:.2f}), p_{self.kind} {self.p:.2f}"
+        return line if self.warning is None else f"{line}\n{self.warning}"
+
+
+def _by_row(results: Any, over: Callable[[Array], Array]) -> Array:
+    every = results._all
+    draws = every.take(evenly_spaced(len(every), 4000 if results.model.n_rows < 20_000 else 500))
+    return draws.reduce(results._rows, draws.log_pmf_function(results._y), over)
+
+
+def _log_mean(loglike: Array) -> Array:
+    return special.logsumexp(loglike, axis=0) - np.log(len(loglike))
+
+
+def _criterion(results: Any, kind: str, elpd: Array, fit: Array, message: str, k: Any) -> Criterion:
+    if message:
+        warnings.warn(message, UserWarning, stacklevel=5)
+    total, rows = results._total(elpd), results._rows
+    se = np.sqrt(results._total((elpd - total / results.nobs) ** 2))
+    pareto = None if k is None else rows.labelled(k)
+    p = results._total(fit) - total
+    return Criterion(kind, total, float(se), p, message or None, rows.labelled(elpd), pareto)
+
+
+def _rows_named(results: Any, flagged: Array) -> str:
+    index, at = results._rows.index, np.flatnonzero(flagged)
+    labels = ", ".join(map(str, at[:5] if index is None else index[at[:5]]))
+    return f"{at.size} row(s) ({labels}{', ...' * (at.size > 5)})"
+
+
+def loo(results: Any) -> Criterion:
+    from arviz_stats.base import array_stats
+
+    def smoothed(loglike: Array) -> Array:
+        # A row that every draw explains alike has no tail to fit.
+        varying = np.ptp(np.sort(loglike, axis=0)[: max(len(loglike) // 50, 5)], axis=0) > 1e-9
+        weights, k = np.full(loglike.shape, -np.log(len(loglike))), np.zeros(loglike.shape[1])
+        if varying.any():
+            found, k[varying] = array_stats.psislw(loglike.T[varying], r_eff=1.0)
+            weights[:, varying] = special.log_softmax(found.T, axis=0)
+        return np.array([special.logsumexp(weights + loglike, axis=0), _log_mean(loglike), k])
+
+    elpd, fit, k = _by_row(results, smoothed)
+    message = ""
+    if (high := ~(k <= _K_LIMIT)).any():
+        message = (
+            f"Pareto k is above {_K_LIMIT} for {_rows_named(results, high)}, so LOO is "
+            "optimistic there. Those rows sway the fit: look at them, or refit without each."
+        )
+    return _criterion(results, "loo", elpd, fit, message, k)
+
+
+def waic(results: Any) -> Criterion:
+    fit, variance = _by_row(results, lambda values: np.array([_log_mean(values), values.var(0)]))
+    message = ""
+    if (high := variance > _VARIANCE_LIMIT).any():
+        message = (
+            f"The log-likelihood's variance is above {_VARIANCE_LIMIT} for "
+            f"{_rows_named(results, high)}, so WAIC is unreliable. Use loo() and its Pareto k."
+        )
+    return _criterion(results, "waic", fit - variance, fit, message, None)
+
+
+@quiet
+def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
+    """With effects, the draws are the thinned ones that effects were kept for."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz() needs ArviZ: pip install arviz") from error
+    model, latent = results.model, results._fit.latent
+    draws: Predictive = results._all
+    flat, chains = results._flat if latent is None else latent, len(results._chains)
+
+    def by_chain(values: Array) -> Array:
+        return values.reshape(chains, -1, *values.shape[1:])
+
+    # A slash would be read as a path, and the two dimension names are taken.
+    names = [
+        name.replace("/", "\u2215") + "_" * (name in ("chain", "draw"))
+        for name in model.param_names
+    ]
+    groups = {"posterior": {name: by_chain(flat[:, j]) for j, name in enumerate(names)}}
+    dims, coords, start = {}, {}, len(names)
+    for effect in model.effects:
+        name = f"{effect.name}_effect"
+        groups["posterior"][name] = by_chain(flat[:, start : start + effect.size])
+        dims[name], start = [f"{effect.name}_level"], start + effect.size
+        coords[dims[name][0]] = np.asarray(effect.labels.to_flat_index())
+    if log_likelihood is None:
+        log_likelihood = model.has_data and len(draws) * model.nobs <= 5e7
+    if log_likelihood:
+        name, y = model.endog_names.replace("/", "\u2215"), results._y
+        repeats = model.likelihood.weighted(np.ones(y.size)).astype(int)
+        values = draws.per_draw(results._rows, draws.log_pmf_function(y))
+        groups["log_likelihood"] = {name: by_chain(np.repeat(values, repeats, axis=1))}
+        groups["observed_data"], dims[name] = {name: np.repeat(y, repeats)}, ["observation"]
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -1,0 +1,234 @@
+"""Results that rest on draws from a posterior, or from its variational approximation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inference import chains
+from lgnb_sm.results import criteria
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.prediction import check_level
+from lgnb_sm.results.predictive import Predictive
+from lgnb_sm.results.record import Fit, Rows
+
+
+def tail_probability(draws: Array) -> Array:
+    """Twice the smaller share of the draws on either side of zero."""
+    return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)
+
+
+class PosteriorResults(CountResults):
+    """``params`` and ``bse`` are posterior means and standard deviations.
+
+    Attributes
+    ----------
+    seed : int
+        Passing it to ``fit`` repeats the draws, also if none was given.
+    lower_bound : ndarray
+        After a variational fit, the bound along the way, up to a constant.
+    """
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        super().__init__(model, fit)
+        assert fit.draws is not None and fit.log_theta is not None
+        self._chains = fit.draws
+        self._flat = fit.draws.reshape(-1, fit.params.size)
+        self._log_theta = fit.log_theta.reshape(len(self._flat), fit.log_theta.shape[-1])
+        self.seed, self.lower_bound = fit.details.get("seed"), fit.details.get("lower_bound")
+        self._middle = np.median if fit.details.get("medians") else np.mean
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws, indexed by chain and draw. After a variational fit they come from q."""
+        ranges = map(range, self._chains.shape[:2])
+        index = pd.MultiIndex.from_product(list(ranges), names=["chain", "draw"])
+        return pd.DataFrame(self._flat, index=index, columns=self.model.param_names, copy=True)
+
+    @cached_property
+    def _diagnostics(self) -> tuple[Array, Array]:
+        details = self._fit.details
+        return (
+            (details["rhat"], details["ess"]) if "ess" in details else chains.diagnose(self._chains)
+        )
+
+    @property
+    def rhat(self) -> Array:
+        """Rank-normalised split R-hat. It says nothing of how good a variational fit is."""
+        return self._diagnostics[0]
+
+    @property
+    def ess(self) -> Array:
+        """The bulk effective sample size."""
+        return self._diagnostics[1]
+
+    @cached_property
+    @quiet
+    def mcse(self) -> Array:
+        """The Monte Carlo standard error of each posterior mean."""
+        from arviz_stats.base import array_stats
+
+        scale = np.where(self.bse > 0, self.bse, 1)
+        return scale * array_stats.mcse(np.moveaxis(self._chains / scale, -1, 0), method="mean")
+
+    @cached_property
+    def pvalues(self) -> Array:
+        """Twice the smaller posterior mass on either side of zero; none for dispersion."""
+        pvalues = tail_probability(self._flat)
+        pvalues[self.model.k_coef :] = np.nan
+        return pvalues
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+        """Equal-tailed credible intervals."""
+        check_level(alpha)
+        limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T
+        return limits if cols is None else limits[np.asarray(cols)]
+
+    @cached_property
+    def _all(self) -> Predictive:
+        model, latent = self.model, self._fit.latent
+        k = model.k_coef + len(model.distribution.dispersion)
+        if latent is None:
+            return Predictive(model.distribution, self._flat[:, :k])
+        last = self.params.size - 1
+        sd = latent[:, last] ** -0.5 if model.effects[-1].name == "groups" else None
+        return Predictive(model.distribution, latent[:, :k], latent[:, last + 1 :], sd)
+
+    @cached_property
+    def _point(self) -> Predictive:
+        return self._all.centre(self._middle)
+
+    def _within(self, work: float, least: int, most: int) -> Predictive:
+        """As many draws as ``work`` evaluations of a row allow."""
+        if self._middle is np.median:
+            return self._point
+        return self._all.thinned(int(np.clip(work / self.model.n_rows, least, most)))
+
+    @cached_property
+    def _moments(self) -> Predictive:  # type: ignore[override]
+        d = self.model.distribution
+        cheap = d.count is d or d.name == "zero_inflated"
+        return self._within(2e7 if cheap else 1e6, 32, 8000)
+
+    @cached_property
+    def _mixture(self) -> Predictive:  # type: ignore[override]
+        return self._within(6e4, 64 if self.model.n_rows < 50_000 else 8, 400)
+
+    @cached_property
+    def _spread(self) -> Predictive:
+        return self._all.thinned(4000 if self.model.n_rows < 5000 else 1000)
+
+    def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
+        root = np.sqrt(max(len(self._spread) - 1, 1))
+        return self._spread, lambda v: (v - v.mean(axis=-2, keepdims=True)) / root
+
+    @property
+    def _k_estimated(self) -> int:
+        """With spatial or group effects the likelihood is conditional, so each effect counts."""
+        effects = self._all.effects
+        return self.params.size + (0 if effects is None else effects.shape[1])
+
+    @property
+    def p_dic(self) -> float:
+        return 2 * (self.llf - self._fit.details["mean_loglike"])
+
+    @cached_property
+    @quiet
+    def kappa_draws(self) -> Array:
+        """``kappa`` under each draw."""
+        return self.model.distribution.kappa(*np.exp(self._log_theta).T) + np.zeros(len(self._flat))
+
+    @cached_property
+    def kappa(self) -> float:
+        return float(self._middle(self.kappa_draws))
+
+    @cached_property
+    @quiet
+    def r(self) -> float:
+        """The posterior median of ``r``, which may have no mean; from published VB, its mean."""
+        d = self.model.distribution
+        if "alpha" not in d.dispersion:
+            return 1 / d.fixed["alpha"] if d.fixed else np.inf
+        if "logit_params" in self._fit.details:
+            return float(self._fit.details["logit_params"][-1])
+        return float(np.exp(-np.median(self._log_theta[:, d.dispersion.index("alpha")])))
+
+    def _logit_estimate(self) -> Array:
+        if "logit_params" in self._fit.details:
+            return self._fit.details["logit_params"]
+        values = self._logit_values(self._flat, self._log_theta)
+        if self.method != "vb":
+            return np.median(values, axis=0)
+        return np.append(self._middle(values[:, :-1], axis=0), self.r)
+
+    def loo(self) -> criteria.Criterion:
+        """Pareto-smoothed leave-one-out cross-validation. It warns of rows with a high ``k``."""
+        return criteria.loo(self)
+
+    def waic(self) -> criteria.Criterion:
+        """The widely applicable information criterion."""
+        return criteria.waic(self)
+
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """An ``InferenceData`` (ArviZ 0.23) or ``DataTree`` (1.x).
+
+        The pointwise log-likelihood is included by default if it fits in 400 MB.
+        """
+        return criteria.to_arviz(self, log_likelihood)
+
+    def _effect_table(self, position: int, alpha: float) -> pd.DataFrame:
+        check_level(alpha)
+        effects = self.model.effects
+        start = sum(effect.size for effect in effects[:position])
+        assert self._all.effects is not None
+        draws = self._all.effects[:, start : start + effects[position].size]
+        return _describe(draws, alpha).set_axis(effects[position].labels)
+
+    def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean, sd and interval of each area's or group's effect on the log-mean.
+
+        With both kinds, the index has a first level that says which.
+        """
+        if not (effects := self.model.effects):
+            raise AttributeError("random_effects needs a model with spatial= or groups=.")
+        tables = {effect.name: self._effect_table(j, alpha) for j, effect in enumerate(effects)}
+        return pd.concat(tables) if len(tables) > 1 else tables[effects[0].name]
+
+    random_effects = property(get_random_effects)
+
+    @quiet
+    def smoothed_rates(
+        self, threshold: float | None = None, alpha: float = 0.05, per: float = 1.0
+    ) -> pd.DataFrame:
+        """Each row's mean for ``per`` units of exposure, with an interval.
+
+        ``exceedance`` is the probability that it is above ``threshold``, which by default is
+        the overall rate. Row-level gamma and lognormal variation is noise, and is left out.
+        """
+        check_level(alpha)
+        rows, draws = self._rows, self._spread
+        exposure = np.exp(rows.offset) / per
+        limit = self._total(self._y) / self._total(exposure) if threshold is None else threshold
+
+        def over_draws(rate: Array) -> Array:
+            return np.vstack([_describe(rate, alpha).T, (rate > limit).mean(axis=0)])
+
+        table = draws.reduce(
+            rows, lambda at, v: draws.distribution.mean(*v) / exposure[at], over_draws
+        )
+        names = ["rate", "sd", "lower", "upper", "exceedance"]
+        frame = pd.DataFrame(table.T, index=rows.index, columns=names)
+        frame.insert(0, "observed", self._y / exposure)
+        frame.attrs["threshold"] = limit
+        return frame
+
+
+def _describe(draws: Array, alpha: float) -> pd.DataFrame:
+    lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+    sd = draws.std(axis=0, ddof=1)
+    return pd.DataFrame({"mean": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper})

@@ -1,0 +1,53 @@
+"""Wrappers that label arrays. marginaleffects looks for "statsmodels" in this module's name."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.frequentist import MLResults, QuasiResults
+from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.results.record import Fit
+
+_BY_PARAMETER = ("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse")
+_BY_ROW = ("fittedvalues", "mu", "resid", "resid_response", "resid_pearson", "resid_deviance")
+
+
+class CountResultsWrapper(LikelihoodResultsWrapper):
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **dict.fromkeys(_BY_PARAMETER, "columns"),
+        **dict.fromkeys(_BY_ROW, "rows"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None, **options: Any) -> Any:
+        """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
+        results = self._results
+        limits = results.model.data.wrap_output(results.conf_int(alpha, **options), "columns")
+        if cols is None:
+            return limits
+        return limits.iloc[list(cols)] if isinstance(limits, pd.DataFrame) else limits[list(cols)]
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    load = CountResults.load
+    save.__doc__ = CountResults.save.__doc__
+
+
+wrapper.populate_wrapper(CountResultsWrapper, CountResults)
+
+
+def wrap(model: Any, fit: Fit) -> CountResultsWrapper:
+    """The results object for a fit."""
+    point = QuasiResults if fit.method == "quasi" else MLResults
+    return CountResultsWrapper((point if fit.draws is None else PosteriorResults)(model, fit))
+
+
+def unwrap(results: Any) -> Any:
+    return getattr(results, "_results", results)
