@@ -104,7 +104,7 @@ class Patsy:
                 factor(code): patsy.ContrastMatrix(*contrast)
                 for code, contrast in part["contrasts"].items()
             }
-            return patsy.SubtermInfo(map(factor, part["factors"]), contrasts, part["width"])
+            return patsy.SubtermInfo(list(map(factor, part["factors"])), contrasts, part["width"])
 
         codings = OrderedDict(
             (patsy.Term(map(factor, term["factors"])), list(map(coding, term["parts"])))
