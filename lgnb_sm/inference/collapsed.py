@@ -19,6 +19,7 @@ Sweep = Callable[[np.random.Generator, Array], Array]
 _LARGE = 5000  # rows above which a draw is dear
 _POOR = 0.2  # importance-sampling efficiency below which local moves are added
 _SPIKE_JUMPS = 6
+_SWEEP_EVERY = 10  # independence steps, which together cost about as much as a sweep
 
 
 def dispersed_start(
@@ -53,23 +54,29 @@ class CollapsedSampler:
     ) -> None:
         self.posterior, self.sweep, self.chains = posterior, sweep, chains
         self.proposal = Proposal.fit(posterior, estimate)
-        rows = posterior.likelihood.y.size
-        large = rows > _LARGE
+        large = posterior.likelihood.y.size > _LARGE
         self.efficiency = self._pilot(rng, 200 if large else 1000)
         self.state = dispersed_start(rng, posterior, self.proposal, chains)
         self.information = np.linalg.inv(positive_inverse(self.proposal.information, 1e-10))
         self.spiky, sharpest = self._spikes()
         self.local = self.efficiency < _POOR or sharpest > 6
         self.steps = np.full(1 + len(posterior.reciprocal), 0.5)
-        self.stride = 1 if large or not (sweep or self.local) or self.efficiency < 0.02 else 4
-        self.sweep_every = max(4, rows // 2500) if large else 1
         self.count = 0
-        first = 500 if large or self.local else 1000 if sweep else 2000
+        self._plan()
+
+    def _plan(self) -> None:
+        """Share the work between the moves, and set the lengths of the run to match."""
+        rows = self.posterior.likelihood.y.size
+        large = rows > _LARGE
+        #: Independence steps for each draw, and draws for each sweep.
+        self.stride = 4 if self.local and not large and self.efficiency > 0.02 else 1
+        self.sweep_every = max(_SWEEP_EVERY // self.stride, rows // 2500)
+        first = 500 if large or self.local else 2000
         self.schedule = Schedule(
             burn=300 if self.local else 25 if large else 50,
             first=first,
             most=20 * first,
-            chunk=10 if self.local or large else 100 if sweep else 500,
+            chunk=10 if self.local or large else 250,
         )
 
     def _pilot(self, rng: np.random.Generator, size: int) -> float:
@@ -118,22 +125,21 @@ class CollapsedSampler:
         """Advance ``count`` draws, and return their history."""
         posterior, proposal, stride = self.posterior, self.proposal, self.stride
         new = moves.propose(rng, posterior, proposal, self.chains, count * stride)
-        if not (self.sweep or self.local):
-            path = moves.independence(rng, posterior, proposal, self.state, new)
-            self.state = State(path.x[:, -1], path.loglike[:, -1])
-            return path
-        history = []
-        for steps in blocks(count * stride, stride):
-            state, self.count = self.state, self.count + 1
+        history, done = [], 0
+        while done < count:
+            state, due = self.state, self.sweep_every - self.count % self.sweep_every
+            length = 1 if self.local else min(due if self.sweep else count, count - done)
             if self.local:
                 state = self._local_moves(rng, state, rate)
-            if self.sweep and self.count % self.sweep_every == 0:
+            if self.sweep and due == self.sweep_every:
                 x = self.sweep(rng, state.x)
                 state = State(x, posterior.log_likelihood(x))
-            path = moves.independence(rng, posterior, proposal, state, new.steps(steps))
+            steps = new.steps(slice(done * stride, (done + length) * stride))
+            path = moves.independence(rng, posterior, proposal, state, steps)
             self.state = State(path.x[:, -1], path.loglike[:, -1])
-            history.append(self.state)
-        return State(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+            history.append(State(*(part[:, stride - 1 :: stride] for part in path)))
+            done, self.count = done + length, self.count + length
+        return State(*(np.concatenate(part, axis=1) for part in zip(*history, strict=True)))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         """Run in three stages, refitting the proposal and the metric to the middle one."""
@@ -163,6 +169,6 @@ class CollapsedSampler:
         """Add the local moves to a run that is not converging without them."""
         if self.local:
             return False
-        self.local, self.stride = True, 1 if self.posterior.likelihood.y.size > _LARGE else 4
-        self.schedule = Schedule(burn=300, first=500, most=10_000, chunk=10)
+        self.local = True
+        self._plan()
         return True

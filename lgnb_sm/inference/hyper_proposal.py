@@ -9,37 +9,61 @@ import numpy as np
 from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.inference.proposal import lower_root
 
-_WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.1, 3.0, 1.3
+_WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.15, 3.0, 1.3
 
 
 class HyperProposal:
-    """A kernel density estimate of the draws, mixed with a wide t for the tails."""
+    """Jumps from a kernel density estimate mixed with a wide t, and correlated random steps.
 
-    def __init__(self, draws: Array) -> None:
-        count, self.k = draws.shape
-        self.mean, covariance = draws.mean(axis=0), np.atleast_2d(np.cov(draws.T))
-        self.root = lower_root(
-            covariance + np.diag(np.diag(covariance)) * 10 / count + 1e-6 * np.eye(self.k)
-        )
+    Variances that trade off lie on a ridge that is sharply curved in their logs, so they are
+    proposed as standard deviations. ``powers`` is 1/2 for the log of a variance, -1/2 for the log
+    of a precision, and 0 for any other coordinate. An offer is NaN if it is out of range.
+    """
+
+    def __init__(self, draws: Array, powers: Array) -> None:
+        (count, self.k), self.powers = draws.shape, powers
+        w = self._straightened(draws)
+        self.mean, covariance = w.mean(axis=0), np.atleast_2d(np.cov(w.T))
+        floor = np.diag(covariance) * 10 / count + 1e-8 * np.where(powers, self.mean**2, 1)
+        self.root = lower_root(covariance + np.diag(floor))
         self._inverse = np.linalg.inv(self.root).T
         self.bandwidth = 0.2 + 0.1 * self.k
-        standard = (draws[evenly_spaced(count, 400)] - self.mean) @ self._inverse
+        standard = (w[evenly_spaced(count, 400)] - self.mean) @ self._inverse
         self.kernels = standard * np.sqrt(max(1.1 - self.bandwidth**2, 0.3))
+        self._squares = (self.kernels**2).sum(axis=1)
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
-        noise = rng.standard_normal((count, self.k))
-        near = self.kernels[rng.integers(len(self.kernels), size=count)] + self.bandwidth * noise
-        wide = _WIDE_SCALE * noise * np.sqrt(_WIDE_DF / rng.chisquare(_WIDE_DF, (count, 1)))
-        return self.mean + np.where(rng.random((count, 1)) < _WIDE_SHARE, wide, near) @ self.root.T
+    def _straightened(self, v: Array) -> Array:
+        return np.where(self.powers, np.exp(self.powers * v), v)
 
-    def log_density(self, v: Array) -> Array:
-        z, k = (v - self.mean) @ self._inverse, self.k
-        square = (z * z).sum(axis=1)
-        gaps = square[:, None] - 2 * z @ self.kernels.T + (self.kernels**2).sum(axis=1)
-        near = np.exp(gaps / (-2 * self.bandwidth**2)).mean(axis=1) / (2 * self.bandwidth**2) ** (
-            k / 2
+    def _offer(self, v: Array, w: Array) -> tuple[Array, Array]:
+        """The point for ``w``, and the Jacobian's part of the Hastings ratio."""
+        new = np.where(self.powers, np.log(w) / self.powers, w)
+        return new, (v - new) @ self.powers
+
+    def _log_density(self, w: Array) -> Array:
+        z, k, twice = (w - self.mean) @ self._inverse, self.k, 2 * self.bandwidth**2
+        square, spread = (z * z).sum(axis=1), _WIDE_DF * _WIDE_SCALE**2
+        near = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice).sum(
+            axis=1
         )
-        spread = _WIDE_DF * _WIDE_SCALE**2
         wide = np.exp(lgamma((_WIDE_DF + k) / 2) - lgamma(_WIDE_DF / 2)) / spread ** (k / 2)
         wide = wide * (1 + square / spread) ** (-(_WIDE_DF + k) / 2)
-        return np.log((1 - _WIDE_SHARE) * near + _WIDE_SHARE * wide)
+        return np.log(
+            (1 - _WIDE_SHARE) / len(self.kernels) / twice ** (k / 2) * near + _WIDE_SHARE * wide
+        )
+
+    def jump(self, rng: np.random.Generator, v: Array) -> tuple[Array, Array]:
+        """An independent offer for each chain, and the log ratio of reverse to forward density."""
+        count, noise = len(v), rng.standard_normal(v.shape)
+        near = self.kernels[rng.integers(len(self.kernels), size=count)] + self.bandwidth * noise
+        wide = _WIDE_SCALE * noise * np.sqrt(_WIDE_DF / rng.chisquare(_WIDE_DF, (count, 1)))
+        w = self.mean + np.where(rng.random((count, 1)) < _WIDE_SHARE, wide, near) @ self.root.T
+        back, forth = self._log_density(np.concatenate([self._straightened(v), w])).reshape(2, -1)
+        new, jacobian = self._offer(v, w)
+        return new, back - forth + jacobian
+
+    def step(self, rng: np.random.Generator, v: Array, scale: float) -> tuple[Array, Array]:
+        """The same for a random step."""
+        return self._offer(
+            v, self._straightened(v) + scale * rng.standard_normal(v.shape) @ self.root.T
+        )

@@ -69,7 +69,8 @@ class LatentSampler:
             self._remap(0 * self.point.z)
         self.angle, self.steps, self.scale = 0.4, np.full(centre.size, 0.5), 1.0
         self.proposal: HyperProposal | None = None
-        self.jump_rate, self.rounds = 0.5, 1
+        self.jump_rate, self.rounds, self.restarts = 0.5, 1, 0
+        self._history: list[Array] = []
         self._forget()
 
     def _first_guess(self, estimate: Array) -> Array:
@@ -165,7 +166,7 @@ class LatentSampler:
             self.draw_ard(rng)
         self.angle = np.clip(self.angle * np.exp(rate * (self.move_normals(rng) - 0.75)), 0.01, 1.6)
         shape, proposal = self.hyper.v.shape, self.proposal
-        if proposal is None or rng.random() < 0.25:
+        if proposal is None or rng.random() < 0.1:
             for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):
                 v = self.hyper.v.copy()
                 v[:, j] += self.steps[j] * rng.standard_t(4, self.chains)
@@ -173,16 +174,15 @@ class LatentSampler:
         if proposal is None:
             return
         if self.jump_rate > 0.03 or rng.random() < 0.2:
-            v = proposal.sample(rng, self.chains)
-            back, forth = proposal.log_density(np.vstack([self.hyper.v, v])).reshape(2, -1)
-            self.jump_rate += rate / 2 * (self.move_hyper(rng, v, back - forth) - self.jump_rate)
-        if self.jump_rate < 0.4:
-            v = self.hyper.v + self.scale * rng.standard_normal(shape) @ proposal.root.T
-            self.scale *= np.exp(2 * rate * (self.move_hyper(rng, v) - 0.3))
+            accepted = self.move_hyper(rng, *proposal.jump(rng, self.hyper.v))
+            self.jump_rate += rate / 2 * (accepted - self.jump_rate)
+        if self.jump_rate < 0.35 or rng.random() < 0.1:
+            accepted = self.move_hyper(rng, *proposal.step(rng, self.hyper.v, self.scale))
+            self.scale *= np.exp(2 * rate * (accepted - 0.3))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         """After each stage, move the anchor to the draws; later, fit the proposal to them too."""
-        done, history = 0, []
+        done, history = 0, self._history
         for share in _STAGES:
             length, sums = round(share * count) - done, np.zeros((2, self.anchor.eta.size))
             for _ in range(length):
@@ -195,7 +195,9 @@ class LatentSampler:
             if length * self.chains < 8:
                 continue
             if share > 0.3:
-                self.proposal = HyperProposal(np.concatenate(history[done // 4 :]))
+                self.proposal = HyperProposal(
+                    np.concatenate(history[len(history) // 4 :]), self.model.powers
+                )
             if share < 1:
                 shift, square = sums / (length * self.chains)
                 spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))
@@ -220,6 +222,7 @@ class LatentSampler:
                 if len(self._kept) * self.chains > max(2 * _KEPT_NUMBERS / self.model.size, 800):
                     self._kept, self._stride = self._kept[::2], 2 * self._stride
             self._count += 1
+            self._history.append(hyper.v)
         return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
 
     def kept(self) -> Array:
@@ -227,8 +230,8 @@ class LatentSampler:
         return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
 
     def strengthen(self) -> bool:
-        """Warm up again, for longer, and take several steps for each draw."""
-        if self.rounds > 1:
-            return False
-        self.rounds, self.schedule = 2, self.schedule._replace(burn=800, first=600)
-        return True
+        """Warm up again, learning from the draws so far; the second time, take longer strides too."""
+        self.restarts += 1
+        if self.restarts == 2:
+            self.rounds, self.schedule = 3, self.schedule._replace(burn=800, first=600)
+        return self.restarts <= 2

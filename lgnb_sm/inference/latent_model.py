@@ -74,6 +74,12 @@ class LatentModel:
         #: ARD priors that move with the dispersion keep their precision integrated out.
         self.loaded = posterior.coef.ard_loading != 0
 
+    @property
+    def powers(self) -> Array:
+        """For each hyperparameter, the multiple of it that is the log of an sd; otherwise zero."""
+        effects = [power for block in self.blocks for power in (-0.5, 0.0)[: 1 + bool(block.rho)]]
+        return np.array([0.5, 0.0][: self.k_theta] + effects)
+
     def hyper(self, v: Array) -> Hyper:
         chart, total = v[:, : self.k_theta], np.zeros(len(v))
         if self.k_theta == 2:

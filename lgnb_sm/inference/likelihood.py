@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
+from operator import add
+from typing import Any
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, blocks
+from lgnb_sm._threads import mapped
 from lgnb_sm.distributions import Counts, Distribution
 from lgnb_sm.distributions.jets import Jet
 
@@ -104,14 +107,18 @@ class Likelihood:
 
     def value(self, params: Array) -> Array:
         """The log-likelihood of each row of ``params``; minus infinity where it overflows."""
-        total = np.zeros(len(params))
         # Neighbours in the first dispersion parameter need the same quadrature.
         order = np.argsort(params[:, min(self.k_coef, self.k_params - 1)])
-        for rows, counts in self.row_blocks:
+
+        def of_block(block: tuple[slice, Counts]) -> Array:
+            (rows, counts), sums = block, np.empty(len(params))
             for chunk in blocks(len(params), BLOCK // counts.y.size):
                 chosen = order[chunk]
                 terms = self.distribution.logpmf(counts, *self.arguments(params[chosen], rows))
-                total[chosen] += self.weighted(terms, rows).sum(axis=-1)
+                sums[chosen] = self.weighted(terms, rows).sum(axis=-1)
+            return sums
+
+        total = sum(mapped(of_block, self.row_blocks))
         return np.where(np.isfinite(total), total, -np.inf)
 
     def row_derivatives(self, params: Array, order: int = 2) -> Jet:
@@ -146,22 +153,23 @@ class Likelihood:
 
     def derivatives(self, params: Array) -> tuple[float, Array, Array]:
         """The log-likelihood at one parameter vector, its gradient and its Hessian."""
-        k, first_theta = self.k_params, len(self.designs)
-        total, gradient, hessian = 0.0, np.zeros(k), np.zeros((k, k))
-        theta = slice(self.k_coef, k)
-        for rows, counts in self.row_blocks:
-            jet = self.distribution.derivatives(counts, *self.arguments(params, rows))
-            assert jet.hessian is not None
-            first, second = self.weighted(jet.gradient, rows), self.weighted(jet.hessian, rows)
-            total += self.weighted(jet.value, rows).sum()
-            gradient[theta] += first[first_theta:].sum(axis=-1)
-            hessian[theta, theta] += second[first_theta:, first_theta:].sum(axis=-1)
-            for i, part in enumerate(self.parts):
-                design = self.designs[i][rows]
-                gradient[part] += first[i] @ design
-                hessian[theta, part] += second[first_theta:, i] @ design
-                for j in range(i + 1):
-                    hessian[part, self.parts[j]] += (design.T * second[i, j]) @ self.designs[j][
-                        rows
-                    ]
+        pieces = mapped(lambda block: self._block_derivatives(params, *block), self.row_blocks)
+        total, gradient, hessian = reduce(lambda a, b: tuple(map(add, a, b)), pieces)
         return total, gradient, np.tril(hessian) + np.tril(hessian, -1).T
+
+    def _block_derivatives(self, params: Array, rows: slice, counts: Counts) -> tuple[Any, ...]:
+        """Only the lower triangle of the Hessian is filled."""
+        k, first_theta = self.k_params, len(self.designs)
+        gradient, hessian, theta = np.zeros(k), np.zeros((k, k)), slice(self.k_coef, k)
+        jet = self.distribution.derivatives(counts, *self.arguments(params, rows))
+        assert jet.hessian is not None
+        first, second = self.weighted(jet.gradient, rows), self.weighted(jet.hessian, rows)
+        gradient[theta] = first[first_theta:].sum(axis=-1)
+        hessian[theta, theta] = second[first_theta:, first_theta:].sum(axis=-1)
+        for i, part in enumerate(self.parts):
+            design = self.designs[i][rows]
+            gradient[part] = first[i] @ design
+            hessian[theta, part] = second[first_theta:, i] @ design
+            for j in range(i + 1):
+                hessian[part, self.parts[j]] = (design.T * second[i, j]) @ self.designs[j][rows]
+        return self.weighted(jet.value, rows).sum(), gradient, hessian

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from lgnb_sm._numeric import Array, blocks, positive_inverse, quiet
-from lgnb_sm.distributions import Poisson, TwoPart, ZeroInflated
+from lgnb_sm._threads import mapped
+from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
 from lgnb_sm.inference.likelihood import BLOCK, Likelihood
 from lgnb_sm.inference.newton import Optimum, maximize
 
@@ -182,11 +183,14 @@ def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) 
 @quiet
 def uninformative_rows(likelihood: Likelihood, params: Array) -> Array:
     """For each linear predictor, the rows whose probability has stopped depending on it."""
-    jet, count = likelihood.row_derivatives(params), len(likelihood.designs)
-    assert jet.hessian is not None
-    return np.array(
-        [np.abs(jet.gradient[i]) + np.abs(jet.hessian[i, i]) < 1e-7 for i in range(count)]
-    )
+    linear = np.arange(len(likelihood.designs))
+
+    def of_block(block: tuple[slice, Counts]) -> Array:
+        jet = likelihood.distribution.derivatives(block[1], *likelihood.arguments(params, block[0]))
+        assert jet.hessian is not None
+        return np.abs(jet.gradient[linear]) + np.abs(jet.hessian[linear, linear]) < 1e-7
+
+    return np.hstack(list(mapped(of_block, likelihood.row_blocks)))
 
 
 def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
@@ -240,5 +244,10 @@ def profile_interval(
 
 def fit_constant(likelihood: Likelihood) -> Optimum:
     """The maximum with an intercept alone in each linear predictor."""
-    ones: Sequence[Array] = [np.ones((likelihood.y.size, 1))] * len(likelihood.designs)
-    return fit(replace(likelihood, designs=tuple(ones)))
+    if not np.ptp(likelihood.offset):  # then rows with equal counts are identical
+        y, index = np.unique(likelihood.y, return_inverse=True)
+        weights = np.bincount(index, likelihood.weights).astype(float)
+        likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
+    return fit(
+        replace(likelihood, designs=(np.ones((likelihood.y.size, 1)),) * len(likelihood.designs))
+    )

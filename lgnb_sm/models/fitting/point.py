@@ -14,6 +14,11 @@ from lgnb_sm.models.fitting import sandwich
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.results.record import Fit
 
+_LITTLE_INFLATION = (
+    " With few excess zeros, a zero part can single out a handful of them by chance: "
+    "try inflation='~ 1'."
+)
+
 
 def start_from(model: Any, start_params: Any) -> Array:
     """The user's start in whitened coordinates. The dispersion may be left out."""
@@ -80,6 +85,8 @@ def _judge(model: Any, found: Optimum, record: Fit) -> list[str]:
             alerts.append(
                 f"{separation.describe(part)} Remove the term, merge the level with another, or "
                 "use method='mh' with a Normal prior."
+                + _LITTLE_INFLATION
+                * (part > 0 and model.distribution.name == "zero_inflated")
             )
     power = model.distribution.count.variance_power
     if theta.sum() > mle.RUNAWAY * (model.largest if power == 1 else 1):
