@@ -139,7 +139,8 @@ def large_posteriors():
 
 
 def import_time():
-    code = "import time, statsmodels.formula.api; t = time.time(); import lgnb_sm; print(time.time() - t)"
+    code = "import time, statsmodels.formula.api; t = time.time()\n"
+    code += "import lgnb_sm; print(time.time() - t)"
     seconds = statistics.median(float(output("-c", code)) for _ in range(7))
     return f"{seconds:.2f} s ({verdict('at most 0.2 s', seconds <= 0.2)})"
 
@@ -151,7 +152,8 @@ def hardware():
         f"{name} {version(name)}"
         for name in ("numpy", "scipy", "statsmodels", "nutpie", "pymc", "glum")
     )
-    return f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
+    processor = found[1] if found else platform.processor()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
 
 
 def main():

@@ -45,7 +45,7 @@ class _Mixture(stock.Poisson):
             if not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
         super().__init__(link)
-        vars(self).update(dispersion)
+        self.__dict__.update(dispersion)
         self._distribution, self._theta = distribution, tuple(map(float, dispersion.values()))
         self.kappa = float(distribution.kappa(*self._theta))
         self.variance = _Variance(self.kappa, distribution.variance_power)

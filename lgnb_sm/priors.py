@@ -22,7 +22,9 @@ class _Prior:
     def __post_init__(self) -> None:
         for field in fields(self):
             value, signed = getattr(self, field.name), field.name in self._signed
-            if not (isinstance(value, Real) and math.isfinite(value) and (signed or value > 0)):
+            if not (
+                isinstance(value, Real) and math.isfinite(value) and (signed or float(value) > 0)
+            ):
                 wanted = "a finite number" if signed else "positive and finite"
                 raise ValueError(
                     f"{type(self).__name__}: {field.name} must be {wanted}, not {value!r}."

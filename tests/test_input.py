@@ -235,7 +235,8 @@ def test_weights_equal_repeated_rows(kind):
     if weighted.method in ("gibbs", "mh"):
         assert_same_posterior(weighted, repeated)
         return
-    for name in "params bse llf llnull bic deviance pearson_chi2 mad mspe expected_zeros".split():
+    names = "params bse llf llnull bic deviance pearson_chi2 mad mspe expected_zeros"
+    for name in names.split():
         assert_allclose(getattr(weighted, name), getattr(repeated, name), rtol=2e-3, atol=1e-6)
     assert_allclose(weighted.overdispersion_tests(), repeated.overdispersion_tests(), atol=1e-5)
     assert_allclose(weighted.get_margeff().margeff, repeated.get_margeff().margeff, rtol=2e-3)

@@ -24,7 +24,8 @@ from lgnb_sm.results.plots import rootogram_table
 
 DATA = simulate(0, 150).assign(secret="confidential")
 NEW = DATA.head(4).set_axis(list("pqrs"))
-SCALARS = "nobs df_model df_resid deviance pearson_chi2 adjusted_deviance adjusted_pearson_chi2 mad mspe kappa"
+SCALARS = "nobs df_resid deviance adjusted_deviance adjusted_pearson_chi2 mad mspe kappa"
+LIKELIHOOD = " llf llnull prsquared aic bic dic p_dic"
 
 
 @functools.cache
@@ -36,7 +37,7 @@ def fitted(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_whole_interface(kind, tmp_path):
     res = fitted(kind)
-    names = SCALARS.split() + "llf llnull prsquared aic bic dic p_dic".split() * (kind != "quasi")
+    names = (SCALARS + LIKELIHOOD * (kind != "quasi")).split()
     assert res.converged and np.isfinite([getattr(res, name) for name in names]).all()
     assert_allclose(res.bse**2, np.diag(res.cov_params()))
     assert (

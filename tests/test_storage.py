@@ -39,7 +39,8 @@ def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
     res = fit_kind("lgnb_gibbs", DATA)
     res.save(tmp_path / "fit")
     DATA.to_pickle(tmp_path / "rows")
-    code = "import lgnb_sm, pandas; r = lgnb_sm.load('fit'); print(r.summary(), r.predict(pandas.read_pickle('rows')).sum())"
+    code = "import lgnb_sm, pandas; r = lgnb_sm.load('fit')\n"
+    code += "print(r.summary(), r.predict(pandas.read_pickle('rows')).sum())"
     output = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     )

@@ -47,8 +47,8 @@ def _locate(name: str) -> Path:
     except (OSError, ValueError) as error:
         raise OSError(
             f"Could not download the {name!r} data ({type(error).__name__}). Fetch {URL} "
-            f"(SHA-256 {SHA256}) yourself and put it, or its file {FILES[name]}, in {folder}, or in "
-            "any folder that you name in the environment variable LGNB_SM_DATA."
+            f"(SHA-256 {SHA256}) yourself and put it, or its file {FILES[name]}, in {folder}, or "
+            "in any folder that you name in the environment variable LGNB_SM_DATA."
         ) from error
 
 

@@ -91,8 +91,8 @@ def _spectrum(weights: Any) -> tuple[tuple[float, float], Callable[[Array], Arra
         linalg.splu(identity - rho * similar, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         for rho in low + (1 - low) * special.expit(_LOGITS)
     )
-    values = [np.log(np.abs(factor.U.diagonal())).sum() for factor in factors]
-    spline = interpolate.make_interp_spline(_LOGITS, values, k=7)
+    table = [np.log(np.abs(factor.U.diagonal())).sum() for factor in factors]
+    spline = interpolate.make_interp_spline(_LOGITS, table, k=7)
 
     def smooth(rho: Array) -> Array:
         """Near either limit the log-determinant is linear in the logit."""

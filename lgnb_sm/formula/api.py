@@ -1,4 +1,4 @@
-"""``statsmodels.formula.api``, with our models in place of its ``poisson`` and ``negativebinomial``."""
+"""``statsmodels.formula.api``, plus our models. Ours replace its Poisson and NB here."""
 
 from typing import Any
 

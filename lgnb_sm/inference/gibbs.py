@@ -193,7 +193,7 @@ class Sweep:
         return Latent(c, log_theta, psi)
 
     def __call__(self, rng: np.random.Generator, x: Array) -> Array:
-        """One sweep as a move on the collapsed posterior, for the chains whose r is below the cap."""
+        """One sweep as a move on the collapsed posterior, for chains with r below the cap."""
         p, log_theta = self.posterior.k_coef, self.posterior.log_theta(x)
         low = np.flatnonzero(self._value(log_theta, "alpha")[:, 0] * self.cap > 1)
         if not low.size:

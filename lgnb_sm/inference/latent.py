@@ -107,9 +107,9 @@ class LatentSampler:
         self.point = self._at(self.transport, self.hyper, z)
 
     def move_normals(self, rng: np.random.Generator) -> float:
-        """A Hamiltonian trajectory that follows the standard normal exactly, and kicks for the rest."""
+        """A Hamiltonian trajectory: exact for the standard normal, with kicks for the rest."""
         start = point = self.point
-        momentum = rng.standard_normal(start.z.shape)
+        momentum: Array = rng.standard_normal(start.z.shape)
         energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
         count = min(int(np.ceil(1.5 / self.angle)), 25)
         angle = min(self.angle, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
@@ -230,7 +230,7 @@ class LatentSampler:
         return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
 
     def strengthen(self) -> bool:
-        """Warm up again, learning from the draws so far; the second time, take longer strides too."""
+        """Warm up again, learning from the draws so far. The second time, thin as well."""
         self.restarts += 1
         if self.restarts == 2:
             self.rounds, self.schedule = 3, self.schedule._replace(burn=800, first=600)

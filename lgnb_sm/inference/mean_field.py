@@ -111,7 +111,7 @@ def fit(
         if fixed is None:
             shape, rate = _conjugate(posterior.reciprocal[1], r.mean)
             exposure = node_weights @ softplus(points) @ weights
-            r = GammaFactor(shape + frequencies @ r.expected_tables(values), rate + exposure)
+            r = GammaFactor(shape + float(frequencies @ r.expected_tables(values)), rate + exposure)
         omega = (y + r.mean) * (node_weights @ polya_gamma.unit_mean(points))
         variance = 1 / (precision.mean + omega)
         psi = variance * ((y - r.mean) / 2 + precision.mean * (design @ mean + offset))

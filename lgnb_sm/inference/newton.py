@@ -66,7 +66,7 @@ def maximize(
     previous, stalls = np.inf, 0
     for iteration in range(maxiter + 1):
         step = _direction(x, *point[1:], free, bounded)
-        decrement = point[1] @ step
+        decrement = float(point[1] @ step)
         stalls += bool(0.9 * previous < decrement < max(noise, 1e-7))
         if decrement < tol or stalls > 2:
             return Optimum(x, *point, True, iteration)

@@ -18,7 +18,7 @@ _JITTER = 1e-11
 
 
 class Anchor(NamedTuple):
-    """Each row's log-likelihood is replaced by the parabola that matches its slope at two points."""
+    """A row's log-likelihood becomes the parabola with its slopes at ``eta`` +- ``spread``."""
 
     eta: Array
     spread: Array

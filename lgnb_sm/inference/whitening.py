@@ -44,7 +44,8 @@ def _triangle(matrix: Array, weights: Array) -> tuple[Array, Array]:
         return linalg.cholesky(gram), means
     triangle = np.zeros_like(gram)
     for rows in blocks(len(matrix), _ROWS):
-        triangle = np.linalg.qr(np.vstack([triangle, matrix[rows] * roots[rows]]), mode="r")
+        stacked = np.vstack([triangle, matrix[rows] * roots[rows]])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None], means
 
 

@@ -26,7 +26,7 @@ def known_options(given: Iterable[str], valid: Sequence[str], owner: str) -> Non
 def whole_numbers(options: Mapping[str, Any]) -> None:
     for name, least in _LEAST.items():
         value = options.get(name)
-        if value is not None and not (isinstance(value, Integral) and value >= least):
+        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
             raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
@@ -88,8 +88,9 @@ def whitened(sample: Sample) -> list[Whitened]:
             fault = (
                 f"collinear with {others}" if others else "zero in every row, so it is collinear"
             )
+            where = " of the zero part" * bool(found)
             raise ValueError(
-                f"Column {part.names[error.column]!r}{' of the zero part' * bool(found)} is {fault}, "
+                f"Column {part.names[error.column]!r}{where} is {fault}, "
                 "and its coefficient cannot be estimated. Remove one of the terms involved."
             ) from None
     return found

@@ -57,7 +57,9 @@ class NegativeBinomial(CountRegression):
 class LGNB(CountRegression):
     r"""The lognormal and gamma mixed negative binomial regression.
 
-    .. math:: y \sim NB(r, p), \quad \operatorname{logit} p = x'\beta + e, \quad e \sim N(0, \sigma^2)
+    .. math::
+
+        y \sim NB(r, p), \quad \operatorname{logit} p = x'\beta + e, \quad e \sim N(0, \sigma^2)
 
     The variance is :math:`\mu + \kappa\mu^2`, with :math:`\kappa = e^{\sigma^2}(1 + 1/r) - 1`.
     ``params`` holds the coefficients of :math:`\ln\mu`, ``sigma2`` and ``alpha`` :math:`= 1/r`.

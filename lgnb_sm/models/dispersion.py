@@ -71,7 +71,7 @@ class DispersionResults:
     def __repr__(self) -> str:
         low, high = self.conf_int()
         interval = "" if np.isnan(low) else f", 95% interval {low:.4g} to {high:.4g}"
-        line = f"r = {self.r:.4f}{interval} ({self.method}, {self.nobs} counts of mean {self.mean:.4g})"
+        line = f"r = {self.r:.4f}{interval} ({self.method}, {self.nobs} counts)"
         return "\n".join([line, *self.notes])
 
 
@@ -169,9 +169,9 @@ def estimate_dispersion(
     if phi <= 1e-12 or found.r == np.inf:
         found.r, found.se = np.inf, np.nan
         found.notes.append(
-            f"r is infinite: with variance {mean + phi * mean**2:.4g} and mean {mean:.4g}, the sample "
-            "is under-dispersed or Poisson, and shows no over-dispersion. Any finite posterior "
-            "value would come from the prior."
+            f"r is infinite: with variance {mean + phi * mean**2:.4g} and mean {mean:.4g}, the "
+            "sample is under-dispersed or Poisson, and shows no over-dispersion. A finite "
+            "posterior value would come from the prior."
         )
     if not found.converged:
         warnings.warn(

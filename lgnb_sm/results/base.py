@@ -14,11 +14,11 @@ from lgnb_sm import families
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.results import archive, diagnostics, likelihood_ratio, plots, prediction, summary
 from lgnb_sm.results.margins import MarginalEffects
+from lgnb_sm.results.outcome import TestResult
 from lgnb_sm.results.predictive import Predictive, RowFunction
 from lgnb_sm.results.record import Rows
 from lgnb_sm.results.statistics import FitStatistics
 from lgnb_sm.results.tables import Summary, Summary2
-from lgnb_sm.results.outcome import TestResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,7 +169,10 @@ class CountResults(FitStatistics):
     @property
     @quiet
     def logit_params(self) -> pd.Series:
-        """The LGNB paper's parameters: coefficients of ``logit p``, ``sigma2`` and ``r``."""
+        """The LGNB paper's parameters: coefficients of ``logit p``, ``sigma2`` and ``r``.
+
+        They are posterior medians, as ``r`` has no mean; from published VB, they are means.
+        """
         self._require_lgnb()
         names = self.model.param_names[self.model.slices[0]]
         extras = [name + "_" * (name in names) for name in ("sigma2", "r")]
@@ -291,7 +294,7 @@ class CountResults(FitStatistics):
             self.__dict__.pop(name, None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of the file."""
+        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
         statistics, model = self._statistics(), self.model
         state = (model.without_data() if remove_data else model).state()
         archive.write(fname, {"model": state, "fit": vars(self._fit), "statistics": statistics})

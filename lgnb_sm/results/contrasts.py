@@ -67,9 +67,11 @@ class Covariates:
         homes: dict[str, set[str]] = {}
         knotted: set[str] = set()
         for i, term, variables in self._terms():
-            if len(term.codes) > 1 or (len(term.columns) > 1 and not term.categorical):
-                knotted |= variables
-            elif term.categorical and len(variables) == 1 and not self._has_base(i, term):
+            if term.categorical:
+                separable = len(variables) != 1 or self._has_base(i, term)
+            else:
+                separable = len(term.columns) == 1
+            if len(term.codes) > 1 or not separable:
                 knotted |= variables
             for name in sorted(variables):
                 homes.setdefault(name, set()).add(term.name)

@@ -126,7 +126,9 @@ def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
         name.replace("/", "\u2215") + "_" * (name in ("chain", "draw"))
         for name in model.param_names
     ]
-    groups = {"posterior": {name: by_chain(flat[:, j]) for j, name in enumerate(names)}}
+    groups: dict[str, Any] = {
+        "posterior": {name: by_chain(flat[:, j]) for j, name in enumerate(names)}
+    }
     dims, coords, start = {}, {}, len(names)
     for effect in model.effects:
         name = f"{effect.name}_effect"

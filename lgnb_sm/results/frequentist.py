@@ -41,7 +41,7 @@ class MLResults(CountResults):
 
     @cached_property
     def pvalues(self) -> Array:
-        """Two-sided Wald p-values. Dispersion has none: zero is on its boundary; see ``lr_test``."""
+        """Two-sided Wald p-values. Zero is a boundary for dispersion: use ``lr_test`` there."""
         pvalues = 2 * self._reference.sf(np.abs(self.tvalues))
         pvalues[self.model.k_coef :] = np.nan
         return pvalues
@@ -137,18 +137,18 @@ class QuasiResults(MLResults):
     llf = llnull = p_dic = np.nan  # type: ignore[assignment]
 
     @property
-    def kappa(self) -> float:  # type: ignore[override]
+    def kappa(self) -> float:
         return self.scale - 1
 
     @property
-    def _has_probabilities(self) -> bool:  # type: ignore[override]
+    def _has_probabilities(self) -> bool:
         return self.scale >= 1
 
     def _at(self, points: Array) -> Predictive:
         return Predictive(NB1(), np.column_stack([points, np.full(len(points), self.kappa)]))
 
     @cached_property
-    def _moments(self) -> Predictive:  # type: ignore[override]
+    def _moments(self) -> Predictive:
         return self._at(self.params[None])
 
     @property

@@ -110,13 +110,13 @@ class PosteriorResults(CountResults):
         return self._all.thinned(int(np.clip(work / self.model.n_rows, least, most)))
 
     @cached_property
-    def _moments(self) -> Predictive:  # type: ignore[override]
+    def _moments(self) -> Predictive:
         d = self.model.distribution
         cheap = d.count is d or d.name == "zero_inflated"
         return self._within(2e7 if cheap else 1e6, 32, 8000)
 
     @cached_property
-    def _mixture(self) -> Predictive:  # type: ignore[override]
+    def _mixture(self) -> Predictive:
         return self._within(6e4, 64 if self.model.n_rows < 50_000 else 8, 400)
 
     @cached_property
@@ -161,10 +161,7 @@ class PosteriorResults(CountResults):
     def _logit_estimate(self) -> Array:
         if "logit_params" in self._fit.details:
             return self._fit.details["logit_params"]
-        values = self._logit_values(self._flat, self._log_theta)
-        if self.method != "vb":
-            return np.median(values, axis=0)
-        return np.append(self._middle(values[:, :-1], axis=0), self.r)
+        return np.median(self._logit_values(self._flat, self._log_theta), axis=0)
 
     def loo(self) -> criteria.Criterion:
         """Pareto-smoothed leave-one-out cross-validation. It warns of rows with a high ``k``."""

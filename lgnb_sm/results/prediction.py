@@ -52,6 +52,8 @@ def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFun
     if which not in WHICH:
         raise ValueError(f"which must be one of {', '.join(map(repr, WHICH))}, not {which!r}.")
 
+    asked = [] if counts is None else counts.tolist()
+
     def structural(v: list[Array]) -> Array:
         return d.structural_zero(v[1]) if isinstance(d, TwoPart) else np.zeros_like(v[0])
 
@@ -65,7 +67,7 @@ def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFun
         "mean": lambda v: d.mean(*v),
         "var": lambda v: d.variance(*v),
         "linear": lambda v: v[0],
-        "prob": lambda v: np.array([probability(count, v) for count in np.ravel(counts)]),
+        "prob": lambda v: np.array([probability(count, v) for count in asked]),
         "prob-zero": lambda v: probability(0, v),
         "mean-main": lambda v: np.exp(v[0]),
         "mean-nonzero": mean_nonzero,

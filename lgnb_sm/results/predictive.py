@@ -143,7 +143,7 @@ class Predictive:
 
     @quiet
     def simulate(self, rng: np.random.Generator, rows: Rows, count: int) -> Array:
-        """``count`` data sets, each from one parameter draw. Rows of a new group share its effect."""
+        """``count`` data sets, each from one draw. Rows of a new group share its effect."""
         chosen, simulated = self.take(rng.integers(len(self), size=count)), []
         new = -np.minimum.reduce([np.zeros(len(rows), int), *rows.levels])
         for draws in blocks(count, 16 * BLOCK // max(len(rows), 1)):

@@ -43,8 +43,8 @@ class Rows:
     """Complete rows to predict for.
 
     ``levels`` gives each row's place in the vector of effects, one array for each kind of
-    effect; new groups count down from -1. ``complete`` marks these rows among all that were asked for,
-    and ``index`` labels those.
+    effect; new groups count down from -1. ``complete`` marks these rows among all that were
+    asked for, and ``index`` labels those.
     """
 
     designs: tuple[Array, ...]

@@ -19,6 +19,7 @@ from lgnb_sm.results.record import Fit, Rows
 class FitStatistics(LikelihoodModelResults):
     """The part of a results object that is computed from the estimates and the rows."""
 
+    model: Any
     #: Computed before the data are removed, and stored in a saved fit.
     _kept: tuple[str, ...] = (
         "llf",

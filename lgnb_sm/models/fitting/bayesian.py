@@ -106,7 +106,8 @@ def _record(model: Any, method: str, trace: Trace, converged: bool, details: dic
 def _sample(
     model: Any, posterior: Posterior, method: str, collapse: bool, seed: int, **given: Any
 ) -> tuple[Fit, list[str]]:
-    rng, options = np.random.default_rng(seed), Options(**({} if collapse else {"thin": 5}) | given)
+    given.setdefault("thin", 1 if collapse else 5)
+    rng, options = np.random.default_rng(seed), Options(**given)
     sampler, notes = _sampler(rng, model, posterior, method, collapse, options.chains)
     run = chains.run(rng, sampler, options, lambda trace: _in_user_units(model, trace.params))
     details = {"rhat": run.rhat, "ess": run.ess, "burn": run.burn, "thin": options.thin}
@@ -143,7 +144,7 @@ def _approximate(
         )
     params, log_theta = (part.reshape(chains, draws, -1) for part in trace[:2])
     record = _record(model, "vb", Trace(params, log_theta, trace.loglike), converged, details)
-    slow = f"The variational fit has not converged after {details['iterations']} iterations. Raise maxiter."
+    slow = f"VB has not converged after {details['iterations']} iterations. Raise maxiter."
     return record, [remarks.PUBLISHED_VB] * (not collapse) + [slow] * (not converged)
 
 

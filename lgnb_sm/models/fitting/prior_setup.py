@@ -35,8 +35,9 @@ def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
         for j in known[key]:
             chosen[j] = given[key]
     if isinstance(model.distribution, ZeroInflated) and Flat() in chosen[p:]:
+        name = names[chosen.index(Flat(), p)]
         raise ValueError(
-            f"A Flat prior on {names[p + chosen[p:].index(Flat())]!r} makes the posterior improper: "
+            f"A Flat prior on {name!r} makes the posterior improper: "
             "the likelihood levels off as the inflation goes to zero. Use a Normal prior."
         )
     return chosen

@@ -102,8 +102,8 @@ def _prior_pull(model: Any, posterior: Posterior, record: Fit, kappa: Array) -> 
         if shrunk.any():
             names = examples(model.param_names[j] for j in np.flatnonzero(shrunk))
             notes.append(
-                f"The default ARD prior, which depends on units, pulls {names} towards zero by over "
-                f"three quarters of a standard error. {_UNIT_FREE}"
+                f"The default ARD prior, which depends on units, pulls {names} towards zero by "
+                f"over three quarters of a standard error. {_UNIT_FREE}"
             )
     return notes
 

@@ -29,7 +29,7 @@ def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
     for needed in _KEYWORDS[name][:1]:
         if keywords.get(needed) is None:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
-    if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and lags >= 0):
+    if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and int(lags) >= 0):
         raise ValueError(f"maxlags must be a whole number, not {lags!r}.")
     return name
 

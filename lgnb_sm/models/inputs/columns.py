@@ -50,7 +50,7 @@ def as_series(values: Any, name: Any = None) -> pd.Series:
         dtype = "category" if kind.startswith("Categorical") else None
         return pd.Series(values.to_numpy(), name=values.name or name, dtype=dtype)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     return pd.Series(values, name=name, copy=False)
 
 

@@ -6,7 +6,7 @@ import builtins
 import importlib.util
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -177,7 +177,7 @@ class Formula:
     def restore(cls, saved: dict[str, Any], user_scope: Mapping[str, Any]) -> Formula:
         terms = [Term(**term) for term in saved["terms"]]
         namespace = scope.restore(saved["namespace"], user_scope)
-        return cls(**saved | {"terms": terms, "namespace": namespace})
+        return replace(cls(**saved), terms=terms, namespace=namespace)
 
 
 def resolve(

@@ -238,8 +238,9 @@ def symmetric(matrix: Any, labels: pd.Index) -> Any:
         difference = abs(matrix - matrix.T) > 1e-4 * matrix
     i, j = sparse.triu(difference).nonzero()
     if i.size:
+        pairs = examples(zip(labels[i], labels[j], strict=True), 3)
         raise ValueError(
-            f"CAR needs a symmetric W, but the weights between {examples(zip(labels[i], labels[j], strict=True), 3)} "
+            f"CAR needs a symmetric W, but the weights between {pairs} "
             "differ by direction. Use (W + W.T) / 2, or SAR."
         )
     return (matrix + matrix.T) / 2

@@ -56,7 +56,10 @@ class Sample:
 
     def __post_init__(self) -> None:
         if len(self.designs) > 1 and not self.zero_design:
-            same, ones = np.array_equal(*self.designs), (self.designs[1] == 1).all()
+            same, ones = (
+                np.array_equal(self.designs[0], self.designs[1]),
+                (self.designs[1] == 1).all(),
+            )
             self.zero_design = "same" if same else "ones" if ones else "own"
 
     @property

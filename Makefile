@@ -1,0 +1,38 @@
+# Every target sets up its own environment. It needs only Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+# The tests run in parallel processes, which BLAS threads would only slow.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
+
+.PHONY: test lint demo replication figures bench
+
+test: .venv/installed
+	$(PYTEST) $(ARGS)
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+demo: .venv/installed
+	$(BIN)/python examples/demo.py
+
+replication: .venv/installed
+	$(BIN)/python examples/replication.py
+
+figures: .venv/installed
+	$(BIN)/python examples/figures.py
+
+bench: .venv-bench/installed
+	.venv-bench/bin/pip install --quiet --force-reinstall --no-deps .
+	.venv-bench/bin/python benchmarks/run.py
+
+.venv/installed: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-bench/installed: setup.cfg benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --requirement benchmarks/requirements.txt .
+	touch $@

@@ -1,0 +1,14 @@
+"""Draw the README's figure. Run it with `make figures`."""
+
+from pathlib import Path
+
+from matplotlib import pyplot
+
+import lgnb_sm
+import lgnb_sm.formula.api as smf
+
+data, formula = lgnb_sm.datasets.load("biochemists"), "art ~ fem + kid5 + ment"
+figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+smf.poisson(formula, data).fit().plot_rootogram(10, ax=left)
+smf.lgnb(formula, data).fit(seed=1).plot_rootogram(10, ax=right)
+figure.savefig(Path(__file__).parents[1] / "docs" / "img" / "rootograms.png", dpi=90)
