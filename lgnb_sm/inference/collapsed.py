@@ -19,6 +19,7 @@ Sweep = Callable[[np.random.Generator, Array], Array]
 _LARGE = 5000  # rows above which a draw is dear
 _POOR = 0.2  # importance-sampling efficiency below which local moves are added
 _SPIKE_JUMPS = 6
+_ROWS_FOR_A_ROUND = 1500  # row evaluations that cost about as much as a round of local moves
 _SWEEP_EVERY = 10  # independence steps, which together cost about as much as a sweep
 
 
@@ -69,8 +70,9 @@ class CollapsedSampler:
         rows = self.posterior.likelihood.y.size
         large = rows > _LARGE
         #: Independence steps for each draw, and draws for each sweep.
-        self.stride = 4 if self.local and not large and self.efficiency > 0.02 else 1
-        self.sweep_every = max(_SWEEP_EVERY // self.stride, rows // 2500)
+        useful = self.local and (self.efficiency > 0.02 or self.posterior.k_coef <= 10)
+        self.stride = int(np.clip(_ROWS_FOR_A_ROUND / rows, 1, 100)) if useful else 1
+        self.sweep_every = max(_SWEEP_EVERY // self.stride, rows // 2500, 1)
         first = 500 if large or self.local else 2000
         self.schedule = Schedule(
             burn=300 if self.local else 25 if large else 50,

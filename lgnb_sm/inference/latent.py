@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.chains import LEAST_ESS, Schedule, Trace
 from lgnb_sm.inference.hyper_proposal import HyperProposal
 from lgnb_sm.inference.latent_model import Block, Hyper, LatentModel
@@ -59,7 +59,7 @@ class LatentSampler:
         chains: int,
     ) -> None:
         self.model, self.chains = LatentModel(posterior, blocks), chains
-        self.schedule = Schedule(burn=250, first=400, most=10_000, chunk=20, ess=LEAST_ESS)
+        self.schedule = Schedule(burn=250, first=400, most=5000, chunk=20, ess=LEAST_ESS)
         self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
         centre = self._first_guess(estimate)
         self.anchor = self._first_anchor(centre, estimate)
@@ -104,12 +104,12 @@ class LatentSampler:
 
     def _remap(self, z: Array) -> None:
         self.transport = Transport(self.model, self.anchor, self.hyper, self.ard)
-        self.point = self._at(self.transport, self.hyper, z)
+        self.point, self.spiky = self._at(self.transport, self.hyper, z), self._find_spikes()
 
     def move_normals(self, rng: np.random.Generator) -> float:
         """A Hamiltonian trajectory: exact for the standard normal, with kicks for the rest."""
         start = point = self.point
-        momentum: Array = rng.standard_normal(start.z.shape)
+        momentum = np.asarray(rng.standard_normal(start.z.shape))
         energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
         count = min(int(np.ceil(1.5 / self.angle)), 25)
         angle = min(self.angle, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
@@ -153,18 +153,57 @@ class LatentSampler:
             self.transport.adopt(transport, taken)
         return chance
 
-    def draw_ard(self, rng: np.random.Generator) -> None:
-        coef, c = self.model.posterior.coef, self.point.c
-        self.ard = coef.draw_ard_precision(rng, c @ coef.ard_rows.T)
-        self.transport.condition_on(self.ard)
+    def _set_ard(self, ard: Array) -> None:
+        """Change the ARD precisions, keeping the coefficients and effects."""
+        self.ard, c = ard, self.point.c
+        self.transport.condition_on(self.hyper, ard)
         z = np.hstack([self.transport.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
         self.point = self._at(self.transport, self.hyper, z)
 
+    def move_ard(self, rng: np.random.Generator, j: int) -> None:
+        """A long step in one log precision, which carries its coefficient in or out of the spike."""
+        coef, old, step = self.model.posterior.coef, self.ard, rng.normal(0, 6, self.chains)
+        gain = -self.point.log_density + self.transport.log_det + (coef.ard_shape[j] + 0.5) * step
+        self.ard = old * np.exp(np.outer(step, np.arange(old.shape[1]) == j))
+        self.transport.condition_on(self.hyper, self.ard)
+        point = self._at(self.transport, self.hyper, self.point.z)
+        gain += (
+            point.log_density - self.transport.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
+        )
+        taken = _metropolis(rng, gain)[0]
+        self.point, self.ard = (
+            _chosen(taken, point, self.point),
+            np.where(taken[:, None], self.ard, old),
+        )
+        self.transport.condition_on(self.hyper, self.ard)
+
+    def _find_spikes(self) -> Array:
+        """The ARD coefficients within reach of a spike that is narrow beside their spread."""
+        coef, transport = self.model.posterior.coef, self.transport
+        covariance = positive_inverse(transport.schur.mean(axis=0) + coef.normal_precision)
+        sd = np.sqrt(((coef.ard_rows @ covariance) * coef.ard_rows).sum(axis=1))
+        mean = coef.ard_rows @ covariance @ transport.linear.mean(axis=0)
+        near = self.model.loaded | (np.abs(mean) < 6 * sd)
+        return near & (sd > 4 * np.sqrt(2 * coef.ard_rate))
+
+    def _move_coefficients(self, rng: np.random.Generator) -> float:
+        """A precision that is tied to the dispersion is drawn only while its spike needs it."""
+        if not self.ard.size:
+            return self.move_normals(rng)
+        posterior, loaded = self.model.posterior, self.model.loaded
+        values = posterior.coef.ard_values(self.point.c, posterior.shift(self.hyper.log_theta))
+        self._set_ard(posterior.coef.draw_ard_precision(rng, values) * (self.spiky | ~loaded))
+        for j in rng.permutation(np.flatnonzero(self.spiky))[:3]:
+            self.move_ard(rng, j)
+        accepted = self.move_normals(rng)
+        if (self.spiky & loaded).any():
+            self._set_ard(self.ard * ~loaded)
+        return accepted
+
     def _step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
         """One draw. ``rate`` is how fast the step sizes adapt."""
-        if self.ard.size:
-            self.draw_ard(rng)
-        self.angle = np.clip(self.angle * np.exp(rate * (self.move_normals(rng) - 0.75)), 0.01, 1.6)
+        accepted = self._move_coefficients(rng)
+        self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.75)), 0.01, 1.6)
         shape, proposal = self.hyper.v.shape, self.proposal
         if proposal is None or rng.random() < 0.1:
             for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):

@@ -71,7 +71,7 @@ class LatentModel:
         self.base_entries = np.array([base[pattern.rows, pattern.columns] for base in bases])
         #: From row weights to the entries of the effects' information.
         self.to_entries = (self.incidence[pattern.rows] * self.incidence[pattern.columns]).tocsr()
-        #: ARD priors that move with the dispersion keep their precision integrated out.
+        #: The ARD priors that move with the dispersion.
         self.loaded = posterior.coef.ard_loading != 0
 
     @property
@@ -117,7 +117,10 @@ class LatentModel:
     def density(
         self, hyper: Hyper, ard: Array, c: Array, u: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """The log joint density, the log-likelihood, and the gradients in ``c`` and ``u``."""
+        """The log joint density, the log-likelihood, and the gradients in ``c`` and ``u``.
+
+        An ARD precision of zero stands for one that is integrated out.
+        """
         coef = self.posterior.coef
         value, slope = self.slopes(self.predictor(c, u), hyper.log_theta)
         products = (self.stacked @ u.T).reshape(-1, self.size, len(u))
@@ -129,9 +132,7 @@ class LatentModel:
             total, by_c = total + normal, by_c + gradient
         if coef.ard_rate.size:
             values = coef.ard_values(c, self.posterior.shift(hyper.log_theta))
-            total += np.where(self.loaded, coef.ard_part(values), -ard * values**2 / 2).sum(axis=1)
-            by_c -= (
-                np.where(self.loaded, coef.ard_precision(values), ard) * values
-            ) @ coef.ard_rows
+            total += np.where(ard, -ard * values**2 / 2, coef.ard_part(values)).sum(axis=1)
+            by_c -= (np.where(ard, ard, coef.ard_precision(values)) * values) @ coef.ard_rows
         by_u = (self.incidence @ slope.T).T - pull
         return np.where(np.isfinite(total), total, -np.inf), loglike, by_c, by_u

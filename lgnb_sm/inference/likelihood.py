@@ -112,7 +112,7 @@ class Likelihood:
 
         def of_block(block: tuple[slice, Counts]) -> Array:
             (rows, counts), sums = block, np.empty(len(params))
-            for chunk in blocks(len(params), BLOCK // counts.y.size):
+            for chunk in blocks(len(params), min(BLOCK // counts.y.size, 160)):
                 chosen = order[chunk]
                 terms = self.distribution.logpmf(counts, *self.arguments(params[chosen], rows))
                 sums[chosen] = self.weighted(terms, rows).sum(axis=-1)

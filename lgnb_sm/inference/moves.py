@@ -60,7 +60,7 @@ def independence(
 ) -> State:
     """One Metropolis-Hastings step for each candidate. Returns every state visited."""
     weights = np.hstack([log_weight(posterior, proposal, state)[:, None], new.log_weight])
-    handicaps: Array = rng.standard_exponential(new.log_weight.shape)
+    handicaps = np.asarray(rng.standard_exponential(new.log_weight.shape))
     visited = []
     for weight, handicap in zip(weights.tolist(), handicaps.tolist(), strict=True):
         current, path = 0, []

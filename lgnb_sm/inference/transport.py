@@ -46,16 +46,20 @@ class Transport:
         self.border, self.centre_u = np.array(solved[..., :-1]), np.array(solved[..., -1])
         system = (1 + _JITTER) * design.T @ right - self.border.swapaxes(1, 2) @ solved
         self.schur, self.linear = system[..., :-1], system[..., -1]
-        self.condition_on(ard)
+        self.condition_on(hyper, ard)
 
-    def condition_on(self, ard: Array) -> None:
+    def condition_on(self, hyper: Hyper, ard: Array) -> None:
         """Finish the factor, given the ARD precisions."""
         coef = self.model.posterior.coef
-        precision = self.schur + coef.precision(ard * ~self.model.loaded)
+        precision = self.schur + coef.precision(ard)
+        linear = self.linear + coef.normal_centre @ coef.normal_rows
+        if ard.size:
+            shift = self.model.posterior.shift(hyper.log_theta)[:, None]
+            linear += (ard * coef.ard_loading * shift) @ coef.ard_rows
         values, vectors = np.linalg.eigh(np.nan_to_num(precision))
         values = np.maximum(values, 1e-10)
         self.inverse = (vectors / np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
-        self.centre_c = _times(self.inverse, self.linear + coef.normal_centre @ coef.normal_rows)
+        self.centre_c = _times(self.inverse, linear)
         self.log_det = self.root.log_det() + np.log(values).sum(axis=1) / 2
 
     def forward(self, z: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Variational Bayes on the collapsed posterior.
 
 q is a normal in the coefficients times a free-form density on a grid of the dispersion
-chart. Coordinate ascent alternates between the two; nothing is random.
+chart. Coordinate ascent alternates between the two; nothing is random. ARD priors are replaced
+by the normal stand-ins of :mod:`ard_sites`, and the bound is that of the model with those.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from scipy import interpolate, special
 
 from lgnb_sm._numeric import Array, blocks, normal_quadrature, positive_inverse, quiet
 from lgnb_sm.distributions import Counts
-from lgnb_sm.inference import laplace, ridge
+from lgnb_sm.inference import ard_sites, laplace, ridge
 from lgnb_sm.inference.likelihood import BLOCK
 from lgnb_sm.inference.posterior import Posterior, log_dispersion
 from lgnb_sm.inference.proposal import lower_root
@@ -41,12 +42,20 @@ class Approximation(NamedTuple):
     dispersion: Callable[[Array], Array]  # from uniform points to the logs of the parameters
 
 
+def _likely(log_theta: Array, log_mass: Array, least: float) -> tuple[Array, Array]:
+    """The grid points that matter, and their probabilities."""
+    probabilities = special.softmax(log_mass)
+    return log_theta[probabilities > least], probabilities[probabilities > least]
+
+
 class _Expectation:
     """Averages over the normal factor, as functions of the dispersion."""
 
+    sites: ard_sites.Sites
+
     def __init__(self, posterior: Posterior, mean: Array, covariance: Array) -> None:
-        self.posterior, self.mean = posterior, mean
-        likelihood, coef = posterior.likelihood, posterior.coef
+        self.posterior, self.mean, self.covariance = posterior, mean, covariance
+        likelihood = posterior.likelihood
         design, root = likelihood.designs[0], lower_root(covariance)
         sd = np.concatenate(
             [np.linalg.norm(design[rows] @ root, axis=1) for rows in blocks(len(design), BLOCK)]
@@ -54,7 +63,8 @@ class _Expectation:
         nodes, self.node_weights = normal_quadrature(
             2 if sd.max() < 0.05 else 3 if sd.max() < 0.4 else 7
         )
-        eta = design @ mean + likelihood.offset + np.outer(nodes, sd)
+        self.nodes, self.sd = nodes, np.maximum(sd, 1e-3)
+        eta = design @ mean + likelihood.offset + np.outer(nodes, self.sd)
         weights = likelihood.weighted(np.broadcast_to(self.node_weights[:, None], eta.shape))
         self.table = Table.build(likelihood.y, eta, eta.size // 2)
         if self.table is None:
@@ -66,19 +76,7 @@ class _Expectation:
         else:
             y, self.eta, self.weights = self.table.y, self.table.eta, self.table.gather(weights)
         self.blocks = [(rows, Counts(y[rows])) for rows in blocks(y.size, BLOCK)]
-        self.ard_variances = ((coef.ard_rows @ root) ** 2).sum(axis=1)
-        normal = coef.normal_part(mean)[0] - (coef.normal_precision * covariance).sum() / 2
-        self.constant = normal + np.log(np.diag(root)).sum()
-
-    def _ard(self, log_theta: Array) -> tuple[Array, Array, Array]:
-        coef = self.posterior.coef
-        means = coef.ard_values(self.mean, self.posterior.shift(log_theta))
-        pieces = [
-            coef.expected_ard(means[cells], self.ard_variances)
-            for cells in blocks(len(means), 200 // (1 + means.shape[1]))
-        ]
-        value, first, second = map(np.concatenate, zip(*pieces, strict=True))
-        return value, first, second
+        self.entropy = np.log(np.diag(root)).sum()
 
     def loglike(self, log_theta: Array) -> Array:
         total, logpmf = np.zeros(len(log_theta)), self.posterior.likelihood.distribution.logpmf
@@ -91,32 +89,40 @@ class _Expectation:
     def log_joint(self, chart: Array) -> Array:
         """The expected log joint density, plus the normal factor's entropy."""
         log_theta = log_dispersion(chart)
-        prior = self.posterior.dispersion_prior(log_theta) + self._ard(log_theta)[0].sum(axis=1)
-        return np.nan_to_num(
-            self.loglike(log_theta) + prior + self.constant, nan=-np.inf, neginf=-np.inf
-        )
+        sites, mean = self.sites, self.mean
+        total = self.loglike(log_theta) + self.posterior.dispersion_prior(log_theta)
+        total += sites.by_dispersion(self.posterior.shift(log_theta)).sum(axis=0)
+        square = (sites.matrix * (self.covariance + np.outer(mean, mean))).sum()
+        total += self.entropy + sites.vector @ mean - square / 2
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def match_sites(self, log_theta: Array, log_mass: Array) -> None:
+        """Fit the stand-ins, given the dispersion's mass under any earlier ones."""
+        log_theta, probabilities = _likely(log_theta, log_mass, 1e-7)
+        gradient, matrix = self.newton_system(log_theta, probabilities)
+        shift, log_mass = self.posterior.shift(log_theta), np.log(probabilities)
+        if hasattr(self, "sites"):
+            log_mass -= self.sites.by_dispersion(shift).sum(axis=0)
+        vector = gradient + matrix @ self.mean
+        self.sites = ard_sites.fit(self.posterior.coef, matrix, vector, shift, log_mass)
 
     def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
-        """The expected gradient and precision of the coefficients."""
-        likelihood, coef = self.posterior.likelihood, self.posterior.coef
-        slopes = np.zeros((2, self.eta.size))
+        """The likelihood's expected gradient and information for the coefficients."""
+        likelihood = self.posterior.likelihood
+        slopes, design = np.zeros(self.eta.size), likelihood.designs[0]
         for rows, counts in self.blocks:
             for cells in blocks(len(log_theta), BLOCK // counts.y.size):
                 theta = np.exp(log_theta[cells]).T[..., None]
-                jet = likelihood.distribution.derivatives(counts, self.eta[rows], *theta)
-                assert jet.hessian is not None
-                slopes[:, rows] += probabilities[cells] @ np.array(
-                    [jet.gradient[0], jet.hessian[0, 0]]
-                )
-        at_rows = slopes if self.table is None else [self.table.interpolate(s) for s in slopes]
-        shape, design = (self.node_weights.size, -1), likelihood.designs[0]
-        first, second = (likelihood.weighted(self.node_weights @ s.reshape(shape)) for s in at_rows)
-        _, ard_first, ard_second = (probabilities @ part for part in self._ard(log_theta))
-        gradient = first @ design + coef.normal_part(self.mean)[1] + ard_first @ coef.ard_rows
-        precision = coef.precision(-ard_second)
-        for rows in blocks(len(design), BLOCK):
-            precision -= (design[rows].T * second[rows]) @ design[rows]
-        return gradient, precision
+                found = likelihood.distribution.linear_slopes(counts, self.eta[rows], *theta)[1]
+                slopes[rows] += probabilities[cells] @ found[0]
+        slopes = slopes if self.table is None else self.table.interpolate(slopes)
+        slopes = likelihood.weighted(slopes.reshape(self.nodes.size, -1))
+        first = self.node_weights @ slopes
+        second = (self.node_weights * self.nodes) @ slopes / self.sd  # Stein's identity
+        pieces = (
+            (design[rows].T * second[rows]) @ design[rows] for rows in blocks(len(design), BLOCK)
+        )
+        return first @ design, -np.asarray(sum(pieces))
 
 
 def _across(
@@ -155,22 +161,22 @@ def _lay_grid(expectation: _Expectation, start: Array, spread: Array) -> Grid:
     return Grid(chart, np.repeat(log_width + np.log(sds), _ACROSS.size))
 
 
-def _ascend(
-    current: _Expectation, covariance: Array, grid: Grid, log_mass: Array
-) -> tuple[_Expectation, Array, Array]:
+def _ascend(current: _Expectation, grid: Grid, log_mass: Array) -> tuple[_Expectation, Array]:
     """A natural-gradient step in the normal factor, shortened until the bound rises."""
-    probabilities = special.softmax(log_mass)
-    kept = probabilities > 1e-7
-    log_theta = log_dispersion(grid.chart[kept])
-    gradient, precision = current.newton_system(log_theta, probabilities[kept])
-    old = np.linalg.inv(covariance)
-    for length in 0.5 ** np.arange(12):
-        widened = positive_inverse(old + length * (precision - old))
+    gradient, precision = current.newton_system(
+        *_likely(log_dispersion(grid.chart), log_mass, 1e-7)
+    )
+    sites, old = current.sites, positive_inverse(current.covariance)
+    gradient += sites.vector - sites.matrix @ current.mean
+    for length in 0.5 ** np.arange(8):
+        widened = positive_inverse(old + length * (precision + sites.matrix - old))
         trial = _Expectation(current.posterior, current.mean + length * widened @ gradient, widened)
+        trial.sites = sites
         trial_mass = trial.log_joint(grid.chart) + grid.log_volume
-        if special.logsumexp(trial_mass) >= special.logsumexp(log_mass):
-            return trial, widened, trial_mass
-    return current, covariance, log_mass
+        rise = special.logsumexp(trial_mass) - special.logsumexp(log_mass)
+        if rise > -1e-5:  # a smaller fall is rounding, at the top
+            return (trial, trial_mass) if rise >= 0 else (current, log_mass)
+    return current, log_mass
 
 
 @quiet
@@ -179,28 +185,26 @@ def fit(
 ) -> Approximation:
     """Climb the lower bound from the posterior's mode until it rises by less than ``tol``.
 
-    The grid is laid twice: for the starting normal, and for the one that ascent on it reaches.
-    The recorded bound is that of the second grid.
+    The grid and the stand-ins are fitted twice: to the starting normal, and to the one that
+    ascent reaches. The recorded bound is that of the second round.
     """
     p, peak = posterior.k_coef, laplace.mode(posterior, estimate)
-    covariance, spread = peak.covariance[:p, :p], np.sqrt(np.diag(peak.covariance)[p:])
-    current, origin = _Expectation(posterior, peak.x[:p], covariance), peak.x[p:]
+    spread, origin = np.minimum(np.sqrt(np.diag(peak.covariance)[p:]), 1), peak.x[p:]
+    current = _Expectation(posterior, peak.x[:p], peak.covariance[:p, :p])
+    grid, log_mass = Grid(origin[None], np.zeros(1)), np.zeros(1)
     for enough in (0.05, tol):
-        grid = _lay_grid(current, origin, np.minimum(spread, 1.0))
+        current.match_sites(log_dispersion(grid.chart), log_mass)
+        grid = _lay_grid(current, origin, spread)
         log_mass = current.log_joint(grid.chart) + grid.log_volume
         bound, converged = [float(special.logsumexp(log_mass))], False
         while len(bound) <= maxiter and not converged:
-            current, covariance, log_mass = _ascend(current, covariance, grid, log_mass)
+            current, log_mass = _ascend(current, grid, log_mass)
             bound.append(float(special.logsumexp(log_mass)))
             converged = bound[-1] - bound[-2] < enough
         origin = grid.chart[np.argmax(log_mass - grid.log_volume)]
-    probabilities = special.softmax(log_mass)
-    kept = probabilities > 1e-12
-    log_theta, probabilities = log_dispersion(grid.chart[kept]), probabilities[kept]
-    loglike = float(probabilities @ current.loglike(log_theta))
-    return Approximation(
-        current.mean, covariance, loglike, bound, converged, _sampler(grid, log_mass)
-    )
+    log_theta, probabilities = _likely(log_dispersion(grid.chart), log_mass, 1e-12)
+    loglike, sampler = float(probabilities @ current.loglike(log_theta)), _sampler(grid, log_mass)
+    return Approximation(current.mean, current.covariance, loglike, bound, converged, sampler)
 
 
 def _sampler(grid: Grid, log_mass: Array) -> Callable[[Array], Array]:

@@ -30,7 +30,10 @@ class CountResults(FitStatistics):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     _kept = (*FitStatistics._kept, "_against_poisson")
-    _has_probabilities = True
+
+    @property
+    def _has_probabilities(self) -> bool:
+        return True
 
     def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
         """Parameter vectors, and a map from a quantity's values at them to its deviations.

@@ -134,7 +134,7 @@ class QuasiResults(MLResults):
     with this mean and variance.
     """
 
-    llf = llnull = p_dic = np.nan  # type: ignore[assignment]
+    llf = llnull = p_dic = np.nan
 
     @property
     def kappa(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -101,7 +102,10 @@ class PosteriorResults(CountResults):
 
     @cached_property
     def _point(self) -> Predictive:
-        return self._all.centre(self._middle)
+        every = self._all
+        if self._middle is np.mean and every.effects is not None:
+            return every.centre()
+        return replace(every.centre(), params=self.params[None, : every.params.shape[1]])
 
     def _within(self, work: float, least: int, most: int) -> Predictive:
         """As many draws as ``work`` evaluations of a row allow."""

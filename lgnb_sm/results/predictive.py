@@ -52,13 +52,12 @@ class Predictive:
             few.effects[...] += self.effects.mean(axis=0) - few.effects.mean(axis=0)
         return few
 
-    def centre(self, statistic: Callable[..., Array] = np.mean) -> Predictive:
-        """The single parameter vector at the middle of the draws."""
+    def centre(self) -> Predictive:
+        """The single parameter vector at the mean of the draws."""
         effects, sd = (
-            None if a is None else statistic(a, axis=0)[None] for a in (self.effects, self.group_sd)
+            None if a is None else a.mean(axis=0)[None] for a in (self.effects, self.group_sd)
         )
-        params = statistic(self.params, axis=0)[None]
-        return replace(self, params=params, effects=effects, group_sd=sd)
+        return replace(self, params=self.params.mean(axis=0)[None], effects=effects, group_sd=sd)
 
     def arguments(self, rows: Rows, span: slice = slice(None)) -> tuple[list[Array], Array | None]:
         """The distribution's arguments, and the sd of the effect that they lack, if any."""

@@ -73,7 +73,7 @@ def _columns(results: Any, alpha: float) -> list[str]:
     if results._fit.draws is None:
         letter = "t" if results.use_t else "z"
         return ["coef", "std err", letter, f"P>|{letter}|", *_levels(alpha)]
-    middle = ["median" if results._fit.details.get("medians") else "mean", "sd"]
+    middle = ["estimate" if results._fit.details.get("medians") else "mean", "sd"]
     middle += ["median"] * results._fit.details.get("heavy", False)
     return [*middle, "P(sign)", *_levels(alpha), *["R-hat", "ESS"] * _sampled(results)]
 

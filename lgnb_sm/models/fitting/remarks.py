@@ -49,11 +49,15 @@ def _tails(model: Any, record: Fit, flat: Array, kappa: Array) -> None:
     p = model.slices[0].stop
     log_rate = flat[:, :p] @ model.whitened[0].means
     if _unstable(kappa) or (not model.effects and _unstable(np.exp(log_rate - log_rate.max()))):
-        record.params, record.details["medians"] = np.median(flat, axis=0), True
+        record.details |= {"medians": True, "heavy": True}
+        # Separate medians of correlated coefficients need not fit the data together.
+        record.params[:p] += model.constant * (np.median(log_rate) - log_rate.mean())
+        record.params[model.k_coef :] = np.median(flat[:, model.k_coef :], axis=0)
         record.notes.append(
             "The posterior is so heavy-tailed that averages over draws are unstable: too few rows "
-            "are informative. Estimates, kappa and fitted values use posterior medians. Rely on "
-            "the intervals, not on the sd, or use a firmer prior on the dispersion."
+            "are informative. The estimates of dispersion, and of the rate at the covariates' "
+            "means, are medians, and fitted values use them. Rely on the intervals, not on the "
+            f"sd. {_UNIT_FREE}"
         )
         return
     low, high = np.quantile(flat[:, : model.k_coef], [0.025, 0.975], axis=0)
@@ -117,6 +121,17 @@ def add(model: Any, posterior: Posterior, record: Fit) -> None:
     _tails(model, record, flat, kappa)
     if record.details.get("published"):
         return
+    if np.mean(kappa > 1000 * model.largest ** (2 - d.count.variance_power)) > 0.1:
+        record.notes.append(
+            "The data put no upper limit on the dispersion, so it and the intercept mostly "
+            "reflect the prior. Use a firmer one, or another family."
+        )
+    positives = model.likelihood.weighted(1.0 * (model.sample.y > 0)).sum()
+    if record.method == "vb" and positives < 10 * record.params.size:
+        record.notes.append(
+            "With under ten positive counts for each parameter, variational intervals can be much "
+            "too narrow. Check them with method='mh'."
+        )
     if len(theta) == 2:
         record.notes += _split(theta)
     if not model.effects and model.maximum.converged:
