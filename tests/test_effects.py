@@ -61,8 +61,11 @@ def car():
     return MODELS["nc_sids_nb2_car"]().fit(**QUIET)
 
 
+@pytest.mark.parametrize("joint", [True, False])
 @pytest.mark.parametrize("name", MODELS)
-def test_references(name):
+def test_references(name, joint, monkeypatch):
+    if not joint:  # as for a large model
+        monkeypatch.setattr("lgnb_sm.inference.latent_joint._MOST_NUMBERS", 0)
     res, known = MODELS[name]().fit("gibbs", **QUIET), reference("effects")[name]
     assert res.converged and (res.ess >= 400).all() and (res.rhat < 1.01).all()
     assert (

@@ -115,9 +115,7 @@ def test_robust_errors_match_r(epilepsy, cov_type):
 
 def test_robust_nb2_errors_match_statsmodels(epilepsy):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": epilepsy.subject}}
-    theirs = stock.negativebinomial(EPILEPSY, epilepsy).fit(
-        disp=0, gtol=1e-9, maxiter=200, **options
-    )
+    theirs = stock.negativebinomial(EPILEPSY, epilepsy).fit(disp=0, method="newton", **options)
     assert_allclose(smf.negativebinomial(EPILEPSY, epilepsy).fit(**options).bse, theirs.bse, 1e-4)
 
 

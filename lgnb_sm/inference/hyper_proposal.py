@@ -35,12 +35,12 @@ class HyperProposal:
     def _straightened(self, v: Array) -> Array:
         return np.where(self.powers, np.exp(self.powers * v), v)
 
-    def _offer(self, v: Array, w: Array) -> tuple[Array, Array]:
-        """The point for ``w``, and the Jacobian's part of the Hastings ratio."""
-        new = np.where(self.powers, np.log(w) / self.powers, w)
-        return new, (v - new) @ self.powers
+    def _curved(self, w: Array) -> Array:
+        return np.where(self.powers, np.log(w) / self.powers, w)
 
-    def _log_density(self, w: Array) -> Array:
+    def log_density(self, v: Array) -> Array:
+        """The log-density of ``sample``, up to a constant."""
+        w = self._straightened(v)
         z, k, twice = (w - self.mean) @ self._inverse, self.k, 2 * self.bandwidth**2
         square, spread = (z * z).sum(axis=1), _WIDE_DF * _WIDE_SCALE**2
         near = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice).sum(
@@ -48,22 +48,24 @@ class HyperProposal:
         )
         wide = np.exp(lgamma((_WIDE_DF + k) / 2) - lgamma(_WIDE_DF / 2)) / spread ** (k / 2)
         wide = wide * (1 + square / spread) ** (-(_WIDE_DF + k) / 2)
-        return np.log(
-            (1 - _WIDE_SHARE) / len(self.kernels) / twice ** (k / 2) * near + _WIDE_SHARE * wide
-        )
+        near *= (1 - _WIDE_SHARE) / len(self.kernels) / twice ** (k / 2)
+        return np.log(near + _WIDE_SHARE * wide) + v @ self.powers
 
-    def jump(self, rng: np.random.Generator, v: Array) -> tuple[Array, Array]:
-        """An independent offer for each chain, and the log ratio of reverse to forward density."""
-        count, noise = len(v), rng.standard_normal(v.shape)
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        noise = rng.standard_normal((count, self.k))
         near = self.kernels[rng.integers(len(self.kernels), size=count)] + self.bandwidth * noise
         wide = _WIDE_SCALE * noise * np.sqrt(_WIDE_DF / rng.chisquare(_WIDE_DF, (count, 1)))
         w = self.mean + np.where(rng.random((count, 1)) < _WIDE_SHARE, wide, near) @ self.root.T
-        back, forth = self._log_density(np.concatenate([self._straightened(v), w])).reshape(2, -1)
-        new, jacobian = self._offer(v, w)
-        return new, back - forth + jacobian
+        return self._curved(w)
+
+    def jump(self, rng: np.random.Generator, v: Array) -> tuple[Array, Array]:
+        """An independent offer for each chain, and the log ratio of reverse to forward density."""
+        new = self.sample(rng, len(v))
+        back, forth = self.log_density(np.concatenate([v, new])).reshape(2, -1)
+        return new, back - forth
 
     def step(self, rng: np.random.Generator, v: Array, scale: float) -> tuple[Array, Array]:
         """The same for a random step."""
-        return self._offer(
-            v, self._straightened(v) + scale * rng.standard_normal(v.shape) @ self.root.T
-        )
+        move = scale * rng.standard_normal(v.shape) @ self.root.T
+        new = self._curved(self._straightened(v) + move)
+        return new, (v - new) @ self.powers

@@ -61,7 +61,7 @@ class LatentSampler:
         self.model, self.chains = LatentModel(posterior, blocks), chains
         self.schedule = Schedule(burn=250, first=400, most=5000, chunk=20, ess=LEAST_ESS)
         self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
-        centre = self._first_guess(estimate)
+        self.centre = centre = self._first_guess(estimate)
         self.anchor = self._first_anchor(centre, estimate)
         self.hyper = self.model.hyper(centre + rng.uniform(-1, 1, (chains, centre.size)))
         self._remap(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
@@ -161,7 +161,7 @@ class LatentSampler:
         self.point = self._at(self.transport, self.hyper, z)
 
     def move_ard(self, rng: np.random.Generator, j: int) -> None:
-        """A long step in one log precision, which carries its coefficient in or out of the spike."""
+        """A long step in one log precision, to carry its coefficient across the spike."""
         coef, old, step = self.model.posterior.coef, self.ard, rng.normal(0, 6, self.chains)
         gain = -self.point.log_density + self.transport.log_det + (coef.ard_shape[j] + 0.5) * step
         self.ard = old * np.exp(np.outer(step, np.arange(old.shape[1]) == j))
@@ -253,16 +253,22 @@ class LatentSampler:
         for _ in range(count):
             for _ in range(self.rounds):
                 self._step(rng)
-            point, hyper = self.point, self.hyper
-            params = np.hstack([point.c, np.exp(hyper.log_theta), hyper.reported])
-            history.append((params, hyper.log_theta, point.loglike))
+            history.append((self.hyper.v, self.point.loglike, self.point.c, self.point.u))
+            self._history.append(self.hyper.v)
+        return self.record(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+
+    def record(self, v: Array, loglike: Array, c: Array, u: Array) -> Trace:
+        """Turn (chain, draw) states into a trace, and keep as many of their effects as fit."""
+        hyper = self.model.hyper(v.reshape(loglike.size, -1))
+        log_theta = hyper.log_theta.reshape(*loglike.shape, self.model.k_theta)
+        params = np.dstack([c, np.exp(log_theta), hyper.reported.reshape(*loglike.shape, -1)])
+        for draw in np.dstack([params, u[..., self.model.position]]).swapaxes(0, 1):
             if self._count % self._stride == 0:
-                self._kept.append(np.hstack([params, point.u[:, self.model.position]]))
-                if len(self._kept) * self.chains > max(2 * _KEPT_NUMBERS / self.model.size, 800):
+                self._kept.append(draw.copy())
+                if len(self._kept) * self.chains > max(_KEPT_NUMBERS / self.model.size, 800):
                     self._kept, self._stride = self._kept[::2], 2 * self._stride
             self._count += 1
-            self._history.append(hyper.v)
-        return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+        return Trace(params, log_theta, loglike)
 
     def kept(self) -> Array:
         """Evenly thinned draws of the parameters and then the effects, one chain after another."""

@@ -51,16 +51,12 @@ def propose(
     return Candidates(x.reshape(*shape, -1), loglike.reshape(shape), weight.reshape(shape))
 
 
-def independence(
-    rng: np.random.Generator,
-    posterior: Posterior,
-    proposal: Proposal,
-    state: State,
-    new: Candidates,
-) -> State:
-    """One Metropolis-Hastings step for each candidate. Returns every state visited."""
-    weights = np.hstack([log_weight(posterior, proposal, state)[:, None], new.log_weight])
-    handicaps = np.asarray(rng.standard_exponential(new.log_weight.shape))
+def accepted_path(rng: np.random.Generator, weights: Array) -> tuple[Array, Array]:
+    """The index of each chain's state after each independence step.
+
+    A row of ``weights`` holds the log-weight of the current state, and then of the candidates.
+    """
+    handicaps = np.asarray(rng.standard_exponential(weights[:, 1:].shape))
     visited = []
     for weight, handicap in zip(weights.tolist(), handicaps.tolist(), strict=True):
         current, path = 0, []
@@ -69,7 +65,20 @@ def independence(
                 current = step
             path.append(current)
         visited.append(path)
-    where = np.arange(len(weights))[:, None], np.array(visited)
+    return np.arange(len(weights))[:, None], np.array(visited)
+
+
+def independence(
+    rng: np.random.Generator,
+    posterior: Posterior,
+    proposal: Proposal,
+    state: State,
+    new: Candidates,
+) -> State:
+    """One Metropolis-Hastings step for each candidate. Returns every state visited."""
+    where = accepted_path(
+        rng, np.column_stack([log_weight(posterior, proposal, state), new.log_weight])
+    )
     x = np.concatenate([state.x[:, None], new.x], axis=1)
     return State(x[where], np.hstack([state.loglike[:, None], new.loglike])[where])
 

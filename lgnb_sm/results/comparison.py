@@ -78,7 +78,9 @@ def _cell(fit: Any, name: str, stars: bool) -> list[str]:
     if j in fit._fit.details.get("unidentified", ()):
         return ["not estimable", ""]
     estimate, error = estimates([fit.params[j], fit.bse[j]], fit.bse[j])
-    marks = "*" * int(stars * np.sum(fit.pvalues[j] < np.array([0.1, 0.05, 0.01])))
+    marks = "*" * int(
+        (stars and j < fit.model.k_coef) * np.sum(fit.pvalues[j] < np.array([0.1, 0.05, 0.01]))
+    )
     return [estimate + marks, f"({error})"]
 
 

@@ -41,10 +41,8 @@ class MLResults(CountResults):
 
     @cached_property
     def pvalues(self) -> Array:
-        """Two-sided Wald p-values. Zero is a boundary for dispersion: use ``lr_test`` there."""
-        pvalues = 2 * self._reference.sf(np.abs(self.tvalues))
-        pvalues[self.model.k_coef :] = np.nan
-        return pvalues
+        """Two-sided Wald p-values. Those of dispersion are poor, as zero is its boundary."""
+        return 2 * self._reference.sf(np.abs(self.tvalues))
 
     @property
     def llr(self) -> float:

@@ -45,7 +45,9 @@ def rootogram_table(results: Any, max_count: int | None) -> tuple[Array, Array, 
         ends = np.arange(int(top) + 1)
         expected = np.array([weights @ mixture.pmf(rows, count) for count in ends])
     else:
-        ends = np.unique(np.floor(np.geomspace(max(y.min(), 1), top + 1, 24)) - 1)
+        space = np.geomspace if top > 10 * np.median(y) else np.linspace
+        width = 1 if space is np.geomspace else np.ceil((top + 1 - y.min()) / 24)
+        ends = np.unique(np.ceil(space(max(y.min(), 1), top + 1, 24) / width) * width - 1)
         few = mixture.thinned(16)
         below = [weights @ (1 - few.sf(rows, np.full(y.size, end))) for end in ends]
         expected = np.maximum(np.diff(below, prepend=0), 0)
@@ -56,10 +58,11 @@ def rootogram(results: Any, max_count: int | None, ax: Any) -> Any:
     ends, observed, expected = rootogram_table(results, max_count)
     ax = _subplots(1, 1, (6.4, 4))[1][0, 0] if ax is None else ax
     at, seen, curve = np.arange(ends.size), np.sqrt(observed), np.sqrt(expected)
+    ax.use_sticky_edges = False
     ax.bar(at, seen, bottom=curve - seen, color=_FILL, edgecolor="white", label="Observed")
     ax.plot(at, curve, "o-", color=_LINE, markersize=3, label="Expected")
     ax.axhline(0, color=_GUIDE, linewidth=1)
-    ax.use_sticky_edges, grouped = False, ends[-1] != at[-1]
+    grouped = ends[-1] != at[-1]
     ticks = at[:: -(-at.size // (8 if grouped else 16))]
     ax.set_xticks(ticks, [f"{end:.4g}" for end in ends[ticks]])
     ax.set_xlabel(_literal(results.model.endog_names) + " (upper end of each bar)" * bool(grouped))

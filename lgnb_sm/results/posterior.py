@@ -224,6 +224,7 @@ class PosteriorResults(CountResults):
         )
         names = ["rate", "sd", "lower", "upper", "exceedance"]
         frame = pd.DataFrame(table.T, index=rows.index, columns=names)
+        frame["rate"] = self.fittedvalues / exposure
         frame.insert(0, "observed", self._y / exposure)
         frame.attrs["threshold"] = limit
         return frame

@@ -84,7 +84,7 @@ def _cells(results: Any, j: int, limits: Array) -> list[str]:
     if j in details.get("unidentified", ()):
         return ["not estimable", *[""] * 5]
     estimate, error, low, high = estimates([results.params[j], se, *limits[j]], se)
-    pvalue = results.pvalues[j]
+    pvalue = results.pvalues[j] if j < results.model.k_coef else np.nan
     if results._fit.draws is None:
         tested = ["", ""] if np.isnan(pvalue) else [f"{results.tvalues[j]:.3f}", f"{pvalue:.3f}"]
         return [estimate, error, *tested, low, high]

@@ -14,6 +14,7 @@ from lgnb_sm.inference.chains import Options, Trace
 from lgnb_sm.inference.collapsed import CollapsedSampler
 from lgnb_sm.inference.gibbs import PublishedSampler, Sweep
 from lgnb_sm.inference.latent import LatentSampler
+from lgnb_sm.inference.latent_joint import JointSampler
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.models import effects
 from lgnb_sm.models.fitting import point, prior_setup, remarks, variational
@@ -70,7 +71,8 @@ def _sampler(
 ) -> tuple[Any, list[str]]:
     start, p = _start(model, posterior), model.k_coef
     if model.effects:
-        return LatentSampler(rng, posterior, effects.blocks(model), start, count), []
+        local = LatentSampler(rng, posterior, effects.blocks(model), start, count)
+        return JointSampler(rng, local), []
     constant = (
         np.linalg.solve(model.transform[:p, :p], model.constant) if method == "gibbs" else None
     )
