@@ -123,6 +123,18 @@ def test_islands_and_dropped_rows_stay_on_the_map(kind):
     assert np.isfinite(res.predict(SIDS)).all()
 
 
+def test_the_units_of_distance_do_not_matter():
+    points = SIDS[["east", "north"]]
+    fits = [
+        carolina(CAR(lgnb_sm.distance_weights(points * unit, power=2))).fit(**QUIET)
+        for unit in (1, 1609)
+    ]
+    assert fits[1].converged and fits[1].dic == pytest.approx(fits[0].dic, abs=1)
+    assert_allclose(fits[1].predict(SIDS.head(3)), fits[0].fittedvalues.head(3), rtol=0.05)
+    with pytest.raises(ValueError, match="Pass area="):
+        fits[1].predict(SIDS.tail(3).reset_index())
+
+
 def test_bad_maps_name_the_areas():
     def changed(i, j, value):
         w = ADJACENCY.astype(float)

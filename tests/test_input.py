@@ -146,6 +146,16 @@ def test_bad_input_names_the_column(data, options, words):
         fit(data, **options)
 
 
+def test_likely_slips_are_caught():
+    with pytest.warns(UserWarning, match="'f' has the levels 'A ', 'a'"):
+        smf.poisson(FORMULA, spoilt("f", "A ", "A "))
+    for formula in ("y ~ x | b", "y ~ x + (1 | g)"):
+        with pytest.raises(ValueError, match=r"inflation=.*groups="):
+            smf.zero_inflated(formula, CLEAN)
+    with pytest.raises(ValueError, match="outside the data"):
+        smf.poisson("y ~ CLEAN.x", CLEAN).fit().predict(CLEAN.assign(x=0))
+
+
 def test_misspelt_options_list_the_valid_ones():
     with pytest.raises(TypeError, match=r"Did you mean 'exposure'.*freq_weights"):
         smf.lgnb(FORMULA, CLEAN, exposur="e")

@@ -13,6 +13,7 @@ from support import mcse
 
 import lgnb_sm
 from lgnb_sm.inference import gibbs, moves, polya_gamma
+from lgnb_sm.inference.latent import LatentSampler
 from lgnb_sm.inference.posterior import to_chart
 from lgnb_sm.inference.proposal import Proposal
 from lgnb_sm.models.fitting import prior_setup
@@ -154,8 +155,10 @@ def test_latent_counts_follow_the_papers_table(r):
     assert ((low <= seen) & (seen <= high)).all()
 
 
-def test_the_effects_sampler_matches_importance_sampling_of_the_prior():
+@pytest.mark.parametrize("spiky", [False, True])
+def test_the_effects_sampler_matches_importance_sampling_of_the_prior(spiky, monkeypatch):
     """An LGNB with the paper's kind of priors, a CAR effect and groups, all at once."""
+    monkeypatch.setattr(LatentSampler, "_find_spikes", lambda _: np.full(2, spiky))
     rng, size, groups = np.random.default_rng(0), 400_000, np.array([0, 1, 0, 1, 2])
     weights = np.eye(5, k=1) + np.eye(5, k=-1)
     b, sigma2, r = prior_draws(rng, "paper", size)

@@ -70,6 +70,11 @@ def test_a_variable_in_several_columns_gets_one_total_effect(terms):
     )
 
 
+def test_a_step_in_a_variable_adds_nothing_to_its_slope(bio):
+    res = smf.poisson("art ~ ment + I(ment > 0)", bio).fit()
+    assert res.get_margeff().margeff == pytest.approx(res.params["ment"] * res.fittedvalues.mean())
+
+
 def test_delta_method_agrees_with_the_draws():
     d = simulate(2, 2000).assign(y=lambda d: d.y * (d.g > 3))
     model = smf.zero_inflated("y ~ x + f", d, family="nb2", inflation="~ x", exposure="e")

@@ -115,8 +115,11 @@ def test_robust_errors_match_r(epilepsy, cov_type):
 
 def test_robust_nb2_errors_match_statsmodels(epilepsy):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": epilepsy.subject}}
-    theirs = stock.negativebinomial(EPILEPSY, epilepsy).fit(disp=0, method="newton", **options)
-    assert_allclose(smf.negativebinomial(EPILEPSY, epilepsy).fit(**options).bse, theirs.bse, 1e-4)
+    ours = smf.negativebinomial(EPILEPSY, epilepsy).fit(**options)
+    theirs = stock.negativebinomial(EPILEPSY, epilepsy).fit(
+        ours.params.to_numpy(), disp=0, **options
+    )
+    assert_allclose(ours.bse, theirs.bse, 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["lgnb", "inverse_gaussian_poisson", "zero_inflated", "hurdle"])

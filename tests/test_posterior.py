@@ -111,9 +111,9 @@ def test_published_sampler_warns_and_agrees_where_it_mixes():
 
 def test_heavy_tails_are_reported():
     d = simulate(0, 12).assign(y=[0] * 10 + [1, 400])
-    res = smf.lognormal_poisson("y ~ 1", d).fit(seed=1, progress=False)
+    res = smf.lognormal_poisson("y ~ I(2000 + x)", d).fit(seed=1, progress=False)
     assert any("heavy-tailed" in note for note in res.notes)
-    assert np.isfinite([res.kappa, *res.fittedvalues]).all()
+    assert np.isfinite([res.kappa, *res.fittedvalues]).all() and abs(res.p_dic) < 10
 
 
 def test_unit_free_priors_ignore_units_and_let_sigma2_reach_zero():

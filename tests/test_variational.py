@@ -21,6 +21,13 @@ def test_default_vb_is_close_to_the_exact_posterior(name, kind):
         assert res.kappa == pytest.approx(known["kappa"], rel=0.1)
 
 
+def test_vb_keeps_the_spread_of_a_weak_coefficient_in_large_units():
+    model = smf.lgnb("y ~ x + z", simulate(0).assign(z=lambda d: d.g / 1000))
+    assert_allclose(
+        model.fit("vb").bse[:3], model.fit("mh", seed=1, progress=False).bse[:3], rtol=0.15
+    )
+
+
 @pytest.mark.core
 def test_vb_is_deterministic():
     model = smf.lgnb("y ~ x", simulate(0, 100))

@@ -54,7 +54,7 @@ class Sites:
     def by_dispersion(self, shift: Array) -> Array:
         """The log-factor that each prior, by way of its shift, puts on the dispersion."""
         terms = np.zeros((self.means.size, shift.size))
-        for j in np.flatnonzero(self.coef.ard_loading):
+        for j in np.flatnonzero(self.coef.ard_loading).tolist():
             gap = self.means[j] - self.coef.ard_loading[j] * shift
             terms[j] = special.logsumexp(_mixture(self.coef, j, gap, self.variances[j])[1], axis=1)
         return terms
@@ -82,7 +82,7 @@ def fit(
     ``log_mass`` weighs the dispersion's values of ``shift``, leaving the ARD priors out.
     """
     rows, count = coef.ard_rows, coef.ard_rate.size
-    sites = Sites(coef, *np.zeros((3, count)), np.ones(count))
+    sites = Sites(coef, np.zeros(count), np.zeros(count), np.zeros(count), np.ones(count))
     unshrunk = rows @ positive_inverse(matrix + sites.matrix) @ rows.T
     for iteration in range(60 * bool(count)):
         covariance = positive_inverse(matrix + sites.matrix)

@@ -80,7 +80,7 @@ class LatentSampler:
         spread = max(np.var(np.log((likelihood.y + 0.5) / (mean + 0.5))) / 3, 0.01)
         guess = [np.log(spread), 0.0][: model.k_theta]
         for block in model.blocks:
-            guess += [-np.log(spread * block.field.bases[0].diagonal().mean()), 1.0][
+            guess += [-np.log(spread * np.median(block.field.bases[0].diagonal())), 1.0][
                 : 1 + bool(block.rho)
             ]
         return np.array(guess)
@@ -111,8 +111,10 @@ class LatentSampler:
         start = point = self.point
         momentum = np.asarray(rng.standard_normal(start.z.shape))
         energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
-        count = min(int(np.ceil(1.5 / self.angle)), 25)
-        angle = min(self.angle, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
+        # Now and then shorter steps, for a chain in a tail where the map fits badly.
+        longest = self.angle / (3 if rng.random() < 0.15 else 1)
+        count = min(int(np.ceil(1.5 / longest)), 25)
+        angle = min(longest, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
         cos, sin = np.cos(angle), np.sin(angle)
         kick = angle / 2 * (self.transport.pull_back(point.by_c, point.by_u) + point.z)
         for _ in range(count):
@@ -134,7 +136,9 @@ class LatentSampler:
     ) -> float:
         """Offer ``v``; ``hastings`` is the log ratio of reverse to forward proposal density."""
         hyper = self.model.hyper(v)
-        if (absurd := ~np.isfinite(hyper.log_density) | (np.abs(v).max(axis=1) > 60)).any():
+        if (
+            absurd := ~np.isfinite(hyper.log_density) | (np.abs(v - self.centre).max(axis=1) > 60)
+        ).any():
             hyper, hastings = (
                 _chosen(absurd, self.hyper, hyper),
                 np.where(absurd, -np.inf, hastings),
@@ -205,7 +209,7 @@ class LatentSampler:
         accepted = self._move_coefficients(rng)
         self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.75)), 0.01, 1.6)
         shape, proposal = self.hyper.v.shape, self.proposal
-        if proposal is None or rng.random() < 0.1:
+        if proposal is None or rng.random() < 0.2:
             for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):
                 v = self.hyper.v.copy()
                 v[:, j] += self.steps[j] * rng.standard_t(4, self.chains)
@@ -215,7 +219,7 @@ class LatentSampler:
         if self.jump_rate > 0.03 or rng.random() < 0.2:
             accepted = self.move_hyper(rng, *proposal.jump(rng, self.hyper.v))
             self.jump_rate += rate / 2 * (accepted - self.jump_rate)
-        if self.jump_rate < 0.35 or rng.random() < 0.1:
+        if self.jump_rate < 0.35 or rng.random() < 0.3:
             accepted = self.move_hyper(rng, *proposal.step(rng, self.hyper.v, self.scale))
             self.scale *= np.exp(2 * rate * (accepted - 0.3))
 

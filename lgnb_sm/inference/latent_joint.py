@@ -39,7 +39,7 @@ class JointSampler:
 
     def _score(self, v: Array, z: Array) -> tuple[Array, Array]:
         """Rows of (v, log-likelihood, c, u), and the log of the posterior over the proposal."""
-        valid = np.abs(v).max(axis=1) < 25
+        valid = np.abs(v - self.local.centre).max(axis=1) < 30
         hyper = self.model.hyper(np.where(valid[:, None], v, self.local.centre))
         ard = np.empty((len(v), 0))
         transport = Transport(self.model, self.anchor, hyper, ard)

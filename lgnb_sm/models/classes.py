@@ -26,7 +26,10 @@ class Poisson(CountRegression):
 
     methods = ("mle", "mh", "quasi")
 
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+    def __init__(
+        self, endog: Any, exog: Any, offset: Any = None, exposure: Any = None, **options: Any
+    ) -> None:
+        options |= {"offset": offset, "exposure": exposure}
         self._build(distributions.Poisson(), endog, {"exog": exog}, options)
 
 

@@ -58,17 +58,19 @@ class Effect:
             return precisions.independent(self.size)
         return (precisions.car if self.label == "CAR" else precisions.sar)(self.matrix)
 
-    def locate(self, values: Array | None, index: pd.Index, complete: Array) -> Array:
-        """The codes of new rows. Each new group gets its own negative number."""
+    def locate(self, values: Array | None, index: pd.Index, seen: bool) -> Array:
+        """The codes of new rows. Each new group gets its own negative number.
+
+        Without ``values`` their index is used, but row numbers only for rows ``seen`` in the fit.
+        """
         if values is None:
             known = self.row_index
-            # A new frame's default index says nothing about its areas.
-            fresh = known is None or (
-                isinstance(index, pd.RangeIndex) and not index.equals(known.index)
+            telling = (
+                seen or index.dtype.kind != "i" or (known is not None and index.equals(known.index))
             )
-            if known is None or fresh or not index.isin(known.index).all():
+            if known is None or not (telling and index.isin(known.index).all()):
                 raise ValueError("Pass area= with each new row's label in random_effects.")
-            return known.loc[index].to_numpy()[complete]
+            return known.loc[index].to_numpy()
         codes = maps.positions(self.labels, values)
         if (new := codes < 0).any() and self.matrix is not None:
             raise ValueError(
@@ -155,10 +157,16 @@ def _rho_range(effect: Effect, prior: Uniform | None) -> tuple[float, float] | N
     return max(prior.low, bounds[0]), min(prior.high, bounds[1])
 
 
+def _default_tau(effect: Effect) -> Gamma:
+    """Only ``tau`` times W matters in a CAR, so the prior follows weights of an extreme size."""
+    size = effect.matrix.sum() / effect.size if effect.label == "CAR" else 1.0
+    return Gamma() if 0.1 <= size <= 1000 else Gamma(0.01, float(f"{0.01 * size:.2g}"))
+
+
 def blocks(model: Any) -> list[Block]:
     given = model.priors or Priors()
     return [
-        Block(e.field, e.codes, given.tau or Gamma(), _rho_range(e, given.rho))
+        Block(e.field, e.codes, given.tau or _default_tau(e), _rho_range(e, given.rho))
         for e in model.effects
     ]
 

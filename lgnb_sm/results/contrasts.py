@@ -169,9 +169,11 @@ class Covariates:
         )
         width = self._reduced((up - down)[:, None])
         pairs = zip(self._rebuilt(name, up), self._rebuilt(name, down), strict=True)
-        yield Contrast(
-            name, [(at, (a - b) / width) for (at, a), (_, b) in pairs], x=self._reduced(x)
-        )
+        slopes = []
+        for design, ((at, above), (_, below)) in zip(self.model.rows.designs, pairs, strict=True):
+            jumps = np.abs(above - below) > 1e-3 * np.ptp(design[:, at], axis=0)  # as in I(x > 0)
+            slopes.append((at, np.where(jumps, 0, above - below) / width))
+        yield Contrast(name, slopes, x=self._reduced(x))
 
     def _of_column(self, name: str, dummy: bool | None, count: bool) -> Contrast:
         homes = {

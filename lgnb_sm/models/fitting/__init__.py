@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _threads
@@ -13,7 +14,16 @@ from lgnb_sm.models.fitting import bayesian, point
 from lgnb_sm.results.statsmodels_wrappers import wrap
 
 _OPTIMISERS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell")
-_POINT = ("start_params", "maxiter", "cov_type", "cov_kwds", "use_t", "full_output")
+_POINT = (
+    "start_params",
+    "maxiter",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+    "full_output",
+    "seed",
+    "progress",
+)
 _SAMPLING = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
 _OPTIONS = {
     "mle": _POINT,
@@ -39,14 +49,17 @@ def _method(model: Any, method: Any) -> str:
 
 
 def fit(model: Any, method: Any, options: dict[str, Any]) -> Any:
+    if np.ndim(method) == 1:  # statsmodels takes start_params first
+        method, options = "mle", options | {"start_params": method}
     method = _method(model, method)
     checks.known_options(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     given = {name: value for name, value in options.items() if value is not None}
     checks.whole_numbers(given)
-    for ignored in ("disp", "full_output"):
+    exact = method in ("mle", "quasi", "moments")
+    for ignored in ("disp", "full_output", *["seed", "progress"] * exact):
         given.pop(ignored, None)
     with _threads.using(given.pop("n_jobs", 1)):
-        if method in ("mle", "quasi", "moments"):
+        if exact:
             model, record, alerts = point.fit(model, method, **given)
         else:
             record, alerts = bayesian.fit(model, method, **given)

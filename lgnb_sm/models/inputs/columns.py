@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import re
+import unicodedata
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -170,6 +172,20 @@ def refuse_text_numbers(series: pd.Series) -> None:
         raise ValueError(
             f"Column {series.name!r} holds numbers as text, {_unreadable(series)}. "
             f"If it is a factor, write C({name})."
+        )
+
+
+def warn_of_twin_levels(factor: pd.Series) -> None:
+    """Warn of levels that look like one label typed in two ways."""
+    spellings: dict[str, list[Any]] = {}
+    for level in factor.cat.categories:
+        plain_form = unicodedata.normalize("NFKC", str(level)).casefold()
+        spellings.setdefault(" ".join(plain_form.split()), []).append(level)
+    for twins in [levels for levels in spellings.values() if len(levels) > 1][:1]:
+        warnings.warn(
+            f"Column {factor.name!r} has the levels {examples(twins)}, which differ only in case, "
+            "spaces or encoding, and are fitted separately. Merge them, or write C() around it.",
+            stacklevel=6,
         )
 
 

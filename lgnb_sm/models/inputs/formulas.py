@@ -41,7 +41,9 @@ def prepared(series: pd.Series, how: set[str]) -> pd.Series:
             "write C() around it for a factor."
         )
     if series.dtype == object and how == {"bare"}:
-        return columns.plain(series.astype("category"))
+        series = columns.plain(series.astype("category"))
+        columns.warn_of_twin_levels(series)
+        return series
     # Powers of large integers overflow silently.
     return series.astype(float) if series.dtype.kind == "i" and "label" not in how else series
 
@@ -157,7 +159,7 @@ class Formula:
         )
         with explained(self.text):
             matrix = ENGINES[self.engine].matrix(self.spec, data, self.namespace)
-        if len(matrix) != len(frame):
+        if len(matrix) != len(frame) or any(map(scope.is_table, self.namespace.values())):
             raise ValueError(
                 f"{self.text.strip()!r} takes a variable from outside the data, so it cannot be "
                 "evaluated on new rows. Make that variable a column and fit again."
@@ -202,7 +204,8 @@ def resolve(
                 namespace[name] = value
             elif use == "bare" or not (name in provided or hasattr(builtins, name)):
                 if use == "call":
-                    raise ValueError(f"The formula calls {name!r}, which is not defined.")
+                    hint = " Pass offset= or exposure= to the model instead." * (name == "offset")
+                    raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
                 columns.column_of(data, name, "the formula")
             how.setdefault(name, set()).add(use)
     return variables, how, namespace

@@ -173,6 +173,8 @@ def _implied_areas(given: Map, index: pd.Index, frame: pd.DataFrame | None) -> p
     if given.open:
         if numbered and not index.equals(pd.RangeIndex(len(index))):
             raise ValueError("An edge list of numbers needs area= unless the index is 0, 1, 2, ...")
+        if not index.isin(given.labels).any():
+            raise ValueError("Pass area= with the column that holds the edge list's labels.")
         return index.to_series()
     if given.labels.equals(index):
         return None

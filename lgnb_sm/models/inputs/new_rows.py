@@ -87,6 +87,19 @@ def _companions(
     return {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
 
 
+def _rows_of_fit(model: Any, index: pd.Index, design: Array, offset: Array) -> bool:
+    """Whether these rows have the same values as those of the fit with the same labels."""
+    own = pd.RangeIndex(model.n_rows) if model.sample.index is None else model.sample.index
+    if not (model.has_data and own.is_unique):
+        return False
+    at = own.get_indexer(index)
+    rows, found = model.rows.take(at[at >= 0]), at >= 0
+    same = np.array_equal(rows.designs[0], design[found]) and np.array_equal(
+        rows.offset, offset[found]
+    )
+    return bool(found.any() and same)
+
+
 def build(
     model: Any, exog: Any, transform: bool, options: Mapping[str, Any], zero_role: str
 ) -> Rows:
@@ -122,6 +135,9 @@ def build(
         for design, part in zip(designs, parts, strict=True):
             formulas.check_finite(design, part.names)
     vectors = checked_vectors(series, complete)
-    codes = [effect.locate(vectors.get(effect.role), index, complete) for effect in model.effects]
-    levels, labels = effects.levels(model.effects, codes), None if frame is None else index
-    return Rows(tuple(designs), total_offset(vectors, count), levels, labels, complete)
+    labels, offset = None if frame is None else index, total_offset(vectors, count)
+    seen = bool(model.effects) and _rows_of_fit(model, index[complete], designs[0], offset)
+    codes = [
+        effect.locate(vectors.get(effect.role), index[complete], seen) for effect in model.effects
+    ]
+    return Rows(tuple(designs), offset, effects.levels(model.effects, codes), labels, complete)

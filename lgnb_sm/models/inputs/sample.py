@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -184,6 +185,11 @@ def from_formula(
     """Drop incomplete rows, then evaluate the formulas. None repeats the mean's terms."""
     if not isinstance(formula, str) or "~" not in formula or not formula.split("~")[0].strip():
         raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r}.")
+    if "|" in re.sub(r"\([^~]*\)|`[^`]*`", "", formula) or re.search(r"\(\s*1\s*\|", formula):
+        raise ValueError(
+            "A formula takes no '|'. Give a zero part's terms as inflation= or hurdle=, and a "
+            "random intercept as groups=."
+        )
     left, right = (side.strip() for side in formula.split("~", 1))
     sides = [right] + [right if text is None else text.split("~")[-1] for text in zero_formulas]
     data, engine, codes = columns.as_frame(data), engines.current(), [left]

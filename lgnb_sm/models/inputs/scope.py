@@ -65,13 +65,20 @@ def uses(code: str) -> list[tuple[str, str]]:
     return found
 
 
+def is_table(value: Any) -> bool:
+    """Whether a name stands for rows of data, as in ``y ~ df.x``. A contrast matrix does not."""
+    return isinstance(value, pd.DataFrame) or (
+        isinstance(value, np.ndarray) and value.ndim > 1 and len(value) > 1 + value.shape[1]
+    )
+
+
 def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     if isinstance(value, dict):
         return _is_plain(list(value.items()))
     if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biufU" and value.size <= 1000
+        return value.dtype.kind in "biufU" and value.size <= 1000 and not is_table(value)
     return value is None or isinstance(value, str | int | float | np.number)
 
 
@@ -116,7 +123,8 @@ def pickled(namespace: Mapping[str, Any]) -> dict[str, bytes]:
     carried = {}
     for name, address in state(namespace)["imports"].items():
         try:
-            carried.update({} if address else {name: pickle.dumps(namespace[name])})
+            if not (address or is_table(namespace[name])):
+                carried[name] = pickle.dumps(namespace[name])
         except (pickle.PicklingError, AttributeError, TypeError):
             continue
     return carried
