@@ -10,6 +10,8 @@ from support import REFERENCE_DATA, assert_same_posterior, mcse, model_of, refer
 import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm import Priors
+from lgnb_sm.inference.posterior import to_chart
+from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import ARD, Flat, Gamma, Normal
 
 
@@ -171,7 +173,19 @@ def test_large_posteriors_agree_with_maximum_likelihood(method):
     assert res.p_dic == pytest.approx(6, abs=0.6)
 
 
-def test_draws_do_not_depend_on_the_number_of_threads():
-    model = smf.negativebinomial("y ~ x", simulate(0, 20_000))
+@pytest.mark.parametrize("theta", [(0.3, 0.2), (1e-4, 1e-4), (3.0, 2.0)])
+def test_the_tabulated_likelihood_matches_quadrature(theta, quiet_numpy):
+    model = smf.lgnb("y ~ x", simulate(0, 30_000), exposure="e")
+    posterior = prior_setup.posterior(model)[0]
+    x = np.append(model.maximum.x[:2], to_chart(np.log(theta)))[None]
+    assert posterior._tabulated
+    assert posterior.log_likelihood(x) == pytest.approx(
+        model.likelihood.value(posterior.params(x)), abs=0.01
+    )
+
+
+@pytest.mark.parametrize("kind", ["negativebinomial", "lognormal_poisson"])
+def test_draws_do_not_depend_on_the_number_of_threads(kind):
+    model = getattr(smf, kind)("y ~ x", simulate(0, 20_000))
     one, two = (model.fit("mh", seed=1, draws=300, n_jobs=n, progress=False) for n in (1, 2))
     assert one.draws.equals(two.draws)

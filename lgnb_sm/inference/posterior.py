@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from lgnb_sm._numeric import Array, softplus
+from lgnb_sm._threads import mapped
+from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.tabulation import Table
 from lgnb_sm.priors import ScalePrior
 
+_TABULATE_FROM = 8000  # rows
 # The trapezoid rule on ln t for ln(x) = integral of (exp(-t) - exp(-t x)) / t.
 _LOG_STEP = 0.6
 _T = np.exp(np.arange(-75.0, 4.0, _LOG_STEP))
@@ -145,4 +149,26 @@ class Posterior:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def log_likelihood(self, x: Array) -> Array:
+        if self._tabulated:
+            return np.fromiter(mapped(self._from_table, list(self.params(x))), float, len(x))
         return self.likelihood.value(self.params(x))
+
+    @cached_property
+    def _tabulated(self) -> bool:
+        """Whether a table beats quadrature. Its error grows with the size of the counts."""
+        likelihood = self.likelihood
+        dear = (
+            likelihood.distribution.k_linear == 1 and "sigma2" in likelihood.distribution.dispersion
+        )
+        return dear and likelihood.y.size >= _TABULATE_FROM and likelihood.y.mean() < 50
+
+    def _from_table(self, params: Array) -> float:
+        likelihood = self.likelihood
+        eta, *theta = likelihood.arguments(params)
+        table = Table.build(likelihood.y, eta, eta.size // 3)
+        if table is not None:
+            values = likelihood.distribution.logpmf(Counts(table.y), table.eta, *theta)
+            if np.isfinite(total := likelihood.weighted(table.interpolate(values)).sum()):
+                return float(total)
+        total = likelihood.weighted(likelihood.pointwise(params)).sum()
+        return float(total) if np.isfinite(total) else -np.inf
