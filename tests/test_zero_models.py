@@ -119,6 +119,13 @@ def test_no_excess_zeros_gives_the_plain_fit():
     assert_allclose(res.get_margeff().margeff_se, plain.get_margeff().margeff_se, rtol=1e-4)
 
 
+def test_a_dispersion_without_a_finite_maximum_is_named():
+    y = np.random.default_rng(0).zipf(2.2, 300)
+    with pytest.warns(ConvergenceWarning, match="runs off to infinity"):
+        res = lgnb_sm.ZeroTruncated(y, np.ones(300), family="nb2").fit()
+    assert not res.converged and "not estimable" in str(res.summary())
+
+
 def test_impossible_zero_parts_name_the_cause():
     d = simulate(0)
     with pytest.raises(ValueError, match="'y' has no zeros"):

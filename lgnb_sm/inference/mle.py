@@ -130,7 +130,8 @@ def _starts(likelihood: Likelihood) -> Iterator[Array]:
         for end, (edge, kept) in zip(ends, edges, strict=True):
             end[np.r_[:p, p + np.array(kept)]] = fit(likelihood.under(edge)).x
         yield from ends[np.argsort(-likelihood.value(ends))]
-        yield ends.mean(axis=0)
+        if ends[:, p:].max() < RUNAWAY:
+            yield ends.mean(axis=0)
     elif isinstance(distribution, TwoPart):
         yield from _zero_part_starts(likelihood, fit(likelihood.under(distribution.count)).x)
     elif distribution.dispersion:
@@ -214,17 +215,23 @@ def profile_interval(
 ) -> tuple[float, float]:
     """The values of one dispersion parameter that a likelihood-ratio test does not reject.
 
-    ``guess`` is a rough standard error, which only sets the size of the first step.
+    ``guess`` is a rough standard error, which only sets the size of the first step. A limit
+    beyond the range where the likelihood is accurate is given as infinite.
     """
     free = np.arange(best.x.size) != index
     critical, estimate = stats.norm.ppf(0.5 + level / 2), best.x[index]
-    solved = {estimate: best}
+    solved, others = {estimate: best}, free & (np.arange(best.x.size) >= likelihood.k_coef)
+    ceiling = 100 * (1 + best.x[others])
+    lognormal = likelihood.distribution.dispersion[index - likelihood.k_coef] == "sigma2"
+    farthest = 20 + 4 * estimate if lognormal else RUNAWAY * max(1, estimate)
 
     def excess(value: float) -> float:
         if value not in solved:
-            start = solved[min(solved, key=lambda known: abs(known - value))].x.copy()
+            # A solution whose other dispersion has run far off is a bad start for the next.
+            tame = [at for at in solved if np.all(solved[at].x[others] <= ceiling)]
+            start = solved[min(tame, key=lambda known: abs(known - value))].x.copy()
             start[index] = value
-            solved[value] = climb(likelihood, start, free, tol=1e-7)
+            solved[value] = climb(likelihood, start, free, maxiter=25, tol=1e-5)
         drop = np.clip(best.value - solved[value].value, 0, 1e12)
         return float(np.sqrt(2 * drop) - critical)
 
@@ -232,9 +239,10 @@ def profile_interval(
         inner, step = estimate, 1.1 * critical * guess
         while inner > 0 or sign > 0:
             outer = max(inner + sign * step, inner / 10 if inner > estimate / 50 else 0.0)
+            outer = min(outer, 1.01 * farthest)
             if excess(outer) > 0:
                 return optimize.brentq(excess, inner, outer, xtol=1e-5 * guess, rtol=1e-6)
-            if outer > RUNAWAY * max(1, estimate):
+            if outer > farthest:
                 return np.inf
             inner, step = outer, 2 * step
         return 0.0

@@ -63,14 +63,15 @@ def maximize(
     point = objective(x)
     if not _finite(point):
         return Optimum(x, -np.inf, *point[1:], False, 0)
-    previous, stalls = np.inf, 0
+    previous, stalls, values = np.inf, 0, []
     for iteration in range(maxiter + 1):
         step = _direction(x, *point[1:], free, bounded)
         decrement = float(point[1] @ step)
         stalls += bool(0.9 * previous < decrement < max(noise, 1e-7))
         if decrement < tol or stalls > 2:
             return Optimum(x, *point, True, iteration)
-        if iteration == maxiter:
+        values.append(point[0])
+        if iteration == maxiter or (iteration > 20 and point[0] - values[-10] < 1e-9):
             break
         previous = decrement
         falling = bounded & (step < 0)
@@ -88,4 +89,4 @@ def maximize(
         else:
             return Optimum(x, *point, bool(decrement < 1e-5), iteration)
         x, point = trial, candidate
-    return Optimum(x, *point, False, iteration)
+    return Optimum(x, *point, bool(iteration < maxiter and decrement < 1e-5), iteration)
