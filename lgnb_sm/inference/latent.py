@@ -80,9 +80,8 @@ class LatentSampler:
         spread = max(np.var(np.log((likelihood.y + 0.5) / (mean + 0.5))) / 3, 0.01)
         guess = [np.log(spread), 0.0][: model.k_theta]
         for block in model.blocks:
-            guess += [-np.log(spread * np.median(block.field.bases[0].diagonal())), 1.0][
-                : 1 + bool(block.rho)
-            ]
+            log_tau = -np.log(spread * np.median(block.field.bases[0].diagonal()))
+            guess += [log_tau] if block.rho is None else [log_tau, 1.0]
         return np.array(guess)
 
     def _first_anchor(self, v: Array, estimate: Array) -> Anchor:
