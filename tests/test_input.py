@@ -220,6 +220,16 @@ def test_hard_data_fit(case, method):
     assert "nan" not in str(res.summary())
 
 
+def test_a_hurdles_posterior_survives_an_outlier():
+    res = fit_kind("hurdle_mh", HARD["outlier"](CLEAN.head(80)))
+    assert res.converged and np.isfinite([*res.params, *res.bse, res.dic]).all()
+
+
+def test_nine_parameters_on_ten_rows_give_a_warning_and_no_crash():
+    with pytest.warns(ConvergenceWarning, match="firmer prior"):
+        assert not fit_kind("hurdle_mh", CLEAN.head(10), {"max_draws": 200}).converged
+
+
 def test_memory_does_not_follow_the_largest_count():
     data = HARD["billions"](CLEAN)
     tracemalloc.start()

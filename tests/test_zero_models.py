@@ -124,6 +124,9 @@ def test_a_dispersion_without_a_finite_maximum_is_named():
     with pytest.warns(ConvergenceWarning, match="runs off to infinity"):
         res = lgnb_sm.ZeroTruncated(y, np.ones(300), family="nb2").fit()
     assert not res.converged and "not estimable" in str(res.summary())
+    posterior = res.model.fit("mh", seed=1, progress=False)
+    assert posterior.converged and np.isfinite(posterior.bse).all()
+    assert "no upper limit on the dispersion" in " ".join(posterior.notes)
 
 
 def test_impossible_zero_parts_name_the_cause():

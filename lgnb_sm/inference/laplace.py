@@ -64,11 +64,10 @@ def approximate(posterior: Posterior, near: Slice, hold_last: bool) -> tuple[flo
     """The Laplace approximation reached from ``near``, and the log of its mass."""
     p, rows = posterior.k_coef, posterior.coef.ard_rows
     variances = ((rows @ near.covariance[:p, :p]) * rows).sum(axis=1)
-    information = near.information
+    information: dict[bytes, Array] = {}
 
     def objective(x: Array) -> tuple[float, Array, Array]:
-        nonlocal information
-        value, gradient, hessian, information = _smoothed(posterior, x, variances)
+        value, gradient, hessian, information[x.tobytes()] = _smoothed(posterior, x, variances)
         return value, gradient, hessian
 
     k = near.x.size - hold_last
@@ -80,7 +79,7 @@ def approximate(posterior: Posterior, near: Slice, hold_last: bool) -> tuple[flo
     covariance[:k, :k] = positive_inverse(-found.hessian[:k, :k])
     step = covariance @ found.gradient if found.converged else np.zeros(free.size)
     mass = found.value + (step @ found.gradient + np.linalg.slogdet(covariance[:k, :k])[1]) / 2
-    return mass, Slice(found.x + step, covariance, information)
+    return mass, Slice(found.x + step, covariance, information[found.x.tobytes()])
 
 
 def mode(posterior: Posterior, estimate: Array) -> Slice:

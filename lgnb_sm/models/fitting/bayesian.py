@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.inference import chains
+from lgnb_sm.distributions import Poisson
+from lgnb_sm.inference import chains, mle
 from lgnb_sm.inference.chains import Options, Trace
 from lgnb_sm.inference.collapsed import CollapsedSampler
 from lgnb_sm.inference.gibbs import PublishedSampler, Sweep
@@ -38,18 +39,18 @@ def resolve_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _start(model: Any, posterior: Posterior) -> Array:
+def _start(model: Any) -> Array:
     """The ML estimate, pulled back from infinity; an error if no prior holds it there."""
     x, p = model.maximum.x.copy(), model.k_coef
     if not np.isfinite(model.maximum.value):
         raise ValueError(
             "The likelihood is not finite at any start. Check that offset= holds logs."
         )
-    separation = Separation(model, x)
+    separation, rows = Separation(model, x), prior_setup.term_priors(model).normal_rows
     for part, (directions, span) in enumerate(
         zip(separation.directions, model.slices, strict=True)
     ):
-        held = posterior.coef.normal_rows[:, span] @ directions
+        held = rows[:, span] @ directions
         rank = np.linalg.matrix_rank(held, 1e-7 * np.abs(held).max() + 1e-12) if held.size else 0
         if rank < directions.shape[1]:
             raise ValueError(
@@ -57,6 +58,9 @@ def _start(model: Any, posterior: Posterior) -> Array:
                 "ARD nearly so. Remove the term, merge the level with another, or pass "
                 "priors=Priors(coef={term: Normal(0, 2.5)})."
             )
+    if x[p:].sum() > mle.RUNAWAY * model.largest:  # start from the Poisson's finite maximum
+        poisson = model.distribution.with_count(Poisson())
+        x = np.append(mle.fit(model.likelihood.under(poisson)).x, np.ones(x.size - p))
     x[:p] -= separation.basis @ (separation.basis.T @ x[:p])
     return x
 
@@ -69,7 +73,7 @@ def _sampler(
     collapse: bool,
     count: int,
 ) -> tuple[Any, list[str]]:
-    start, p = _start(model, posterior), model.k_coef
+    start, p = _start(model), model.k_coef
     if model.effects:
         local = LatentSampler(rng, posterior, effects.blocks(model), start, count)
         return JointSampler(rng, local), []
@@ -132,7 +136,7 @@ def _approximate(
     start_params: Any = None,
     progress: bool | None = None,
 ) -> tuple[Fit, list[str]]:
-    rng, start, count = np.random.default_rng(seed), _start(model, posterior), chains * draws
+    rng, start, count = np.random.default_rng(seed), _start(model), chains * draws
     if start_params is not None:
         given = point.start_from(model, start_params)
         # The search for the mode begins at the better of the two.

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lgnb_sm.distributions import ZeroInflated
+from lgnb_sm.distributions import Hurdle, ZeroInflated, ZeroTruncated
 from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
 from lgnb_sm.models.inputs import columns
 from lgnb_sm.priors import ARD, BetaPrime, CoefPrior, Flat, Gamma, Normal, Priors, ScalePrior
@@ -41,6 +42,31 @@ def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
             "the likelihood levels off as the inflation goes to zero. Use a Normal prior."
         )
     return chosen
+
+
+def _level_prior(model: Any, chosen: list[CoefPrior | None]) -> Normal | None:
+    """A weak prior on the log-rate at the covariates' means, where truncation needs one.
+
+    Without zeros to fit, the likelihood levels off as ``alpha`` rises and the rate falls together.
+    """
+    d, y = model.distribution, model.sample.y
+    held = any(isinstance(chosen[j], Normal) for j in np.flatnonzero(model.constant))
+    if held or not (isinstance(d, Hurdle | ZeroTruncated) and "alpha" in d.dispersion):
+        return None
+    logs = np.log(np.maximum(y, 1)) - model.rows.offset
+    return Normal(round(np.average(logs, weights=model.likelihood.weighted(y > 0)), 2), WEAK_SD)
+
+
+def _with_level(model: Any, prior: CoefficientPrior, level: Normal) -> CoefficientPrior:
+    row, part = np.zeros(model.k_coef), model.whitened[0]
+    row[model.slices[0]] = part.means @ part.transform / level.sd
+    centres = np.append(prior.normal_centre, level.mean / level.sd)
+    return replace(prior, normal_rows=np.vstack([prior.normal_rows, row]), normal_centre=centres)
+
+
+def term_priors(model: Any) -> CoefficientPrior:
+    """The priors on single coefficients."""
+    return _coefficient_prior(model, _coefficient_priors(model))
 
 
 def _coefficient_prior(model: Any, chosen: list[CoefPrior | None]) -> CoefficientPrior:
@@ -96,4 +122,7 @@ def posterior(model: Any) -> tuple[Posterior, list[str]]:
     chosen, reciprocal = _coefficient_priors(model), _reciprocal_priors(model)
     words = _in_words(model, chosen) + [f"{name} ~ {prior}" for name, prior in reciprocal.items()]
     prior = _coefficient_prior(model, chosen)
+    if level := _level_prior(model, chosen):
+        prior = _with_level(model, prior, level)
+        words.append(f"log-rate at the means ~ {level}")
     return Posterior(model.likelihood, prior, tuple(reciprocal.values())), words

@@ -84,9 +84,8 @@ def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
         return column
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
-    raise ValueError(
-        f"The data have no column {name!r}, needed for {role}.{suggestion(name, frame.columns)}"
-    )
+    hint = suggestion(name, frame.columns) or f" Their columns are {examples(frame.columns, 8)}."
+    raise ValueError(f"The data have no column {name!r}, needed for {role}.{hint}")
 
 
 def aligned(value: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
