@@ -37,6 +37,11 @@ def evenly_spaced(length: int, most: int) -> Array:
     return np.arange(count) * length // count
 
 
+def tail_probability(draws: Array) -> Array:
+    """Twice the smaller share of the draws on either side of zero."""
+    return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)
+
+
 def softplus(x: Array) -> Array:
     """``log(1 + exp(x))``, several times faster than ``np.logaddexp``."""
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))

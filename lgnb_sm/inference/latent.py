@@ -15,6 +15,7 @@ from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.chains import LEAST_ESS, Schedule, Trace
 from lgnb_sm.inference.hyper_proposal import HyperProposal
 from lgnb_sm.inference.latent_model import Block, Hyper, LatentModel
+from lgnb_sm.inference.moves import acceptances
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.transport import Anchor, Transport
 
@@ -41,12 +42,6 @@ def _chosen(taken: Array, new: _Parts, old: _Parts) -> _Parts:
         for a, b in zip(new, old, strict=True)
     )
     return type(old)(*parts)
-
-
-def _metropolis(rng: np.random.Generator, gain: Array) -> tuple[Array, float]:
-    """Which chains accept, and the mean probability of that."""
-    chance = np.exp(np.minimum(np.where(np.isnan(gain), -np.inf, gain), 0))
-    return rng.random(gain.size) < chance, float(chance.sum() / gain.size)
 
 
 class LatentSampler:
@@ -124,7 +119,7 @@ class LatentSampler:
             by_u = np.where(np.abs(point.by_u) < 1e100, point.by_u, 0)
             kick = angle / 2 * (self.transport.pull_back(point.by_c, by_u) + point.z)
             momentum += kick
-        taken, chance = _metropolis(
+        taken, chance = acceptances(
             rng, point.log_density - (momentum * momentum).sum(axis=1) / 2 - energy
         )
         self.point = _chosen(taken, point, start)
@@ -147,7 +142,7 @@ class LatentSampler:
         gain = (
             point.log_density - transport.log_det - self.point.log_density + self.transport.log_det
         )
-        taken, chance = _metropolis(rng, gain + hastings)
+        taken, chance = acceptances(rng, gain + hastings)
         if taken.any():
             self.point, self.hyper = (
                 _chosen(taken, point, self.point),
@@ -173,7 +168,7 @@ class LatentSampler:
         gain += (
             point.log_density - self.transport.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
         )
-        taken = _metropolis(rng, gain)[0]
+        taken = acceptances(rng, gain)[0]
         self.point, self.ard = (
             _chosen(taken, point, self.point),
             np.where(taken[:, None], self.ard, old),

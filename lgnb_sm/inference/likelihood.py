@@ -67,6 +67,11 @@ class Likelihood:
     def nobs(self) -> float:
         return float(self.y.size if self.weights is None else self.weights.sum())
 
+    @property
+    def frequencies(self) -> Array:
+        """How many times each row counts."""
+        return np.ones(self.y.size) if self.weights is None else self.weights
+
     @cached_property
     def row_blocks(self) -> list[tuple[slice, Counts]]:
         return [(rows, Counts(self.y[rows])) for rows in blocks(self.y.size, BLOCK)]

@@ -95,7 +95,7 @@ def fit(
     """
     likelihood, coef = posterior.likelihood, posterior.coef
     y, design, offset, n = likelihood.y, likelihood.designs[0], likelihood.offset, likelihood.nobs
-    weights = likelihood.weighted(np.ones(y.size))
+    weights = likelihood.frequencies
     values, index = np.unique(y, return_inverse=True)
     frequencies, gram = np.bincount(index, weights), (design.T * weights) @ design
     nodes, node_weights = normal_quadrature(9)

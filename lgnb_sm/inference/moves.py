@@ -83,12 +83,16 @@ def independence(
     return State(x[where], np.hstack([state.loglike[:, None], new.loglike])[where])
 
 
+def acceptances(rng: np.random.Generator, gain: Array) -> tuple[Array, float]:
+    """Metropolis's rule: which chains accept, and the mean probability of that."""
+    chance = np.exp(np.minimum(np.where(np.isnan(gain), -np.inf, gain), 0))
+    return rng.random(gain.size) < chance, float(chance.mean())
+
+
 def _accept(rng: np.random.Generator, old: State, new: State, gain: Array) -> tuple[State, float]:
-    """Metropolis's rule. Also returns the mean probability of acceptance."""
-    chance = np.exp(np.minimum(np.nan_to_num(gain, nan=-np.inf), 0))
-    taken = rng.random(gain.size) < chance
+    taken, chance = acceptances(rng, gain)
     x, loglike = np.where(taken[:, None], new.x, old.x), np.where(taken, new.loglike, old.loglike)
-    return State(x, loglike), float(chance.mean())
+    return State(x, loglike), chance
 
 
 def metropolis(

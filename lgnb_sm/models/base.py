@@ -197,6 +197,11 @@ class CountRegression(CountModel):
         found = self._facts["constants"][0]
         return np.zeros(self.slices[0].stop) if found is None else found
 
+    @property
+    def whitened_constant(self) -> Array:
+        """The same coefficients in the coordinates of ``likelihood``."""
+        return np.linalg.solve(self.whitened[0].transform, self.constant)
+
     @cached_property
     def rows(self) -> Rows:
         self._require_data()
@@ -223,7 +228,7 @@ class CountRegression(CountModel):
             return self._facts["fingerprint"]
         index = pd.RangeIndex(self.n_rows) if self.sample.index is None else self.sample.index
         labels = pd.util.hash_pandas_object(index).to_numpy()
-        parts = self.sample.y, self.likelihood.weighted(np.ones(self.n_rows)), labels
+        parts = self.sample.y, self.likelihood.frequencies, labels
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
     def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:

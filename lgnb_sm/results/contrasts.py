@@ -35,7 +35,7 @@ class Covariates:
 
     def __init__(self, model: Any, at: str, atexog: dict[Any, float] | None) -> None:
         self.model, self.at, self.parts = model, at, model.sample.parts
-        self.weights = model.likelihood.weighted(np.ones(model.n_rows))
+        self.weights = model.likelihood.frequencies
         self.frame, self.tangled = model.sample.frame, self._tangled()
         self.held, designs = self._held(atexog or {}), model.rows.designs
         if self.tangled:

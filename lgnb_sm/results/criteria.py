@@ -139,7 +139,7 @@ def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
         log_likelihood = model.has_data and len(draws) * model.nobs <= 5e7
     if log_likelihood:
         name, y = model.endog_names.replace("/", "\u2215"), results._y
-        repeats = model.likelihood.weighted(np.ones(y.size)).astype(int)
+        repeats = model.likelihood.frequencies.astype(int)
         values = draws.per_draw(results._rows, draws.log_pmf_function(y))
         groups["log_likelihood"] = {name: by_chain(np.repeat(values, repeats, axis=1))}
         groups["observed_data"], dims[name] = {name: np.repeat(y, repeats)}, ["observation"]

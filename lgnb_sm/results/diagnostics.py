@@ -94,7 +94,7 @@ def zero_test(results: Any, rng: np.random.Generator) -> TestResult:
     model, observed = results.model, results.observed_zeros
     if model.effects or results.method == "quasi":
         source = results._moments if results._has_probabilities else results._mixture
-        weights = model.likelihood.weighted(np.ones(model.n_rows)).astype(int)
+        weights = model.likelihood.frequencies.astype(int)
         rows = model.rows.take(np.repeat(np.arange(model.n_rows), weights))
         zeros = np.concatenate(
             [(source.simulate(rng, rows, 50) == 0).sum(axis=1) for _ in range(40)]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, tail_probability
 from lgnb_sm.results.contrasts import Contrast, Covariates, Shift
 from lgnb_sm.results.prediction import check_level
 from lgnb_sm.results.predictive import Predictive
@@ -134,7 +134,7 @@ class MarginalEffects(DiscreteMargins):
     def pvalues(self) -> Array:
         if self._draws is None:
             return 2 * stats.norm.sf(np.abs(self.tvalues))
-        return np.minimum(2 * np.minimum((self._draws >= 0).mean(0), (self._draws <= 0).mean(0)), 1)
+        return tail_probability(self._draws)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         self._require_errors()

@@ -92,7 +92,7 @@ def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str
         return f"one has {a.y.size} rows and the other {b.y.size}"
     if not np.array_equal(a.y, b.y):
         return "their responses differ, or are in another order"
-    if not np.array_equal(a.weighted(np.ones(a.y.size)), b.weighted(np.ones(a.y.size))):
+    if not np.array_equal(a.frequencies, b.frequencies):
         return "their frequency weights differ"
     first, second = labels
     fresh = any(index is None or np.array_equal(index, np.arange(len(index))) for index in labels)

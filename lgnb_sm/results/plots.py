@@ -40,7 +40,7 @@ def rootogram_table(results: Any, max_count: int | None) -> tuple[Array, Array, 
         if max_count is None
         else max_count
     )
-    weights = results.model.likelihood.weighted(np.ones(y.size))
+    weights = results.model.likelihood.frequencies
     if top <= _MOST_BARS or (max_count is not None and top <= 500):
         ends = np.arange(int(top) + 1)
         expected = np.array([weights @ mixture.pmf(rows, count) for count in ends])

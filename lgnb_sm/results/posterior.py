@@ -10,18 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, tail_probability
 from lgnb_sm.inference import chains
 from lgnb_sm.results import criteria
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.prediction import check_level
 from lgnb_sm.results.predictive import Predictive
 from lgnb_sm.results.record import Fit, Rows
-
-
-def tail_probability(draws: Array) -> Array:
-    """Twice the smaller share of the draws on either side of zero."""
-    return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)
 
 
 class PosteriorResults(CountResults):

@@ -73,13 +73,11 @@ def _sampler(
     collapse: bool,
     count: int,
 ) -> tuple[Any, list[str]]:
-    start, p = _start(model), model.k_coef
+    start = _start(model)
     if model.effects:
         local = LatentSampler(rng, posterior, effects.blocks(model), start, count)
         return JointSampler(rng, local), []
-    constant = (
-        np.linalg.solve(model.transform[:p, :p], model.constant) if method == "gibbs" else None
-    )
+    constant = model.whitened_constant
     too_many = model.nobs > max(_LARGEST_SWEEP, model.n_rows)
     if not collapse:
         if too_many or model.largest > _LARGEST_PUBLISHED_COUNT:

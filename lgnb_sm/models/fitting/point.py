@@ -160,7 +160,7 @@ def fit(
             if by_moments
             else likelihood.scores(found.x)
         )
-        weights, block = likelihood.weighted(np.ones(model.n_rows)), np.ix_(interior, interior)
+        weights, block = likelihood.frequencies, np.ix_(interior, interior)
         meat = sandwich.meat(cov_type, scores[:, interior], weights, clusters, keywords)
         covariance[block] = covariance[block] @ meat @ covariance[block]
     transform = model.transform

@@ -50,7 +50,7 @@ def published(
 ) -> tuple[Trace, bool, dict[str, Any]]:
     p = model.k_coef
     to_user = model.transform[:p, :p]
-    constant = np.linalg.solve(to_user, model.constant)
+    constant = model.whitened_constant
     if not constant.any() or np.abs(posterior.coef.normal_rows @ constant).max(initial=0) > 1e-8:
         raise ValueError(
             "The published variational algorithm needs an intercept, with an ARD or Flat prior. "
