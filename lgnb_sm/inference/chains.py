@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, blocks, quiet
 
 RHAT_BELOW = 1.01
@@ -95,24 +96,13 @@ def run(
     rng: np.random.Generator, sampler: Sampler, options: Options, report: Callable[[Trace], Array]
 ) -> Run:
     """Sample until ``report``'s quantities have converged, or for the length asked."""
-    from tqdm.auto import tqdm
-
     schedule, thin = sampler.schedule, options.thin
     burn = schedule.burn if options.burn is None else options.burn
     most = options.draws or options.max_draws or schedule.most
     goal, kept = options.draws or min(schedule.first, most), 0
     target = LEAST_ESS if options.draws else schedule.ess
     pieces: list[Trace] = []
-    delay = 2.0 if options.progress is None else 0.0
-    bar = tqdm(
-        total=burn + goal,
-        desc="Sampling",
-        unit="draw",
-        delay=delay,
-        leave=False,
-        disable=options.progress is False,
-    )
-    with bar:
+    with _progress.bar(burn + goal, "Sampling", "draw", options.progress) as bar:
         sampler.warm_up(rng, burn, bar.update)
         while True:
             for chunk in blocks(goal - kept, schedule.chunk // thin):

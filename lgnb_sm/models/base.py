@@ -64,6 +64,9 @@ class CountRegression(CountModel):
     ) -> None:
         checks.known_options(options, _OPTIONS + self._own_options, type(self).__name__)
         priors, spatial = options.get("priors"), options.get("spatial")
+        if isinstance(priors, str):
+            checks.one_of("A name for priors", priors, ("unit_free",))
+            priors = Priors.unit_free()
         if priors is not None and not isinstance(priors, Priors):
             raise TypeError(f"priors must be a lgnb_sm.Priors, such as Priors(coef={priors!r}).")
         sample = endog

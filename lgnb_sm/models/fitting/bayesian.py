@@ -170,5 +170,4 @@ def fit(
         record, alerts = _sample(model, posterior, method, collapse, seed, **options)
     priors = "; ".join(words + effects.priors_in_words(model))
     record.details |= {"seed": seed, "published": not collapse, "priors": priors}
-    remarks.add(model, posterior, record)
-    return record, alerts
+    return record, alerts + remarks.add(model, posterior, record)

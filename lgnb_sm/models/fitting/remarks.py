@@ -112,15 +112,15 @@ def _prior_pull(model: Any, posterior: Posterior, record: Fit, kappa: Array) -> 
     return notes
 
 
-def add(model: Any, posterior: Posterior, record: Fit) -> None:
-    """Add the notes. Where means are unstable, the record's estimates become medians."""
+def add(model: Any, posterior: Posterior, record: Fit) -> list[str]:
+    """Add the notes, and return what to warn of. Unstable means become medians in the record."""
     assert record.draws is not None
     d, flat = model.distribution, record.draws.reshape(-1, record.params.size)
     theta = dict(zip(d.dispersion, flat[:, model.k_coef :].T, strict=False))
     kappa = d.kappa(*theta.values()) + np.zeros(len(flat))
     _tails(model, record, flat, kappa)
     if record.details.get("published"):
-        return
+        return []
     if np.mean(kappa > 1000 * model.largest ** (2 - d.count.variance_power)) > 0.1:
         record.notes.append(
             "The data put no upper limit on the dispersion, so it and the intercept mostly "
@@ -136,3 +136,4 @@ def add(model: Any, posterior: Posterior, record: Fit) -> None:
         record.notes += _split(theta)
     if not model.effects and model.maximum.converged:
         record.notes += _prior_pull(model, posterior, record, kappa)
+    return []
