@@ -146,10 +146,11 @@ def _approximate(
         trace, converged, details = variational.published(
             rng, model, posterior, start, count, maxiter
         )
+    slow = f"VB has not converged after {details['iterations']} iterations. Raise maxiter."
+    failure = details.pop("failure", None) or slow
     params, log_theta = (part.reshape(chains, draws, -1) for part in trace[:2])
     record = _record(model, "vb", Trace(params, log_theta, trace.loglike), converged, details)
-    slow = f"VB has not converged after {details['iterations']} iterations. Raise maxiter."
-    return record, [remarks.PUBLISHED_VB] * (not collapse) + [slow] * (not converged)
+    return record, [remarks.PUBLISHED_VB] * (not collapse) + [failure] * (not converged)
 
 
 @quiet
