@@ -170,7 +170,8 @@ class Priors:
         """Priors that ignore the units of covariates and exposure, and let dispersion reach 0.
 
         Coefficients of the mean are flat. ``sigma``, ``sqrt(alpha)`` and ``1 / sqrt(tau)`` are
-        each half-Student-t, with 4 degrees of freedom and scale 1.
+        each half-Student-t, with 4 degrees of freedom and scale 1. A model's ``priors="unit_free"``
+        is short for these.
         """
         half_t = BetaPrime(2, 0.5, 0.25)
         return cls(coef=Flat(), r=half_t, precision=half_t, tau=half_t)

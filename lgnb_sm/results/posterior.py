@@ -162,6 +162,20 @@ class PosteriorResults(CountResults):
             return self._fit.details["logit_params"]
         return np.median(self._logit_values(self._flat, self._log_theta), axis=0)
 
+    @cached_property
+    def _sensitivity(self) -> pd.DataFrame:
+        from lgnb_sm.models.fitting import prior_check  # the models import this module
+
+        return prior_check.table(self.model, self._fit)
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """Each coefficient beside its estimate under ``Priors.unit_free()``.
+
+        ``shift`` is ``estimate`` less ``unit_free``, over ``unit_free_sd``. The first call fits
+        the model again, silently and repeatably; ``converged`` says whether that fit converged.
+        """
+        return self._sensitivity.copy()
+
     def loo(self) -> criteria.Criterion:
         """Pareto-smoothed leave-one-out cross-validation. It warns of rows with a high ``k``."""
         return criteria.loo(self)

@@ -44,6 +44,17 @@ def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
     return chosen
 
 
+def without_defaults(model: Any) -> Priors:
+    """The user's priors, with the unit-free ones wherever a default was left."""
+    given = model.priors or Priors()
+    own = {name: prior for name, prior in vars(given).items() if prior is not None}
+    if isinstance(given.coef, Mapping):
+        covered = {j for key in given.coef for j in model.terms.get(key, ())}
+        rest = (model.param_names[j] for j in range(model.slices[0].stop) if j not in covered)
+        own["coef"] = dict.fromkeys(rest, Flat()) | dict(given.coef)
+    return replace(Priors.unit_free(), **own)
+
+
 def _level_prior(model: Any, chosen: list[CoefPrior | None]) -> Normal | None:
     """A weak prior on the log-rate at the covariates' means, where truncation needs one.
 

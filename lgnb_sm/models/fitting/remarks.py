@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm._numeric import Array
 from lgnb_sm.inference import chains
 from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.models.fitting import prior_check
 from lgnb_sm.models.inputs.columns import examples
 from lgnb_sm.results.record import Fit
 
@@ -82,8 +83,8 @@ def _split(theta: dict[str, Array]) -> list[str]:
     ]
 
 
-def _prior_pull(model: Any, posterior: Posterior, record: Fit, kappa: Array) -> list[str]:
-    """Where a default prior has moved the answer well away from the likelihood's."""
+def _prior_pull(model: Any, kappa: Array) -> list[str]:
+    """Where a default prior has moved the dispersion well away from the likelihood's."""
     best, p, notes = model.maximum, model.k_coef, []
     given, d = model.priors, model.distribution
     if d.dispersion and not (given and (given.r or given.precision)):
@@ -92,22 +93,6 @@ def _prior_pull(model: Any, posterior: Posterior, record: Fit, kappa: Array) -> 
             notes.append(
                 f"The default priors keep the dispersion away from zero: kappa is {by_ml:.3g} by "
                 f"maximum likelihood. {_UNIT_FREE}"
-            )
-    if posterior.coef.ard_rate.size and not (given and given.coef):
-        transform = model.transform[:p, :p]
-        se = np.sqrt(np.diag(transform @ positive_inverse(-best.hessian[:p, :p]) @ transform.T))
-        by_ml = transform @ best.x[:p]
-        shrunk = (np.abs(by_ml) - np.abs(record.params[:p]) > 0.75 * se) & (
-            np.arange(p) < model.constant.size
-        )
-        shrunk[: model.constant.size] &= (model.constant == 0) | (
-            np.count_nonzero(model.constant) > 1
-        )
-        if shrunk.any():
-            names = examples(model.param_names[j] for j in np.flatnonzero(shrunk))
-            notes.append(
-                f"The default ARD prior, which depends on units, pulls {names} towards zero by "
-                f"over three quarters of a standard error. {_UNIT_FREE}"
             )
     return notes
 
@@ -135,5 +120,7 @@ def add(model: Any, posterior: Posterior, record: Fit) -> list[str]:
     if len(theta) == 2:
         record.notes += _split(theta)
     if not model.effects and model.maximum.converged:
-        record.notes += _prior_pull(model, posterior, record, kappa)
-    return []
+        record.notes += _prior_pull(model, kappa)
+    notes, alerts = prior_check.remark(model, posterior, record)
+    record.notes += notes
+    return alerts

@@ -1,0 +1,90 @@
+"""Cheap estimates of how far a prior has moved each coefficient, with a bound on their error."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference.newton import Optimum
+from lgnb_sm.inference.posterior import Posterior
+
+_LEAST_EFFECTIVE = 50  # draws, below which importance weights cannot judge their own error
+_HYPER_MOVE = 1.5  # posterior sds that a change of prior may move a variance
+
+
+class Shifts(NamedTuple):
+    """Each estimate less that under a reference prior, in the reference's sds."""
+
+    shift: Array
+    error: Array
+
+    @classmethod
+    def unknown(cls, size: int) -> Shifts:
+        return cls(np.zeros(size), np.full(size, np.inf))
+
+
+def _skew(reference: Posterior, x: Array, covariance: Array) -> Array:
+    """The change in the score when it is averaged over each predictor's uncertainty."""
+    likelihood = reference.likelihood
+    change = np.zeros(likelihood.k_coef)
+    for rows, counts in likelihood.row_blocks:
+        arguments = likelihood.arguments(x[None], rows)
+        for i, part in enumerate(likelihood.parts):
+            design = likelihood.designs[i][rows]
+            sd = np.sqrt(((design @ covariance[part, part]) * design).sum(axis=1))
+            moved = [np.repeat(argument, 3, axis=0) for argument in arguments]
+            moved[i] += np.outer([-1, 0, 1], sd)
+            slopes = likelihood.distribution.linear_slopes(counts, *moved)[1][i]
+            change[part] += likelihood.weighted(np.array([0.5, -1, 0.5]) @ slopes, rows) @ design
+    return change
+
+
+def from_maximum(reference: Posterior, best: Optimum, to_user: Array, estimate: Array) -> Shifts:
+    """Against a skew-corrected normal at the likelihood's maximum, for flat or normal priors.
+
+    ``estimate`` is in the user's units, which ``to_user`` maps the likelihood's coefficients to.
+    """
+    p, prior, likelihood = reference.k_coef, reference.coef, reference.likelihood
+    if not (best.converged and np.isfinite(best.hessian).all()):
+        return Shifts.unknown(p)
+    free = np.flatnonzero((np.arange(best.x.size) < p) | (best.x > 0))[: p + 1]
+    information = -best.hessian[np.ix_(free, free)]
+    information[:p, :p] += prior.normal_precision
+    covariance = positive_inverse(information)[:p, :p]
+    sd = np.sqrt(((to_user @ covariance) * to_user).sum(axis=1))
+    pull = to_user @ covariance @ prior.normal_part(best.x[:p])[1] / sd
+    skew = to_user @ covariance @ _skew(reference, best.x, covariance) / sd
+    shift = (estimate - to_user @ best.x[:p]) / sd - pull - skew
+    # The dispersion is held at its maximum, and only positive counts say much about it.
+    positives = likelihood.weighted(1.0 * (likelihood.y > 0)).sum()
+    scarce = 1 / np.sqrt(max(positives - p, 1))
+    error = (np.abs(skew) + np.abs(pull)) / 2 + scarce + np.abs(shift) * (scarce + p / positives)
+    return Shifts(shift, error) if np.isfinite(shift + error).all() else Shifts.unknown(p)
+
+
+def _dependence(z: Array, hyper: Array, ess: Array) -> Array:
+    """Each standardised column's multiple correlation with ``hyper``, less that due to chance."""
+    ranks = hyper.argsort(axis=0).argsort(axis=0)
+    basis = np.linalg.qr(special.ndtri((ranks + 0.5) / len(hyper)))[0]
+    explained = ((basis.T @ z) ** 2).sum(axis=0) / len(z)
+    return np.sqrt(np.maximum(explained - hyper.shape[1] / ess, 0))
+
+
+def from_draws(draws: Array, log_ratio: Array, hyper: Array, ess: Array) -> Shifts:
+    """By reweighting draws with the log ratio of the reference prior to their own.
+
+    The priors of the columns of ``hyper`` are left out of the ratio. A coefficient's dependence
+    on them counts as error. ``ess`` is the effective number of draws of each coefficient.
+    """
+    weights, z = special.softmax(log_ratio), (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    mean = weights @ z
+    squares = (z - mean) ** 2
+    sd = np.sqrt(weights @ squares)
+    noise = np.sqrt((weights - 1 / len(z)) ** 2 @ squares * np.maximum(len(z) / ess, 1))
+    shift = -mean / sd
+    error = (2 * noise + _HYPER_MOVE * _dependence(z, hyper, ess)) / sd + np.abs(shift) / 4
+    sound = weights @ weights < 1 / _LEAST_EFFECTIVE and np.isfinite(shift + error).all()
+    return Shifts(shift, error) if sound else Shifts.unknown(shift.size)

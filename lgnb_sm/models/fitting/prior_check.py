@@ -1,0 +1,170 @@
+"""Compare a posterior fit with the one under unit-free priors: by a screen, or by a refit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm import _threads
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inference import sensitivity
+from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.inference.sensitivity import Shifts
+from lgnb_sm.models.fitting import prior_setup
+from lgnb_sm.priors import Priors
+from lgnb_sm.results.record import Fit
+
+#: The shifts, in sds, from which a slope is named and from which the fit warns.
+NAME_FROM, WARN_FROM = 0.5, 1.0
+#: Both are lowered by this much, to allow for the error of a quick estimate.
+MARGIN = 0.1
+_FLOOR = 0.03  # a variance below this may be held up by a Gamma(0.01, 0.01) on its reciprocal
+_SMALL = 20_000  # rows times coefficients, up to which a refit without effects is quick
+_SHORT, _SHORTEST = 600, 30  # draws for each chain of a short refit
+
+
+def _under(model: Any, priors: Priors) -> Any:
+    """The same model with other priors. It shares the rows and what was computed from them."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model), priors=priors)
+    return other
+
+
+def _differs(model: Any, free: Any) -> bool:
+    if model.effects and (model.priors or Priors()).tau != free.priors.tau:
+        return True
+    if model.effects and (model.priors or Priors()).rho != free.priors.rho:
+        return True
+    return prior_setup.posterior(model)[1] != prior_setup.posterior(free)[1]
+
+
+def _refit(free: Any, record: Fit, **options: Any) -> Fit:
+    """``mh`` stands in for ``gibbs``: the posterior is the same, and it is quicker."""
+    from lgnb_sm.models.fitting import bayesian  # it imports this module
+
+    method, seed = "vb" if record.method == "vb" else "mh", record.details["seed"] + 1
+    return bayesian.fit(free, method, seed=seed, progress=False, **options)[0]
+
+
+def _shift(record: Fit, other: Fit, p: int) -> Array:
+    return (record.params - other.params)[:p] / np.sqrt(np.diag(other.covariance)[:p])
+
+
+@quiet
+def table(model: Any, record: Fit) -> pd.DataFrame:
+    """Each coefficient beside its estimate from a full refit under the unit-free priors."""
+    model._require_data()
+    free, p, other = _under(model, Priors.unit_free()), model.k_coef, record
+    if _differs(model, free):
+        try:
+            with _threads.using(1):
+                other = _refit(free, record)
+        except ValueError as error:
+            raise ValueError(f"There is no unit-free fit to compare with. {error}") from error
+    columns = {
+        "estimate": record.params[:p],
+        "unit_free": other.params[:p],
+        "unit_free_sd": np.sqrt(np.diag(other.covariance)[:p]),
+        "shift": _shift(record, other, p),
+        "converged": bool(other.converged),
+    }
+    return pd.DataFrame(columns, index=model.param_names[:p])
+
+
+def _slopes(model: Any) -> Array:
+    """Which coefficients are not the intercept of their part."""
+    found = np.ones(model.k_coef, bool)
+    for part, span in zip(model.whitened, model.slices, strict=True):
+        if part.constant is not None and np.count_nonzero(part.constant) == 1:
+            found[span] = part.constant == 0
+    return found
+
+
+def _on_floor(model: Any, record: Fit) -> bool:
+    """Whether the draws may miss small variances that the unit-free priors would reach."""
+    p, k = model.k_coef, len(model.distribution.dispersion)
+    assert record.draws is not None
+    middle = np.median(record.draws[..., p:], axis=(0, 1))
+    named = zip(model.param_names[p:], middle, strict=True)
+    variances = [1 / value for name, value in named if name.startswith("tau")]
+    return min(variances + [middle[:k].sum()] * (k > 0), default=np.inf) < _FLOOR
+
+
+def screen(model: Any, posterior: Posterior, reference: Posterior, record: Fit) -> Shifts:
+    """The shifts, without another fit."""
+    p = model.k_coef
+    to_user = model.transform[:p, :p]
+    if not model.effects:
+        return sensitivity.from_maximum(reference, model.maximum, to_user, record.params[:p])
+    assert record.draws is not None and record.log_theta is not None
+    flat = record.draws.reshape(-1, record.params.size)
+    c = np.linalg.solve(to_user, flat[:, :p].T).T
+    level = posterior.shift(record.log_theta).ravel()
+    log_ratio = reference.coef.log_density(c, level) - posterior.coef.log_density(c, level)
+    found = sensitivity.from_draws(flat[:, :p], log_ratio, flat[:, p:], record.details["ess"][:p])
+    return found._replace(error=found.error + np.inf) if _on_floor(model, record) else found
+
+
+def _in_doubt(found: Shifts) -> Array:
+    """Where the true shift may be past a threshold that the estimate is well short of, or back."""
+    size, doubt = np.abs(found.shift), np.zeros(found.shift.size, bool)
+    for limit in (NAME_FROM, WARN_FROM):
+        said = size >= limit - MARGIN
+        doubt |= np.where(said, size - found.error < limit - 3 * MARGIN, size + found.error > limit)
+    return doubt
+
+
+def _short_run(model: Any, record: Fit) -> dict[str, int] | None:
+    """The options of a refit that costs a fraction of the fit, or little; None if there is none."""
+    small = model.n_rows * model.k_coef <= _SMALL and not model.effects
+    if record.method == "vb":
+        return {} if small else None
+    assert record.draws is not None
+    chains, length = record.draws.shape[:2]
+    draws = min(_SHORT, length if small else length // 3)
+    burn = min(100, record.details["burn"] // 2)
+    return {"chains": chains, "draws": draws, "burn": burn} if draws >= _SHORTEST else None
+
+
+def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
+    """How far the priors that were left at their defaults moved each slope; zero for intercepts."""
+    free, p = _under(model, prior_setup.without_defaults(model)), model.k_coef
+    reference, slopes = prior_setup.posterior(free)[0], _slopes(model)
+    # A user who asks for ARD wants its shrinkage.
+    if reference.coef.ard_rate.size or not (slopes.any() and _differs(model, free)):
+        return Shifts(np.zeros(p), np.zeros(p))
+    found = screen(model, posterior, reference, record)
+    if _in_doubt(found)[slopes].any() and (options := _short_run(model, record)) is not None:
+        try:
+            other = _refit(free, record, **options)
+        except ValueError:  # the data are too thin for flat priors
+            found = Shifts.unknown(p)
+        else:
+            ess = other.details.get("ess", np.full(p, np.inf if other.converged else 0.0))[:p]
+            found = Shifts(_shift(record, other, p), 2 / np.sqrt(ess))
+    return Shifts(*(np.where(slopes, part, 0) for part in found))
+
+
+def remark(model: Any, posterior: Posterior, record: Fit) -> tuple[list[str], list[str]]:
+    """The notes and the warnings about slopes that the default priors moved."""
+    shift, error = shifts(model, posterior, record)
+    size, names = np.abs(shift), model.param_names
+    # A run that is too short differs from any other by chance.
+    chance = 3 / np.sqrt(record.details.get("ess", np.full(size.size, np.inf))[: size.size])
+    moved = np.flatnonzero(size >= np.maximum(NAME_FROM - MARGIN, chance))
+    if not moved.size:
+        unsure = record.converged and (~(error < 2 * NAME_FROM)).any()
+        note = (
+            "A quick check could not tell whether the default priors moved the slopes. See "
+            "prior_sensitivity()."
+        )
+        return [note] * bool(unsure), []
+    moved = moved[np.argsort(-size[moved])]
+    listed = ", ".join(f"{names[j]} ({shift[j]:+.1f})" for j in moved)
+    message = (
+        "The default priors, which depend on units, moved these slopes by about this many "
+        f"posterior sds: {listed}. See prior_sensitivity(), or fit with priors='unit_free'."
+    )
+    return ([], [message]) if size[moved[0]] >= WARN_FROM - MARGIN else ([message], [])
