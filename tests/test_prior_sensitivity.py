@@ -24,7 +24,7 @@ def said(results):
 
 
 def doses(z):
-    """Pairs of equal counts, whose slope of 10 to 30 is ``z`` standard errors from zero."""
+    """Counts and a dose in large units, whose slope is ``z`` standard errors from zero."""
     y = np.tile([14, 20, 26, 11, 29], 12)
     noise = np.random.default_rng(0).normal(0, 0.01, 60)
     x = noise - np.polyval(np.polyfit(y, noise, 1), y)
@@ -96,27 +96,30 @@ def test_zero_part_has_rows():
     assert (table["shift"].iloc[2:].abs() < 4 * np.sqrt(2 / 1000)).all()
 
 
-@pytest.mark.parametrize(("method", "groups"), [("mh", None), ("vb", None), ("mh", "g")])
+@pytest.mark.parametrize(("method", "groups"), [("mh", None), ("vb", None), ("gibbs", "g")])
 def test_a_slope_in_large_units_is_warned_of(method, groups):
-    model = smf.lognormal_poisson("y ~ dose", doses(2.2), groups=groups)
-    with pytest.warns(UserWarning, match=r"dose \(-"):
-        res = model.fit(method, seed=1)
+    data = doses(2.2).assign(dose=lambda d: d.dose / 1000)
+    short = {} if method == "vb" else {"draws": 200, "burn": 100}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = smf.lognormal_poisson("y ~ dose", data, groups=groups).fit(method, seed=1, **short)
+    assert any(issubclass(w.category, UserWarning) and "dose (-" in str(w.message) for w in caught)
     assert "dose" in said(res) and "Intercept" not in said(res)
-    assert res.prior_sensitivity().loc["dose", "shift"] < -0.7
+    assert res.prior_sensitivity().loc["dose", "shift"] < -1
 
 
 def test_a_smaller_shift_is_only_noted():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        res = smf.lognormal_poisson("y ~ dose", doses(1.0)).fit("mh", seed=1)
+        res = smf.lognormal_poisson("y ~ dose", doses(0.8)).fit("vb")
     assert -1 < res.prior_sensitivity().loc["dose", "shift"] < -0.5
     assert "dose" in said(res) and "prior_sensitivity" in res.summary().as_text()
 
 
 def test_only_priors_left_at_their_default_are_checked():
     def note(**priors):
-        model = smf.lognormal_poisson("y ~ dose", doses(1.0), priors=Priors(**priors))
-        return said(model.fit("mh", seed=1))
+        model = smf.lognormal_poisson("y ~ dose", doses(0.8), priors=Priors(**priors))
+        return said(model.fit("vb"))
 
     assert "dose" in note(precision=Gamma(1, 0.1))
     assert "dose" in note(coef={"Intercept": Normal(0, 10)})

@@ -18,7 +18,7 @@ from lgnb_sm.results.record import Fit
 
 #: The shifts, in sds, from which a slope is named and from which the fit warns.
 NAME_FROM, WARN_FROM = 0.5, 1.0
-#: Both are lowered by this much, to allow for the error of a quick estimate.
+#: Both are lowered by this much, or up to twice it, to allow for the error of a quick estimate.
 MARGIN = 0.1
 _FLOOR = 0.03  # a variance below this may be held up by a Gamma(0.01, 0.01) on its reciprocal
 _SMALL = 20_000  # rows times coefficients, up to which a refit without effects is quick
@@ -142,8 +142,9 @@ def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
         except ValueError:  # the data are too thin for flat priors
             found = Shifts.unknown(p)
         else:
-            ess = other.details.get("ess", np.full(p, np.inf if other.converged else 0.0))[:p]
-            found = Shifts(_shift(record, other, p), 2 / np.sqrt(ess))
+            ess = other.details.get("ess", np.full(p, np.inf if other.converged else 1.0))[:p]
+            shift = _shift(record, other, p)
+            found = Shifts(shift, 2 * np.sqrt((1 + shift**2 / 2) / ess))
     return Shifts(*(np.where(slopes, part, 0) for part in found))
 
 
@@ -153,9 +154,10 @@ def remark(model: Any, posterior: Posterior, record: Fit) -> tuple[list[str], li
     size, names = np.abs(shift), model.param_names
     # A run that is too short differs from any other by chance.
     chance = 3 / np.sqrt(record.details.get("ess", np.full(size.size, np.inf))[: size.size])
-    moved = np.flatnonzero(size >= np.maximum(NAME_FROM - MARGIN, chance))
+    reach = size + np.clip(error, MARGIN, 2 * MARGIN)
+    moved = np.flatnonzero((reach >= NAME_FROM) & (size >= chance))
     if not moved.size:
-        unsure = record.converged and (~(error < 2 * NAME_FROM)).any()
+        unsure = record.converged and (~(size + error < WARN_FROM)).any()
         note = (
             "A quick check could not tell whether the default priors moved the slopes. See "
             "prior_sensitivity()."
@@ -167,4 +169,4 @@ def remark(model: Any, posterior: Posterior, record: Fit) -> tuple[list[str], li
         "The default priors, which depend on units, moved these slopes by about this many "
         f"posterior sds: {listed}. See prior_sensitivity(), or fit with priors='unit_free'."
     )
-    return ([], [message]) if size[moved[0]] >= WARN_FROM - MARGIN else ([message], [])
+    return ([], [message]) if reach[moved].max() >= WARN_FROM else ([message], [])
