@@ -1,7 +1,8 @@
 """Integrate a normal effect out of a negative binomial's log-mean, row by row.
 
 The integrand over the log-rate ``u`` is log-concave. Gauss-Hermite nodes are centred on its
-mode and scaled by its curvature there.
+mode and scaled by its curvature there. A large ``sigma2`` makes it lopsided, and then evenly
+spaced nodes between the points where it dies out are several times fewer for the same error.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ from lgnb_sm._numeric import Array, normal_quadrature
 # The largest sigma2 that each number of nodes serves, with errors below 5e-7 in a row.
 _SIGMA2_LIMITS = (0.03, 0.13, 0.25, 0.45, 0.9, 1.5, 2.5, 5.0, 10.0)
 _NODE_COUNTS = (5, 7, 9, 11, 15, 21, 31, 61, 121, 201)
+_EVEN_ABOVE = 2.5  # sigma2
+_DEPTH = 17.0  # how far the log of the integrand falls before it is cut off
 
 
 class Nodes(NamedTuple):
@@ -64,10 +67,44 @@ def find_mode(y: Array, centre: Array, sigma2: Array, alpha: Array) -> tuple[Arr
     return shift, slope_and_curvature(y, centre + shift, alpha)[1]
 
 
+def _even_rule(
+    rise: Array, size: Array, chance: Array, sigma2: Array, spread: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The trapezoid rule: standard nodes, the integrand there, and each row's middle and step."""
+
+    def fall(d: Array) -> tuple[Array, Array]:
+        """The drop in the log of the integrand at ``d`` from the mode, and ``d`` times its slope."""
+        grown, square = chance * np.expm1(d), d * d / sigma2
+        drop = size * np.log1p(grown) - rise * d + square / 2
+        return drop, d * (size * ((grown + chance) / (1 + grown)) - rise) + square
+
+    sides = np.sqrt(2 * _DEPTH) * np.array([-1.0, 1.0]).reshape(2, *[1] * spread.ndim)
+    reach, farthest = spread * np.ones_like(sides), np.sqrt(sigma2)
+    for _ in range(2):  # Newton's method on the log-log scale
+        drop, slope = fall(sides * reach)
+        reach = np.fmin(reach * (_DEPTH / drop) ** (drop / slope), farthest)
+    # The drop is convex, so a plain Newton step ends beyond the point sought.
+    drop, slope = fall(sides * reach)
+    low, high = sides * np.fmin(reach * (1 + (_DEPTH - drop) / slope), farthest)
+
+    count = int(np.fmin(12 + 7 * np.max(farthest), _NODE_COUNTS[-1]))
+    x, middle, step = np.arange(count) - (count - 1) / 2, (low + high) / 2, (high - low) / count
+    d = np.multiply.outer(x, step)
+    d += middle
+    mass = np.expm1(d)
+    mass *= chance
+    np.log1p(mass, out=mass)
+    mass *= size
+    d *= rise - d * (0.5 / sigma2)
+    np.subtract(d, mass, out=mass)
+    return x, np.exp(mass, out=mass), middle, step
+
+
 def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 0) -> Nodes:
     """The rule for ``exp(y u) / (1 + alpha exp(u))**(y + 1/alpha)`` against the normal.
 
-    ``sigma2`` and ``alpha`` must be positive. ``extra`` asks for that many more nodes.
+    ``sigma2`` and ``alpha`` must be positive. ``extra`` asks for that many more Gauss-Hermite
+    nodes, which serve the higher moments too.
     """
     centre = eta - sigma2 / 2
     shift, curvature = find_mode(y, centre, sigma2, alpha)
@@ -87,6 +124,12 @@ def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 
         signed = np.where(flip, -spread, spread)
     else:
         signed = spread
+
+    if not extra and np.max(sigma2) > _EVEN_ABOVE:
+        x, mass, middle, step = _even_rule(rise, size, chance, sigma2, spread)
+        log_scale += np.log(step / spread) - np.log(2 * np.pi) / 2
+        side = np.sign(signed)
+        return Nodes(x, mass, mode + side * middle, side * step, log_scale)
 
     count = _NODE_COUNTS[bisect.bisect_left(_SIGMA2_LIMITS, np.max(sigma2))] + extra
     x, weights = normal_quadrature(count)

@@ -14,6 +14,10 @@ from lgnb_sm._numeric import Array, blocks, quiet
 RHAT_BELOW = 1.01
 #: The bulk ESS that a run of a given length must reach to count as converged.
 LEAST_ESS = 400.0
+#: The limits of a run. The numbers stored are chains times draws times parameters.
+MOST_CHAINS, MOST_NUMBERS, MOST_STEPS = 1000, 200_000_000, 1_000_000_000
+_USUAL_DRAWS = 2000
+_FEWEST_DRAWS = 100  # that a run out of work still makes
 
 
 class Schedule(NamedTuple):
@@ -24,6 +28,7 @@ class Schedule(NamedTuple):
     most: int
     chunk: int  # draws between updates of the progress bar
     ess: float = 1000.0
+    spent: Callable[[], float] = float  # the share of a default run's work that is done
 
 
 class Trace(NamedTuple):
@@ -61,6 +66,29 @@ class Options:
     progress: bool | None = None
     max_draws: int | None = None
 
+    def check_size(self, parameters: int) -> None:
+        """Refuse a run that would fill the memory, or never end."""
+        name = "draws" if self.draws or not self.max_draws else "max_draws"
+        chains, draws = int(self.chains), int(self.draws or self.max_draws or _USUAL_DRAWS)
+        if chains > MOST_CHAINS:
+            raise ValueError(
+                f"chains={chains:,} is above the limit of {MOST_CHAINS:,}. Use fewer chains with "
+                "more draws in each."
+            )
+        if chains * draws * parameters > MOST_NUMBERS:
+            raise ValueError(
+                f"{chains:,} chains of {draws:,} draws of {parameters:,} parameters are above the "
+                f"limit of {MOST_NUMBERS:,} stored numbers. Lower chains=, or set {name}= to at "
+                f"most {MOST_NUMBERS // (chains * parameters):,}. A few thousand draws are enough "
+                "for most purposes."
+            )
+        if (steps := chains * (int(self.burn or 0) + draws * int(self.thin))) > MOST_STEPS:
+            raise ValueError(
+                f"chains * (burn + {name} * thin) is {steps:,}, above the limit of {MOST_STEPS:,} "
+                f"steps. Lower burn=, thin= or {name}=, or leave them out to sample until "
+                "convergence."
+            )
+
 
 class Run(NamedTuple):
     trace: Trace
@@ -95,13 +123,22 @@ def diagnose(draws: Array) -> tuple[Array, Array]:
 def run(
     rng: np.random.Generator, sampler: Sampler, options: Options, report: Callable[[Trace], Array]
 ) -> Run:
-    """Sample until ``report``'s quantities have converged, or for the length asked."""
+    """Sample until ``report``'s quantities have converged, or for the length asked.
+
+    A run with no length or greatest length of its own also ends when its work is spent.
+    """
     schedule, thin = sampler.schedule, options.thin
     burn = schedule.burn if options.burn is None else options.burn
     most = options.draws or options.max_draws or schedule.most
     goal, kept = options.draws or min(schedule.first, most), 0
     target = LEAST_ESS if options.draws else schedule.ess
     pieces: list[Trace] = []
+
+    def spent() -> float:
+        if options.draws or options.max_draws:
+            return 0.0
+        return schedule.spent() / (thin + (options.burn or 0) / schedule.first)
+
     with _progress.bar(burn + goal, "Sampling", "draw", options.progress) as bar:
         sampler.warm_up(rng, burn, bar.update)
         while True:
@@ -109,13 +146,17 @@ def run(
                 count = chunk.stop - chunk.start
                 pieces.append(sampler.advance(rng, count * thin).thinned(thin))
                 bar.update(count)
-            kept = goal
+                kept += count
+                if spent() >= 1 and kept >= _FEWEST_DRAWS:
+                    break
             trace = Trace(*(np.concatenate(part, axis=1) for part in zip(*pieces, strict=True)))
             result = Run(trace, *diagnose(report(trace)), target, burn)
-            if result.converged or kept >= most:
+            if result.converged or kept >= most or spent() >= 1:
                 return result
             pieces, wanted = [trace], 1.2 * target / max(result.ess.min(), 1.0)
-            if (wanted > 3 or kept > 3 * schedule.first) and sampler.strengthen():
+            struggling = wanted > 3 or kept > 3 * schedule.first
+            # Stronger moves start afresh, which needs work to be left.
+            if struggling and spent() < 0.6 and sampler.strengthen():
                 break
             goal = min(most, int(kept * np.clip(wanted, 1.4, 3)))
             bar.total = burn + goal

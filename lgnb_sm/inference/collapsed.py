@@ -1,23 +1,35 @@
-"""The default sampler: independence moves, with local moves where those are not enough."""
+"""The default sampler: independence moves, with local moves where those are not enough.
+
+The proposal is a Laplace approximation or, where that is poor, a mixture learned from it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, blocks, positive_inverse
-from lgnb_sm.inference import moves
+from lgnb_sm.inference import adaptation, moves
 from lgnb_sm.inference.chains import Schedule, Trace
+from lgnb_sm.inference.charts import Chart
+from lgnb_sm.inference.mixture import Mixture
 from lgnb_sm.inference.moves import State
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposal import Proposal
+from lgnb_sm.inference.work import Work
 
 Sweep = Callable[[np.random.Generator, Array], Array]
 
 _LARGE = 5000  # rows above which a draw is dear
-_POOR = 0.2  # importance-sampling efficiency below which local moves are added
+_POOR = 0.2  # importance-sampling efficiency below which a posterior is awkward
+_FAIR = 0.35  # and below which a mixture repays its fitting
+_MIXTURE_PARAMETERS = 16
+_LESSONS, _ROUNDS = 2, 7  # times that a mixture is learned, and rounds in the first
+_LESSON_WORK = 8e4  # in one round
+_FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
 _ROWS_FOR_A_ROUND = 1500  # row evaluations that cost about as much as a round of local moves
 _SWEEP_EVERY = 10  # independence steps, which together cost about as much as a sweep
@@ -51,52 +63,92 @@ class CollapsedSampler:
         posterior: Posterior,
         estimate: Array,
         chains: int,
-        sweep: Sweep | None = None,
+        sweep: Sweep | None,
+        constant: Array,
     ) -> None:
-        self.posterior, self.sweep, self.chains = posterior, sweep, chains
+        """``constant`` holds the coefficients of the mean that give a column of ones."""
+        self.posterior, self.sweep, self.chains, self.rng = posterior, sweep, chains, rng
+        self.constant = np.append(constant, np.zeros(posterior.k_coef - constant.size))
         self.proposal = Proposal.fit(posterior, estimate)
+        self.mixture: Mixture | None = None
         large = posterior.likelihood.y.size > _LARGE
-        self.efficiency = self._pilot(rng, 200 if large else 1000)
+        self._pilot(rng, 200 if large else 1000)
         self.state = dispersed_start(rng, posterior, self.proposal, chains)
         self.information = np.linalg.inv(positive_inverse(self.proposal.information, 1e-10))
         self.spiky, sharpest = self._spikes()
-        self.local = self.efficiency < _POOR or sharpest > 6
+        self.local = self.awkward = self.efficiency < _POOR or sharpest > 6
         self.steps = np.full(1 + len(posterior.reciprocal), 0.5)
-        self.count = 0
+        self.count, self.visited = 0, [self.state.x]
+        self.lessons = 0 if large or estimate.size > _MIXTURE_PARAMETERS else _LESSONS
+        if self.lessons and (self.awkward or self.efficiency < _FAIR):
+            self._learn(rng)
         self._plan()
 
     def _plan(self) -> None:
         """Share the work between the moves, and set the lengths of the run to match."""
         rows = self.posterior.likelihood.y.size
         large = rows > _LARGE
+        useful = self.awkward and (self.efficiency > 0.02 or self.posterior.k_coef <= 10)
         #: Independence steps for each draw, and draws for each sweep.
-        useful = self.local and (self.efficiency > 0.02 or self.posterior.k_coef <= 10)
         self.stride = int(np.clip(_ROWS_FOR_A_ROUND / rows, 1, 100)) if useful else 1
         self.sweep_every = max(_SWEEP_EVERY // self.stride, rows // 2500, 1)
-        first = 500 if large or self.local else 2000
+        first = int(np.clip(_FIRST_WORK / self.work.point // 250 * 250, 750, 2000))
+        if self.mixture and not self.local:
+            self.stride = min(int(np.ceil((_LESSONS - self.lessons) * 1.5 / self.efficiency)), 40)
+            self.sweep_every = min(self.sweep_every, max(_SWEEP_EVERY // self.stride, 1))
+        if large or self.local or self.mixture:
+            first = 500
         self.schedule = Schedule(
-            burn=300 if self.local else 25 if large else 50,
+            burn=300 if self.local else 25 if large or self.mixture else 50,
             first=first,
-            most=20 * first,
-            chunk=10 if self.local or large else 250,
+            most=10_000 if first == 500 else 40_000,
+            chunk=10 if self.local or large else 100 if self.mixture else 250,
+            spent=self.work.spent,
         )
 
-    def _pilot(self, rng: np.random.Generator, size: int) -> float:
-        """Refit the proposal to importance samples while that helps; returns its efficiency."""
-        best, proposal = 0.0, self.proposal
-        for _ in range(3):
+    def _pilot(self, rng: np.random.Generator, size: int) -> None:
+        """Refit the proposal to importance samples while that helps."""
+        self.efficiency, proposal = -1.0, self.proposal
+        for attempt in range(3):
             new = moves.propose(rng, self.posterior, proposal, 1, size)
-            weights = np.nan_to_num(special.softmax(new.log_weight[0]))
-            efficiency = float(np.nan_to_num(1 / (weights @ weights) / size, posinf=0))
-            if efficiency > best:
-                best, self.proposal = efficiency, proposal
-            if best > 0.6 or efficiency * size < 20:
+            if not attempt:
+                self.work = Work(self.posterior, new.x[0], self.chains)
+            self.work.add(size)
+            efficiency = adaptation.efficiency(new.log_weight[0])
+            if efficiency > self.efficiency:
+                self.efficiency, self.proposal, self.pilot = efficiency, proposal, new
+            if self.efficiency > 0.6 or efficiency * size < 20:
                 break
+            weights = np.nan_to_num(special.softmax(new.log_weight[0]))
             proposal = proposal.refit(new.x[0], weights, efficiency * size)
-        return best
+
+    @cached_property
+    def _learner(self) -> adaptation.Learner:
+        covariance = positive_inverse(self.information + self.posterior.coef.normal_precision)
+        counts = sorted({0, min(self.spiky.size, 1), self.spiky.size})
+        charts = [Chart(self.posterior, self.constant, self.spiky[:n], covariance) for n in counts]
+        return adaptation.Learner(self.posterior, self.proposal, charts, self.pilot)
+
+    def _learn(self, rng: np.random.Generator, visited: Array | None = None) -> None:
+        """Fit a mixture proposal. Local moves are kept only if it too is poor."""
+        self.lessons -= 1
+        if not np.isfinite(self.pilot.log_weight).any():
+            self.local, self.lessons = True, 0
+            return
+        size, found = int(np.clip(_LESSON_WORK / self.work.point, 700, 2500)), [0.0]
+        for attempt in range(_ROUNDS if visited is None else 2):
+            found.append(self._learner.test(rng, self._learner.fit(rng, visited), size))
+            self.work.add(size, calls=150 + attempt * size / 40)
+            settled = attempt and 0.25 < found[-1] < 1.2 * max(found[:-1])
+            if found[-1] > 0.55 or settled or self.work.spent() > 0.3:
+                break
+        self.mixture = self._learner.fit(rng, visited)
+        self.efficiency = float(np.mean(found[1:][-2:]))
+        # What one effective draw costs, against a few rounds of local moves.
+        self.local = self.work.point > self.efficiency * (2000 + 15 * self.work.point)
 
     def _spikes(self) -> tuple[Array, float]:
-        """The ARD coefficients whose spike is narrow and within reach, and the sharpest ratio."""
+        """The ARD coefficients whose spike is narrow and in reach, sharpest first, and its ratio."""
         coef = self.posterior.coef
         if not coef.ard_rate.size:
             return np.empty(0, int), 0.0
@@ -107,11 +159,13 @@ class CollapsedSampler:
             points = np.column_stack([points, self.proposal.marginal.nodes])
         nearest = np.abs(self.posterior.ard_values(points)).min(axis=0)
         ratio = np.where(nearest < 5 * sd, sd / np.sqrt(2 * coef.ard_rate), 0)
-        return np.flatnonzero(ratio > 2), float(ratio.max())
+        return np.argsort(-ratio)[: np.count_nonzero(ratio > 2)], float(ratio.max())
 
     def _local_moves(self, rng: np.random.Generator, state: State, rate: float) -> State:
         """One round of local moves. ``rate`` is how fast their step sizes adapt."""
         posterior, steps = self.posterior, self.steps
+        calls = moves.leapfrogs(steps[0]) + 1.5 * (steps.size + min(self.spiky.size, _SPIKE_JUMPS))
+        self.work.add(int(calls * self.chains), calls + 2)
         state, accepted = moves.hamiltonian(rng, posterior, state, self.information, steps[0])
         steps[0] = np.clip(steps[0] * np.exp(rate * (accepted - 0.8)), 1e-3, 1.2)
         for j in range(1, steps.size):
@@ -125,7 +179,8 @@ class CollapsedSampler:
 
     def _run(self, rng: np.random.Generator, count: int, rate: float = 0.0) -> State:
         """Advance ``count`` draws, and return their history."""
-        posterior, proposal, stride = self.posterior, self.proposal, self.stride
+        posterior, proposal, stride = self.posterior, self.mixture or self.proposal, self.stride
+        self.work.add(self.chains * count * stride)
         new = moves.propose(rng, posterior, proposal, self.chains, count * stride)
         history, done = [], 0
         while done < count:
@@ -136,8 +191,10 @@ class CollapsedSampler:
             if self.sweep and due == self.sweep_every:
                 x = self.sweep(rng, state.x)
                 state = State(x, posterior.log_likelihood(x))
+                self.work.add(2 * self.chains, calls=6)
             steps = new.steps(slice(done * stride, (done + length) * stride))
             path = moves.independence(rng, posterior, proposal, state, steps)
+            self.work.add(calls=2)
             self.state = State(path.x[:, -1], path.loglike[:, -1])
             history.append(State(*(part[:, stride - 1 :: stride] for part in path)))
             done, self.count = done + length, self.count + length
@@ -163,14 +220,20 @@ class CollapsedSampler:
 
     def advance(self, rng: np.random.Generator, count: int) -> Trace:
         history = self._run(rng, count)
+        if self.lessons:
+            self.visited = [*self.visited[-20:], np.concatenate(history.x)]
         return Trace(
             self.posterior.params(history.x), self.posterior.log_theta(history.x), history.loglike
         )
 
     def strengthen(self) -> bool:
-        """Add the local moves to a run that is not converging without them."""
+        """Learn a mixture from where the chains have been, or failing that add local moves."""
         if self.local:
             return False
-        self.local = True
+        self.awkward = True
+        if self.lessons:
+            self._learn(self.rng, np.concatenate(self.visited) if self.mixture else None)
+        else:
+            self.local = True
         self._plan()
         return True

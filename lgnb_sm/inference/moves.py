@@ -6,14 +6,23 @@ invariant.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import stats
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposal import Proposal
+
+_T6_HEIGHT = 15 / (16 * np.sqrt(6))  # Student's density at zero, with six degrees of freedom
+
+
+class Offers(Protocol):
+    """A source of independence proposals."""
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array: ...
+
+    def log_density(self, x: Array) -> Array: ...
 
 
 class State(NamedTuple):
@@ -34,14 +43,14 @@ class Candidates(NamedTuple):
         return Candidates(*(part[:, which] for part in self))
 
 
-def log_weight(posterior: Posterior, proposal: Proposal, state: State) -> Array:
+def log_weight(posterior: Posterior, proposal: Offers, state: State) -> Array:
     """The log of the posterior over the proposal density."""
     weight = state.loglike + posterior.log_prior(state.x) - proposal.log_density(state.x)
     return np.where(np.isfinite(weight), weight, -np.inf)
 
 
 def propose(
-    rng: np.random.Generator, posterior: Posterior, proposal: Proposal, chains: int, steps: int
+    rng: np.random.Generator, posterior: Posterior, proposal: Offers, chains: int, steps: int
 ) -> Candidates:
     """Draw and score proposals in one batch."""
     x = proposal.sample(rng, chains * steps)
@@ -71,7 +80,7 @@ def accepted_path(rng: np.random.Generator, weights: Array) -> tuple[Array, Arra
 def independence(
     rng: np.random.Generator,
     posterior: Posterior,
-    proposal: Proposal,
+    proposal: Offers,
     state: State,
     new: Candidates,
 ) -> State:
@@ -129,6 +138,10 @@ def ridge_jump(
     return metropolis(rng, posterior, state, x, density(state.x[:, -1]) - density(x[:, -1]))[0]
 
 
+def leapfrogs(step: float) -> int:
+    return min(int(np.ceil(2.0 / step)), 40)
+
+
 def hamiltonian(
     rng: np.random.Generator, posterior: Posterior, state: State, information: Array, step: float
 ) -> tuple[State, float]:
@@ -150,7 +163,7 @@ def hamiltonian(
     size = step * rng.uniform(0.4, 1.3, (len(params), 1))
     loglike, prior, push = force()
     energy = loglike + prior - (momentum * momentum).sum(axis=1) / 2
-    for _ in range(min(int(np.ceil(2.0 / step)), 40)):
+    for _ in range(leapfrogs(step)):
         momentum += size / 2 * push
         params[:, :p] += size * (momentum[:, None] @ covariance_root)[:, 0]
         loglike, prior, push = force()
@@ -170,9 +183,8 @@ def spike_proposal(
 
     def log_density(value: Array) -> Array:
         inside = np.abs(np.arcsinh(value / width)) < reach
-        return np.log(
-            stats.t.pdf(value, 6, mean, sd) + inside / (2 * reach * np.hypot(value, width))
-        )
+        student = _T6_HEIGHT / sd * (1 + ((value - mean) / sd) ** 2 / 6) ** -3.5
+        return np.log(student + inside / (2 * reach * np.hypot(value, width)))
 
     size = current.size
     from_spike = width * np.sinh(reach * rng.uniform(-1, 1, size))

@@ -57,6 +57,10 @@ class Proposal:
     def _inverse_root(self) -> Array:
         return np.linalg.inv(self.root)
 
+    @cached_property
+    def _log_volume(self) -> float:
+        return float(np.log(np.diag(self.root)).sum())
+
     @property
     def _light_df(self) -> float:
         return 20.0 + 4 * len(self.root)
@@ -89,18 +93,17 @@ class Proposal:
         return residual @ self._inverse_root.T, log_scale
 
     def log_density(self, x: Array) -> Array:
-        """The log-density, up to a constant."""
         z, log_scale = self._standardize(x)
         k, square = z.shape[1], (z * z).sum(axis=1)
         light, heavy = (
             np.log(share)
             + special.gammaln((df + k) / 2)
             - special.gammaln(df / 2)
-            - k / 2 * np.log(df)
+            - k / 2 * np.log(np.pi * df)
             - (df + k) / 2 * np.log1p(square / df)
             for share, df in ((1 - _HEAVY_SHARE, self._light_df), (_HEAVY_SHARE, _HEAVY_DF))
         )
-        total = np.logaddexp(light, heavy) - log_scale.sum(axis=1)
+        total = np.logaddexp(light, heavy) - log_scale.sum(axis=1) - self._log_volume
         return total if self.marginal is None else total + self.marginal.log_density(x[:, -1])
 
     def refit(self, x: Array, weights: Array, effective: float) -> Proposal:

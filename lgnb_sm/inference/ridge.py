@@ -103,6 +103,6 @@ class PiecewiseDensity:
 def interpolate(nodes: Array, table: Array, s: Array) -> Array:
     """Rows of ``table`` at ``s``: linear between nodes, constant beyond them."""
     position = np.interp(s, nodes, np.arange(nodes.size))
-    low = np.minimum(position.astype(np.intp), max(nodes.size - 2, 0))
+    low = np.fmin(position, max(nodes.size - 2, 0)).astype(np.intp)
     share = (position - low).reshape(-1, *[1] * (table.ndim - 1))
     return table[low] * (1 - share) + table[np.minimum(low + 1, nodes.size - 1)] * share

@@ -95,6 +95,7 @@ def _by_gibbs(
     from arviz_stats.base import array_stats
 
     found.seed, settings = resolve_seed(seed), chains.Options(**options)
+    settings.check_size(1)
     rng = np.random.default_rng(found.seed)
     run = chains.run(
         rng, one_sample.Sampler(rng, *data, settings.chains), settings, lambda t: t.params

@@ -24,6 +24,7 @@ from lgnb_sm.results.record import Fit
 
 _LARGEST_SWEEP = 2_000_000  # rows, once frequency weights are written out
 _LARGEST_PUBLISHED_COUNT = 100_000
+_LENGTHS = ("chains", "draws", "burn", "thin", "max_draws")
 
 
 def resolve_seed(seed: Any) -> int:
@@ -86,10 +87,10 @@ def _sampler(
                 "and the sum of the weights, too much for these data. Leave out collapse=False."
             )
         return PublishedSampler(rng, Sweep(posterior, constant, False), start, count), []
-    if method == "gibbs" and not too_many:
-        return CollapsedSampler(rng, posterior, start, count, Sweep(posterior, constant, True)), []
+    sweep = Sweep(posterior, constant, True) if method == "gibbs" and not too_many else None
+    sampler = CollapsedSampler(rng, posterior, start, count, sweep, constant)
     note = "With weights this large the Gibbs sweep is skipped. The posterior is the same."
-    return CollapsedSampler(rng, posterior, start, count), [note] * (method == "gibbs")
+    return sampler, [note] * (method == "gibbs" and too_many)
 
 
 def _in_user_units(model: Any, params: Array) -> Array:
@@ -163,6 +164,8 @@ def fit(
             "collapse=False runs the published algorithms, which are for the LGNB model without "
             "spatial or group effects. Leave it out."
         )
+    lengths = {name: options[name] for name in _LENGTHS if name in options}
+    Options(**lengths).check_size(len(model.param_names))
     posterior, words = prior_setup.posterior(model)
     seed = resolve_seed(0 if seed is None and method == "vb" else seed)
     if method == "vb":
