@@ -4,19 +4,46 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.inference.proposal import Proposal
 
 _PLATEAU = 3.0  # beyond this the last coordinate is charted by its log
 
 
+class Chart(Protocol):
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """The coordinates of some points, and the log of the map's Jacobian at each."""
+
+    def backward(self, z: Array) -> Array:
+        """The points with these coordinates."""
+
+
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """A one-to-one map of the posterior's points that straightens its ridges and spikes.
+class RidgeChart:
+    """Opens a funnel: centres and scales by the Laplace approximation at the last coordinate."""
+
+    laplace: Proposal
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        centre, log_scale = self.laplace.frame(x)
+        z = np.hstack([(x[:, :-1] - centre) * np.exp(-log_scale), np.arcsinh(x[:, -1:] / _PLATEAU)])
+        return z, -log_scale.sum(axis=1) - np.log(np.hypot(x[:, -1], _PLATEAU))
+
+    def backward(self, z: Array) -> Array:
+        last = _PLATEAU * np.sinh(z[:, -1:])
+        centre, log_scale = self.laplace.frame(last)
+        return np.hstack([centre + np.exp(log_scale) * z[:, :-1], last])
+
+
+@dataclass(frozen=True, eq=False)
+class SpikeChart:
+    """Straightens the ridge between the intercept and the dispersion, and widens ARD spikes.
 
     The intercept becomes that of the log-median, which the data fix whatever ``sigma2`` is. The
     ARD coefficients in ``spikes`` come first, on the scale where their prior is nearly flat. The
@@ -61,7 +88,6 @@ class Chart:
         return float(np.linalg.slogdet(self._rows)[1])
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """The coordinates of some points, and the log of the map's Jacobian at each."""
         p, z = self.posterior.k_coef, x.copy()
         z[:, :p] = x[:, :p] @ self._rows.T - self._origin(x)
         values = z[:, self._bent]

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, blocks, positive_inverse
-from lgnb_sm.inference import adaptation, moves
+from lgnb_sm.inference import adaptation, interleave, moves
 from lgnb_sm.inference.chains import Schedule, Trace
-from lgnb_sm.inference.charts import Chart
+from lgnb_sm.inference.charts import Chart, RidgeChart, SpikeChart
 from lgnb_sm.inference.mixture import Mixture
-from lgnb_sm.inference.moves import State
+from lgnb_sm.inference.moves import Candidates, State
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposal import Proposal
 from lgnb_sm.inference.work import Work
@@ -31,6 +31,7 @@ _LESSONS, _ROUNDS = 2, 7  # times that a mixture is learned, and rounds in the f
 _LESSON_WORK = 8e4  # in one round
 _FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
+_SWEEP_ROWS = 8192  # in one batch of sweeps
 _ROWS_FOR_A_ROUND = 1500  # row evaluations that cost about as much as a round of local moves
 _SWEEP_EVERY = 10  # independence steps, which together cost about as much as a sweep
 
@@ -71,6 +72,7 @@ class CollapsedSampler:
         self.constant = np.append(constant, np.zeros(posterior.k_coef - constant.size))
         self.proposal = Proposal.fit(posterior, estimate)
         self.mixture: Mixture | None = None
+        self.work = Work(posterior, chains)
         large = posterior.likelihood.y.size > _LARGE
         self._pilot(rng, 200 if large else 1000)
         self.state = dispersed_start(rng, posterior, self.proposal, chains)
@@ -99,21 +101,19 @@ class CollapsedSampler:
         if large or self.local or self.mixture:
             first = 500
         self.schedule = Schedule(
-            burn=300 if self.local else 25 if large or self.mixture else 50,
+            burn=(90 if self.mixture else 300) if self.local else 25 if first == 500 else 50,
             first=first,
             most=10_000 if first == 500 else 40_000,
-            chunk=10 if self.local or large else 100 if self.mixture else 250,
+            chunk=10 if self.local or large else min(250, 1000 // self.stride),
             spent=self.work.spent,
         )
 
     def _pilot(self, rng: np.random.Generator, size: int) -> None:
         """Refit the proposal to importance samples while that helps."""
         self.efficiency, proposal = -1.0, self.proposal
-        for attempt in range(3):
+        for _ in range(3):
             new = moves.propose(rng, self.posterior, proposal, 1, size)
-            if not attempt:
-                self.work = Work(self.posterior, new.x[0], self.chains)
-            self.work.add(size)
+            self.work.add(new.x[0])
             efficiency = adaptation.efficiency(new.log_weight[0])
             if efficiency > self.efficiency:
                 self.efficiency, self.proposal, self.pilot = efficiency, proposal, new
@@ -126,7 +126,11 @@ class CollapsedSampler:
     def _learner(self) -> adaptation.Learner:
         covariance = positive_inverse(self.information + self.posterior.coef.normal_precision)
         counts = sorted({0, min(self.spiky.size, 1), self.spiky.size})
-        charts = [Chart(self.posterior, self.constant, self.spiky[:n], covariance) for n in counts]
+        charts: list[Chart] = [
+            SpikeChart(self.posterior, self.constant, self.spiky[:n], covariance) for n in counts
+        ]
+        if self.posterior.reciprocal:
+            charts.append(RidgeChart(self.proposal))
         return adaptation.Learner(self.posterior, self.proposal, charts, self.pilot)
 
     def _learn(self, rng: np.random.Generator, visited: Array | None = None) -> None:
@@ -138,14 +142,14 @@ class CollapsedSampler:
         size, found = int(np.clip(_LESSON_WORK / self.work.point, 700, 2500)), [0.0]
         for attempt in range(_ROUNDS if visited is None else 2):
             found.append(self._learner.test(rng, self._learner.fit(rng, visited), size))
-            self.work.add(size, calls=150 + attempt * size / 40)
+            self.work.add(self._learner.x[-size:], calls=100 + attempt * size / 40)
             settled = attempt and 0.25 < found[-1] < 1.2 * max(found[:-1])
             if found[-1] > 0.55 or settled or self.work.spent() > 0.3:
                 break
         self.mixture = self._learner.fit(rng, visited)
         self.efficiency = float(np.mean(found[1:][-2:]))
         # What one effective draw costs, against a few rounds of local moves.
-        self.local = self.work.point > self.efficiency * (2000 + 15 * self.work.point)
+        self.local = self.work.point > self.efficiency * (4000 + 30 * self.work.point)
 
     def _spikes(self) -> tuple[Array, float]:
         """The ARD coefficients whose spike is narrow and in reach, sharpest first, and its ratio."""
@@ -165,7 +169,7 @@ class CollapsedSampler:
         """One round of local moves. ``rate`` is how fast their step sizes adapt."""
         posterior, steps = self.posterior, self.steps
         calls = moves.leapfrogs(steps[0]) + 1.5 * (steps.size + min(self.spiky.size, _SPIKE_JUMPS))
-        self.work.add(int(calls * self.chains), calls + 2)
+        self.work.add(state.x, calls=1.2, times=calls + 2)
         state, accepted = moves.hamiltonian(rng, posterior, state, self.information, steps[0])
         steps[0] = np.clip(steps[0] * np.exp(rate * (accepted - 0.8)), 1e-3, 1.2)
         for j in range(1, steps.size):
@@ -177,28 +181,43 @@ class CollapsedSampler:
             state = moves.spike_jump(rng, posterior, self.proposal, state, j)
         return state
 
+    def _weighed(self, state: State) -> Candidates:
+        offers = self.mixture or self.proposal
+        return Candidates(*state, moves.log_weight(self.posterior, offers, state))
+
+    def _swept(self, rng: np.random.Generator, x: Array) -> State:
+        assert self.sweep is not None
+        size = max(min(_SWEEP_ROWS // int(self.posterior.likelihood.nobs), 200), self.chains)
+        x = np.vstack([self.sweep(rng, x[rows]) for rows in blocks(len(x), size)])
+        self.work.add(x, calls=8 + len(x) * self.posterior.likelihood.y.size / 200)
+        return State(x, self.posterior.log_likelihood(x))
+
     def _run(self, rng: np.random.Generator, count: int, rate: float = 0.0) -> State:
         """Advance ``count`` draws, and return their history."""
-        posterior, proposal, stride = self.posterior, self.mixture or self.proposal, self.stride
-        self.work.add(self.chains * count * stride)
-        new = moves.propose(rng, posterior, proposal, self.chains, count * stride)
-        history, done = [], 0
-        while done < count:
-            state, due = self.state, self.sweep_every - self.count % self.sweep_every
-            length = 1 if self.local else min(due if self.sweep else count, count - done)
-            if self.local:
-                state = self._local_moves(rng, state, rate)
-            if self.sweep and due == self.sweep_every:
-                x = self.sweep(rng, state.x)
-                state = State(x, posterior.log_likelihood(x))
-                self.work.add(2 * self.chains, calls=6)
-            steps = new.steps(slice(done * stride, (done + length) * stride))
-            path = moves.independence(rng, posterior, proposal, state, steps)
-            self.work.add(calls=2)
-            self.state = State(path.x[:, -1], path.loglike[:, -1])
-            history.append(State(*(part[:, stride - 1 :: stride] for part in path)))
-            done, self.count = done + length, self.count + length
-        return State(*(np.concatenate(part, axis=1) for part in zip(*history, strict=True)))
+        posterior, offers, stride = self.posterior, self.mixture or self.proposal, self.stride
+        new = moves.propose(rng, posterior, offers, self.chains, count * stride)
+        self.work.add(np.concatenate(new.x))
+        due = range(-self.count % self.sweep_every, count if self.sweep else 0, self.sweep_every)
+        self.count += count
+        if self.local:
+            paths = []
+            for draw in range(count):
+                state = self._local_moves(rng, self.state, rate)
+                state = self._swept(rng, state.x) if draw in due else state
+                steps = new.steps(slice(draw * stride, (draw + 1) * stride))
+                paths.append(moves.independence(rng, posterior, offers, state, steps))
+                self.state = State(*(part[:, -1] for part in paths[-1]))
+            path = State(*(np.concatenate(part, axis=1) for part in zip(*paths, strict=True)))
+        else:
+            path = interleave.run(
+                rng,
+                self._weighed(self.state),
+                new,
+                lambda x: self._weighed(self._swept(rng, x)),
+                {draw * stride for draw in due},
+            )
+            self.state = State(*(part[:, -1] for part in path))
+        return State(*(part[:, stride - 1 :: stride].copy() for part in path))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         """Run in three stages, refitting the proposal and the metric to the middle one."""
@@ -228,7 +247,7 @@ class CollapsedSampler:
 
     def strengthen(self) -> bool:
         """Learn a mixture from where the chains have been, or failing that add local moves."""
-        if self.local:
+        if self.local or (not self.lessons and self.mixture and self.work.spent() > 0.3):
             return False
         self.awkward = True
         if self.lessons:

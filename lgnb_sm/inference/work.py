@@ -19,22 +19,27 @@ _CALL = 250.0  # scoring a batch, however small
 class Work:
     """The work done, as a share of what a problem of this size is allowed."""
 
-    def __init__(self, posterior: Posterior, typical: Array, chains: int) -> None:
-        """``typical`` holds points like those that will be scored."""
-        likelihood, d = posterior.likelihood, posterior.likelihood.distribution
-        row = 0.15
-        if "sigma2" in d.dispersion:  # the nodes of the quadrature grow with sigma
-            sigma = np.exp(posterior.log_theta(typical)[:, 0] / 2)
-            row = 0.4 + 0.7 * float(np.fmin(sigma, 27).mean())
-        if d.count is not d:  # the probability of a zero is needed too
-            row *= 2.5
-        #: The work of scoring one point.
-        self.point = _POINT + row * likelihood.y.size
+    def __init__(self, posterior: Posterior, chains: int) -> None:
+        likelihood = posterior.likelihood
         size = max(likelihood.y.size / _ROWS, 1) * max(likelihood.k_params / _PARAMETERS, 1) ** 3
-        self.allowed, self.done = _SMALL_FIT * size * max(chains / 4, 1), 0.0
+        self.posterior, self.allowed = posterior, _SMALL_FIT * size * max(chains / 4, 1)
+        self.done = self._scoring = self._points = 0.0
 
-    def add(self, points: int = 0, calls: float = 1) -> None:
-        self.done += points * self.point + calls * _CALL
+    def add(self, x: Array, calls: float = 1, times: float = 1) -> None:
+        """Count the scoring of the points ``x``, with the overhead of so many ``calls``."""
+        likelihood, row = self.posterior.likelihood, np.full(len(x), 0.15)
+        d = likelihood.distribution
+        if "sigma2" in d.dispersion:  # the nodes of the quadrature grow with sigma
+            row = 0.4 + 0.6 * np.fmin(np.exp(self.posterior.log_theta(x)[:, 0] / 2), 27)
+        # A zero part or a truncation needs up to three more probabilities.
+        scoring = _POINT * len(x) + row.sum() * likelihood.y.size * (1 if d.count is d else 4)
+        self._scoring, self._points = self._scoring + scoring, self._points + len(x)
+        self.done += times * (scoring + calls * _CALL)
+
+    @property
+    def point(self) -> float:
+        """The mean work of scoring one point."""
+        return float(self._scoring / self._points)
 
     def spent(self) -> float:
-        return self.done / self.allowed
+        return float(self.done / self.allowed)
