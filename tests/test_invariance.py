@@ -12,8 +12,10 @@ from scipy import special, stats
 from support import mcse
 
 import lgnb_sm
-from lgnb_sm.inference import gibbs, moves, polya_gamma
+from lgnb_sm.inference import gibbs, interleave, moves, polya_gamma
+from lgnb_sm.inference.charts import RidgeChart, SpikeChart
 from lgnb_sm.inference.latent import LatentSampler
+from lgnb_sm.inference.mixture import Mixture
 from lgnb_sm.inference.posterior import to_chart
 from lgnb_sm.inference.proposal import Proposal
 from lgnb_sm.models.fitting import prior_setup
@@ -118,6 +120,52 @@ def test_the_default_sweep(case):
     for _ in range(25):
         moved = sweep(rng, moved)
     assert_invariant(x, moved)
+
+
+@pytest.mark.parametrize(
+    ("case", "spikes"), [("paper", []), ("paper", [0]), ("paper", [1, 0]), ("nb2", None)]
+)
+def test_independence_steps_from_a_mixture(case, spikes):
+    """The mixture is fitted to the wrong law, so only its exact density can put that right."""
+    posterior, proposal, constant, x = exact(case)
+    rng, state = np.random.default_rng(1), moves.State(x, posterior.log_likelihood(x))
+    chart = RidgeChart(proposal)
+    if spikes is not None:
+        chart = SpikeChart(posterior, constant, np.array(spikes, int), np.cov(x[:, :2].T))
+    charts = [chart, RidgeChart(proposal)][: 1 + (spikes == [0])]
+    mixture = Mixture.fit(rng, proposal, charts, 1.2 * x[:500] + 0.2, np.full(500, 1 / 500))
+    for _ in range(10):
+        state = independence(rng, posterior, mixture, state)
+    assert_invariant(x, state.x)
+
+
+def test_batched_sweeps_between_independence_steps():
+    posterior, proposal, constant, x = exact("paper")
+    rng, sweep = np.random.default_rng(1), gibbs.Sweep(posterior, constant, True)
+
+    def scored(points):
+        state = moves.State(points, posterior.log_likelihood(points))
+        return moves.Candidates(*state, moves.log_weight(posterior, proposal, state))
+
+    new = moves.propose(rng, posterior, proposal, len(x), 6)
+    path = interleave.run(rng, scored(x), new, lambda at: scored(sweep(rng, at)), range(6))
+    assert_invariant(x, path.x[:, -1])
+
+
+def test_batched_sweeps_give_the_path_of_a_chain_run_step_by_step():
+    """With a sweep that is not random, and weights too far apart for chance to matter."""
+    rng, due = np.random.default_rng(0), range(1, 60, 2)
+
+    def scored(x):
+        return moves.Candidates(x, -x[..., 0], 1e12 * np.sin(x[..., 0]))
+
+    start, new = rng.normal(size=(3, 1)), rng.normal(size=(3, 60, 1))
+    path = interleave.run(rng, scored(start), scored(new), lambda x: scored(x + 0.3), due)
+    x = start
+    for step in range(60):
+        x = x + 0.3 * (step in due)
+        x = np.where(np.sin(new[:, step]) > np.sin(x), new[:, step], x)
+        assert (path.x[:, step] == x).all() and (path.loglike[:, step] == -x[:, 0]).all()
 
 
 @pytest.mark.parametrize("case", CASES[:3])

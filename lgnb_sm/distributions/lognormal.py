@@ -72,8 +72,13 @@ class LGNB(Distribution):
         if not rare.any():
             return exact
         # Quadrature cannot resolve 1 - P(0) here, and counts above two are negligible.
-        first_two = jets.log_add(self.log_prob(Counts(1), *v), self.log_prob(Counts(2), *v))
-        return jets.where(rare, first_two, exact)
+        if isinstance(exact, np.ndarray) and exact.shape == rare.shape:
+            exact[rare] = self._log_one_or_two(*(x[rare] for x in np.broadcast_arrays(*values)))
+            return exact
+        return jets.where(rare, self._log_one_or_two(*v), exact)
+
+    def _log_one_or_two(self, *v: Value) -> Value:
+        return jets.log_add(self.log_prob(Counts(1), *v), self.log_prob(Counts(2), *v))
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
         """Differentiate through the cumulants of the normal effect given the count.

@@ -29,6 +29,7 @@ _FAIR = 0.35  # and below which a mixture repays its fitting
 _MIXTURE_PARAMETERS = 16
 _LESSONS, _ROUNDS = 2, 7  # times that a mixture is learned, and rounds in the first
 _LESSON_WORK = 8e4  # in one round
+_DEAR = 200  # work for a point, above which a fair proposal is not refitted
 _FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
 _SWEEP_ROWS = 8192  # in one batch of sweeps
@@ -74,6 +75,7 @@ class CollapsedSampler:
         self.mixture: Mixture | None = None
         self.work = Work(posterior, chains)
         large = posterior.likelihood.y.size > _LARGE
+        self.lessons = 0 if large or estimate.size > _MIXTURE_PARAMETERS else _LESSONS
         self._pilot(rng, 200 if large else 1000)
         self.state = dispersed_start(rng, posterior, self.proposal, chains)
         self.information = np.linalg.inv(positive_inverse(self.proposal.information, 1e-10))
@@ -81,7 +83,6 @@ class CollapsedSampler:
         self.local = self.awkward = self.efficiency < _POOR or sharpest > 6
         self.steps = np.full(1 + len(posterior.reciprocal), 0.5)
         self.count, self.visited = 0, [self.state.x]
-        self.lessons = 0 if large or estimate.size > _MIXTURE_PARAMETERS else _LESSONS
         if self.lessons and (self.awkward or self.efficiency < _FAIR):
             self._learn(rng)
         self._plan()
@@ -117,7 +118,8 @@ class CollapsedSampler:
             efficiency = adaptation.efficiency(new.log_weight[0])
             if efficiency > self.efficiency:
                 self.efficiency, self.proposal, self.pilot = efficiency, proposal, new
-            if self.efficiency > 0.6 or efficiency * size < 20:
+            enough = 0.6 if self.work.point < _DEAR or not self.lessons else 0.45
+            if self.efficiency > enough or efficiency * size < 20:
                 break
             weights = np.nan_to_num(special.softmax(new.log_weight[0]))
             proposal = proposal.refit(new.x[0], weights, efficiency * size)
