@@ -73,7 +73,7 @@ def _even_rule(
     """The trapezoid rule: standard nodes, the integrand there, and each row's middle and step."""
 
     def fall(d: Array) -> tuple[Array, Array]:
-        """The drop in the log of the integrand at ``d`` from the mode, and ``d`` times its slope."""
+        """The drop in the log-integrand at ``d`` from the mode, and ``d`` times its slope."""
         grown, square = chance * np.expm1(d), d * d / sigma2
         drop = size * np.log1p(grown) - rise * d + square / 2
         return drop, d * (size * ((grown + chance) / (1 + grown)) - rise) + square

@@ -154,7 +154,7 @@ class CollapsedSampler:
         self.local = self.work.point > self.efficiency * (4000 + 30 * self.work.point)
 
     def _spikes(self) -> tuple[Array, float]:
-        """The ARD coefficients whose spike is narrow and in reach, sharpest first, and its ratio."""
+        """The ARD coefficients whose spike is narrow and near, sharpest first, and its ratio."""
         coef = self.posterior.coef
         if not coef.ard_rate.size:
             return np.empty(0, int), 0.0
