@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+from lgnb_sm._threads import one_at_a_time
+
 
 def _watched() -> bool:
     """Whether output goes to a terminal or a notebook, and not to a log."""
@@ -14,7 +16,8 @@ def _watched() -> bool:
 
 def bar(total: int, title: str, unit: str, show: bool | None = None) -> Any:
     """A tqdm bar that erases itself. By default it appears after two seconds, if watched."""
-    from tqdm.auto import tqdm
+    with one_at_a_time():
+        from tqdm.auto import tqdm
 
     writable = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
     shown = writable and (_watched() if show is None else show)

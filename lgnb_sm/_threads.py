@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -20,10 +21,70 @@ _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set(library: Any, count: int) -> None:
+    """Newer threadpoolctl obeys only the thread that last set a limit, until that is cleared."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
+
+
+@functools.cache
+def _is_shared(library: Any) -> bool:
+    """Whether a limit, now above one, belongs to the process. It may be the thread's own."""
+    before, other = library.num_threads, threading.Thread(target=_set, args=(library, 1))
+    other.start()
+    other.join()
+    shared = library.num_threads == 1
+    _set(library, before)
+    return shared
+
+
+class _BlasLimit:
+    """The first fit in sets a shared limit, and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._found: dict[Any, int] = {}
+
+    @contextmanager
+    def one_thread(self) -> Iterator[None]:
+        own: dict[Any, int] = {}
+        with self._lock:
+            for library in _libraries():
+                if ((count := library.num_threads) or 1) > 1:
+                    (self._found if _is_shared(library) else own)[library] = count
+                    _set(library, 1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    own, self._found = own | self._found, {}
+                for library, count in own.items():
+                    if library.num_threads == 1:  # or the user has since chosen another
+                        _set(library, count)
+
+
+_BLAS, _FILTERS = _BlasLimit(), threading.RLock()
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """For work in which pandas, a formula engine or ArviZ calls ``warnings.catch_warnings``.
+
+    That swaps the filters of the whole process, and two threads can leave them swapped.
+    """
+    with _FILTERS:
+        yield
 
 
 @contextmanager
@@ -35,7 +96,7 @@ def using(n_jobs: int) -> Iterator[None]:
     pool = ThreadPoolExecutor(count) if count > 1 else None
     token = _POOL.set(pool)
     try:
-        with _libraries().limit(limits=1, user_api="blas"):
+        with _BLAS.one_thread():
             yield
     finally:
         _POOL.reset(token)
