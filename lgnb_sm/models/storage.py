@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import astuple, fields
 from typing import Any
 
 from lgnb_sm import distributions, priors
+from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.models import soundness
 from lgnb_sm.models.effects import Effect
 from lgnb_sm.models.inputs import scope
 from lgnb_sm.models.inputs.formulas import Formula
@@ -68,6 +71,7 @@ def _model_class(kind: str) -> type:
     }[kind]
 
 
+@one_at_a_time()
 def _restore(state: Mapping[str, Any], user_scope: Mapping[str, Any], cls: type) -> Any:
     d = distributions.LGNB(state["r"]) if state["r"] else distributions.FAMILIES[state["family"]]
     if state["kind"] in _WRAPPERS:
@@ -85,16 +89,31 @@ def _restore(state: Mapping[str, Any], user_scope: Mapping[str, Any], cls: type)
     return model
 
 
+class _Attached:
+    """What a model has beyond plain data. Copies share it; pickle takes what it can carry."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.namespaces = [part.formula.namespace for part in sample.parts if part.formula]
+        self.origin = sample.origin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Attached:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ([item for names in self.namespaces for item in scope.pickled(names).items()],)
+
+
 def reduce(model: Any) -> tuple[Any, ...]:
-    """For pickle: the plain data, and those of the formula's own functions that can be pickled."""
-    carried: dict[str, bytes] = {}
-    for part in model.sample.parts:
-        carried |= scope.pickled(part.formula.namespace) if part.formula else {}
-    return _unpickle, (model_state(model), carried, type(model))
+    """For pickle and ``copy``: the plain data, and the formula's own functions."""
+    return _unpickle, (model_state(model), _Attached(model.sample), type(model))
 
 
-def _unpickle(state: Mapping[str, Any], carried: Mapping[str, bytes], cls: type) -> Any:
-    return _restore(state, scope.unpickled(carried), cls)
+def _unpickle(state: Mapping[str, Any], carried: _Attached | Mapping[str, bytes], cls: type) -> Any:
+    if not isinstance(carried, _Attached):
+        return _restore(state, scope.unpickled(carried), cls)
+    model = _restore(state, ChainMap(*carried.namespaces), cls)
+    model.sample.origin = carried.origin
+    return model
 
 
 def load(fname: Any, namespace: Mapping[str, Any] | None = None) -> CountResultsWrapper:
@@ -112,9 +131,14 @@ def load(fname: Any, namespace: Mapping[str, Any] | None = None) -> CountResults
     A formula is Python code, and predicting for new rows runs it. Do that only with files that
     you trust.
     """
-    content = archive.read(fname)
-    state = content["model"]
-    model = _restore(state, scope.capture(namespace, 1), _model_class(state["kind"]))
-    results = wrap(model, Fit(**content["fit"]))
-    vars(unwrap(results)).update(content["statistics"])
+    content, user_scope = archive.read(fname, soundness.shapes), scope.capture(namespace, 1)
+    with archive.reading(fname):
+        state = content["model"]
+        soundness.model(state)
+        model = _restore(state, user_scope, _model_class(state["kind"]))
+        archive.require(model.distribution.name == state["kind"], "the kind of model")
+        soundness.fit(content["fit"], model)
+        results = wrap(model, Fit(**content["fit"]))
+        soundness.statistics(content["statistics"], unwrap(results))
+        vars(unwrap(results)).update(content["statistics"])
     return results

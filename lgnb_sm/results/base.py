@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -303,8 +304,10 @@ class CountResults(FitStatistics):
         archive.write(fname, {"model": state, "fit": vars(self._fit), "statistics": statistics})
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: Any, namespace: Mapping[str, Any] | None = None) -> Any:
         """The same as :func:`lgnb_sm.load`."""
         import lgnb_sm
 
-        return lgnb_sm.load(fname)
+        caller = sys._getframe(1)
+        visible = {**caller.f_globals, **caller.f_locals} if namespace is None else namespace
+        return lgnb_sm.load(fname, visible)

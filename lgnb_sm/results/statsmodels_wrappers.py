@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -32,6 +33,9 @@ class CountResultsWrapper(LikelihoodResultsWrapper):
         if cols is None:
             return limits
         return limits.iloc[list(cols)] if isinstance(limits, pd.DataFrame) else limits[list(cols)]
+
+    def __copy__(self) -> CountResultsWrapper:
+        return type(self)(copy.copy(self._results))
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         self._results.save(fname, remove_data)
