@@ -172,6 +172,43 @@ def test_names_stay_text():
     assert "'=1+1" in names and levels[2] in names
 
 
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("Größe", r"Gr\"{o}\ss{}e"),
+        ("nai\u0308ve", r"na\"{\i}ve"),
+        ("β₁ ≥ 5°", r"$\beta$$_{1}$ $\geq$ 5$^{\circ}$"),
+        ("Жук", r"\ifdefined\Umathchar{}Жук\else{}Zhuk\fi{}"),
+        ("年", r"\ifdefined\Umathchar{}年\else{}(U+5E74)\fi{}"),
+        ("a\r\x00b", "a  b"),
+    ],
+)
+def test_latex_needs_no_fonts_beyond_the_default(name, expected):
+    assert f"\n{expected} & " in fitted("poisson").summary(xname=[name, *"abc"]).as_latex()
+
+
+def test_line_breaks_stay_inside_their_csv_cell():
+    names = ["a\rb", "c\r\nd", "e\n", "f\r"]
+    text = fitted("poisson").summary(xname=names).as_csv()
+    assert set(names) <= {row[0] for row in csv.reader(io.StringIO(text, newline=""))}
+
+
+@pytest.mark.parametrize("rendering", ["as_text", "as_html", "as_latex", "as_csv", "_repr_html_"])
+def test_additions_to_summary2_are_shown(rendering):
+    table = fitted("poisson").summary2()
+    table.add_df(pd.DataFrame({"mine": [1.26], "n": [77]}, ["<row>"]), float_format="%.1fx")
+    table.add_df(pd.DataFrame({"hidden": ["cell"]}, ["hidden"]), index=False, header=False)
+    table.add_df(pd.DataFrame())
+    table.add_dict({"key": "value"})
+    table.add_array(np.array([[9.87654]]))
+    table.add_title("Heading")
+    table.add_text("Footnote")
+    text = getattr(table, rendering)()
+    shown = ["mine", "1.3x", "77", "row", "cell", "key", "value", "9.8765", "Heading", "Footnote"]
+    assert [word for word in shown if word not in text] == []
+    assert not any(word in text for word in ("hidden", "77.0x", "Regression Results"))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_plots(kind):
     res = fitted(kind)

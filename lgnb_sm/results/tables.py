@@ -11,22 +11,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "\n": " ",
-    }
-)
-_NUMBER = re.compile(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|inf)\**")
+from lgnb_sm.results.latex import escaped
+
+_BREAKS = re.compile(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]")
+_NUMBER = re.compile(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|inf)\**", re.ASCII)
 _LEAST_WIDTH = 78
 
 
@@ -51,8 +43,7 @@ def estimates(values: Sequence[float], se: float) -> list[str]:
 def latex(text: str) -> str:
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text[0] == "-" else text
-    escaped = text.translate(_LATEX)
-    return "{}" + escaped if text[:1] in ("[", "*") else escaped
+    return "{}" * ((safe := escaped(text)).lstrip()[:1] in ("[", "*")) + safe
 
 
 def _spreadsheet(text: str) -> str:
@@ -62,9 +53,12 @@ def _spreadsheet(text: str) -> str:
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
-    stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows(map(_spreadsheet, row) for row in rows)
-    return stream.getvalue().removesuffix("\n")
+    def line(row: Sequence[str]) -> str:
+        # The writer quotes a cell for the characters of its own line ending, here both.
+        csv.writer(stream := io.StringIO()).writerow(map(_spreadsheet, row))
+        return stream.getvalue().removesuffix("\r\n")
+
+    return "\n".join(map(line, rows))
 
 
 class Table(SimpleTable):
@@ -102,7 +96,7 @@ class Table(SimpleTable):
         ]
         if self._head:
             lines.insert(1, "-" * width)
-        return lines
+        return [_BREAKS.sub(" ", line) for line in lines]
 
     def as_text(self, **_: Any) -> str:
         return Summary([self], []).as_text()
@@ -149,7 +143,7 @@ class Summary(summary.Summary):
         self.tables, self.extra_txt = tables, "\n".join(notes) or None
 
     def _notes(self) -> list[str]:
-        return (self.extra_txt or "").splitlines()
+        return self.extra_txt.split("\n") if self.extra_txt else []
 
     def as_text(self) -> str:
         def shared(table: Table) -> list[int]:
@@ -184,25 +178,57 @@ class Summary(summary.Summary):
         return self.as_text()
 
 
+def _added(frame: Any, settings: dict[str, Any]) -> Table:
+    """A user's table, under the options of ``add_df``."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, float | np.floating):
+            return settings["float_format"] % value
+        return " ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+    def name(label: Any) -> str:
+        return text(label) if isinstance(label, tuple) else str(label)
+
+    frame, skipped = pd.DataFrame(frame), int(not settings["index"])
+    rows = [[name(label), *map(text, row)][skipped:] for label, *row in frame.itertuples(name=None)]
+    corner = " ".join(str(level) for level in frame.index.names if level is not None)
+    header = [corner, *map(name, frame.columns)][skipped:] if settings["header"] else []
+    return Table([row or [""] for row in rows] or [[""] * max(len(header), 1)], header)
+
+
 class Summary2(summary2.Summary):
-    """The same content, with the header and the estimates as DataFrames in ``tables``."""
+    """The same content, with the header and the estimates as DataFrames in ``tables``.
+
+    Tables, text and a title that are added show in every rendering.
+    """
 
     def __init__(self, rendered: Summary, frames: list[Any]) -> None:
         super().__init__()
         self._rendered, self.title = rendered, rendered.tables[0]._caption
         for frame in frames:
             self.add_df(frame)
+        self._own = list(self.settings)
 
-    def add_text(self, string: str) -> None:
-        self._rendered.extra_txt = "\n".join([*self._rendered._notes(), string])
+    def _whole(self) -> Summary:
+        first, *rest = self._rendered.tables
+        first = Table(first._body, first._head, self.title or "")
+        added = [
+            _added(frame, settings)
+            for frame, settings in zip(self.tables, self.settings, strict=False)
+            if not any(settings is own for own in self._own)
+        ]
+        return Summary([first, *rest, *added], [*self._rendered._notes(), *self.extra_txt])
 
     def as_text(self) -> str:
-        return self._rendered.as_text()
+        return self._whole().as_text()
 
     def as_html(self) -> str:
-        return self._rendered.as_html()
+        return self._whole().as_html()
+
+    def as_csv(self) -> str:
+        return self._whole().as_csv()
 
     def as_latex(self, label: str = "") -> str:
-        return self._rendered.as_latex() + (f"\n\\label{{{label}}}" if label else "")
+        return self._whole().as_latex() + (f"\n\\label{{{label}}}" if label else "")
 
     __repr__ = as_text
