@@ -14,7 +14,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-demo: .venv/installed
+demo: .venv/runtime
 	$(BIN)/python examples/demo.py
 
 replication: .venv/installed
@@ -27,10 +27,16 @@ bench: .venv-bench/installed
 	.venv-bench/bin/pip install --quiet --force-reinstall --no-deps .
 	.venv-bench/bin/python benchmarks/run.py
 
+# The package alone. Python compiles the few modules that it imports, which is quicker than all.
+.venv/runtime: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --editable .
+	touch $@
+
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+	touch $@ .venv/runtime
 
 .venv-bench/installed: setup.cfg benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
