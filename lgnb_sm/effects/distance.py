@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse, spatial
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, blocks, quiet
 
 _EARTH_KM = 6371.0088
 _KERNELS = ("inverse", "exponential", "gaussian")
 _ALL_PAIRS_UP_TO = 2000
+MOST_PAIRS = 20_000_000
 
 
 def _points(coordinates: Any, lonlat: bool) -> tuple[Array, list[Any]]:
@@ -38,6 +39,28 @@ def _points(coordinates: Any, lonlat: bool) -> tuple[Array, list[Any]]:
     return points, labels
 
 
+def _refuse_coincident(first: Array, labels: list[Any]) -> None:
+    """``first`` gives, for each point, the first one in the same place."""
+    if (later := np.flatnonzero(first != np.arange(first.size))).size:
+        sizes = np.bincount(first)
+        pairs = "; ".join(f"{labels[first[j]]!r} and {labels[j]!r}" for j in later[:5])
+        raise ValueError(
+            f"{sizes @ (sizes - 1) // 2} pair(s) of points are coincident: {pairs}. Give each "
+            "area one point, and match several rows to it with area=."
+        )
+
+
+def _too_many_pairs(tree: spatial.KDTree, reach: float) -> bool:
+    """Counting stops at the limit, so the time does not grow with the excess."""
+    links = 0
+    for span in blocks(tree.n, MOST_PAIRS // tree.n):
+        points = tree.data[tree.indices[span]]
+        links += (tree.query_ball_point(points, reach, return_length=True) - 1).sum()
+        if links > 2 * MOST_PAIRS:
+            return True
+    return False
+
+
 @quiet
 def distance_weights(
     coordinates: Any,
@@ -59,6 +82,7 @@ def distance_weights(
     cutoff : float, optional
         Points further apart are not neighbours. Above 2,000 points the default is the smallest
         distance that leaves 99% of them with four neighbours; below, there is no cut-off.
+        At most 20 million pairs of points may be neighbours.
     bandwidth : float, optional
         By default, the mean distance to the nearest other point.
     lonlat : bool
@@ -76,23 +100,29 @@ def distance_weights(
             raise ValueError(f"{name} must be positive, not {value!r}.")
     points, labels = _points(coordinates, lonlat)
 
-    def along_surface(chord: Array) -> Array:
+    def along_surface(chord: Any) -> Any:
         return 2 * _EARTH_KM * np.arcsin(np.minimum(chord / 2, 1)) if lonlat else chord
 
-    tree = spatial.KDTree(points)
-    if len(same := tree.query_pairs(1e-12 * lonlat, output_type="ndarray")):
-        pairs = "; ".join(f"{labels[i]!r} and {labels[j]!r}" for i, j in same[:5])
-        raise ValueError(
-            f"{len(same)} pair(s) of points are coincident: {pairs}. Give each area one point, "
-            "and match several rows to it with area=."
-        )
-    nearest = tree.query(points, k=5)[0]
+    # A tree cannot split equal points, so they are found first.
+    _, first, place = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    _refuse_coincident(first[place.ravel()], labels)
+    tree, own = spatial.KDTree(points), np.arange(len(points))
+    nearest, who = tree.query(points, k=5)
+    _refuse_coincident(np.where(nearest <= 1e-12 * lonlat, who, own[:, None]).min(axis=1), labels)
     if cutoff is None:
         reach = np.quantile(nearest[:, 4], 0.99) if len(points) > _ALL_PAIRS_UP_TO else np.inf
     else:
         reach = 2 * np.sin(min(cutoff / _EARTH_KM, np.pi) / 2) if lonlat else cutoff
+    if _too_many_pairs(tree, reach):
+        enough = along_surface(np.quantile(nearest[:, 4], 0.99))
+        raise ValueError(
+            f"Over {MOST_PAIRS:,} pairs of these {len(points):,} points are within "
+            f"{along_surface(reach):.3g} of each other, which is the limit on neighbours. Pass a "
+            f"smaller cutoff=, in {'kilometres' if lonlat else 'the units of the coordinates'}: "
+            f"{enough:.3g} leaves 99% of the points with four neighbours."
+        )
     i, j = tree.query_pairs(reach * (1 + 1e-12), output_type="ndarray").T
-    distance = along_surface(np.linalg.norm(points[i] - points[j], axis=1))
+    distance = along_surface(np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T)))
     scaled = distance / (bandwidth or along_surface(nearest[:, 1]).mean())
     if kernel == "inverse":
         values = distance**-power

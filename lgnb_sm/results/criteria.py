@@ -109,7 +109,10 @@ def waic(results: Any) -> Criterion:
 
 @quiet
 def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
-    """With effects, the draws are the thinned ones that effects were kept for."""
+    """With effects, the draws are the thinned ones that effects were kept for.
+
+    ArviZ knows no frequency weights, so a weighted fit gives its log-likelihood only on request.
+    """
     try:
         import arviz
     except ImportError as error:
@@ -135,14 +138,22 @@ def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
         groups["posterior"][name] = by_chain(flat[:, start : start + effect.size])
         dims[name], start = [f"{effect.name}_level"], start + effect.size
         coords[dims[name][0]] = np.asarray(effect.labels.to_flat_index())
+    weighted = model.nobs != model.n_rows
     if log_likelihood is None:
-        log_likelihood = model.has_data and len(draws) * model.nobs <= 5e7
+        log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7
     if log_likelihood:
         name, y = model.endog_names.replace("/", "\u2215"), results._y
-        repeats = model.likelihood.frequencies.astype(int)
         values = draws.per_draw(results._rows, draws.log_pmf_function(y))
-        groups["log_likelihood"] = {name: by_chain(np.repeat(values, repeats, axis=1))}
-        groups["observed_data"], dims[name] = {name: np.repeat(y, repeats)}, ["observation"]
+        groups["log_likelihood"] = {name: by_chain(values)}
+        groups["observed_data"], dims[name] = {name: y}, ["observation"]
+    if log_likelihood and weighted:
+        groups["constant_data"] = {"freq_weights": model.freq_weights}
+        dims["freq_weights"] = ["observation"]
+        message = (
+            "The log-likelihood counts each row once, and ArviZ ignores the freq_weights in "
+            "constant_data, so its totals are not this fit's. Use loo() and waic() of the results."
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -15,6 +15,7 @@ from lgnb_sm.inference import mle
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.results import likelihood_ratio, nesting
 from lgnb_sm.results.outcome import TestResult
+from lgnb_sm.results.predictive import Predictive
 
 
 def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float:
@@ -88,17 +89,27 @@ def _zero_score(
     return expected, excess / np.sqrt(exact * unexplained)
 
 
+def _simulated_zeros(rng: np.random.Generator, source: Predictive, model: Any, count: int) -> Array:
+    """The number of zeros in each of ``count`` data sets. In a weighted row it is binomial."""
+    if model.freq_weights is None:
+        return (source.simulate(rng, model.rows, count) == 0).sum(axis=1)
+    weights = np.rint(model.freq_weights).astype(np.int64)
+
+    def zeros(span: slice, v: list[Array]) -> Array:
+        chance = np.exp(source.distribution.logpmf(Counts(0), *v))
+        return rng.binomial(weights[span], np.minimum(chance, 1))
+
+    chosen = source.take(rng.integers(len(source), size=count))
+    return sum((block.sum(axis=1) for block in chosen.each(model.rows, zeros)), np.zeros(count))
+
+
 @quiet
 def zero_test(results: Any, rng: np.random.Generator) -> TestResult:
     """A score test at the ML estimate; with effects or no likelihood, a predictive check."""
     model, observed = results.model, results.observed_zeros
     if model.effects or results.method == "quasi":
         source = results._moments if results._has_probabilities else results._mixture
-        weights = model.likelihood.frequencies.astype(int)
-        rows = model.rows.take(np.repeat(np.arange(model.n_rows), weights))
-        zeros = np.concatenate(
-            [(source.simulate(rng, rows, 50) == 0).sum(axis=1) for _ in range(40)]
-        )
+        zeros = np.concatenate([_simulated_zeros(rng, source, model, 50) for _ in range(40)])
         expected, reference = results.expected_zeros, "predictive simulation (conservative)"
         z = (observed - expected) / zeros.std() if zeros.std() else 0.0
         tail = min(np.sum(zeros >= observed), np.sum(zeros <= observed))

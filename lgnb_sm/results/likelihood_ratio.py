@@ -10,12 +10,14 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Distribution, FixedNB2, Poisson, ZeroInflated
 from lgnb_sm.inference import mle
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.results import nesting
 from lgnb_sm.results.outcome import TestResult
+from lgnb_sm.results.tallies import Tallies
 
 _DEFAULT_BOOTSTRAP = 199
 _ROUNDING = 1e-6
@@ -51,14 +53,21 @@ def _simulated(
     rng: np.random.Generator, large: Likelihood, small: Likelihood, null: Array, count: int
 ) -> Array:
     """The statistic on data sets drawn from the restricted fit."""
-    from tqdm.auto import trange
+    arguments, found = small.arguments(null), np.zeros(count)
+    tallies = None if small.weights is None else Tallies(small, null)
 
-    large, small, found = large.repeated(), small.repeated(), np.zeros(count)
-    arguments = small.arguments(null)
-    for j in trange(count, desc="Bootstrap", delay=2, leave=False):
-        y = small.distribution.rvs(rng, *arguments).astype(float)
-        if y.any():
-            found[j] = statistic_of(*(mle.fit(replace(part, y=y)).value for part in (large, small)))
+    def drawn() -> list[Likelihood]:
+        if tallies is None:
+            y = small.distribution.rvs(rng, *arguments).astype(float)
+            return [replace(part, y=y) for part in (large, small)]
+        rows, y, weights = tallies.draw(rng)
+        return [replace(part.take(rows), y=y, weights=weights) for part in (large, small)]
+
+    with _progress.bar(count, "Bootstrap", "data set") as bar:
+        for j in range(count):
+            if (pair := drawn())[0].y.any():
+                found[j] = statistic_of(*(mle.fit(part).value for part in pair))
+            bar.update()
     return found
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats import sandwich_covariance
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, blocks
 from lgnb_sm.models import checks
 from lgnb_sm.models.inputs import columns
 
@@ -64,6 +63,31 @@ def clustered(model: Any, groups: Any) -> tuple[Any, Array]:
     return model, codes
 
 
+def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
+    """The Newey-West sum for a series in which each row is repeated by its weight.
+
+    It is the sum of squares of the moving totals over ``lags + 1`` observations, divided by that
+    number. A moving total changes linearly until either end of its window enters another row.
+    """
+    width, blank = lags + 1.0, np.zeros((1, scores.shape[1]))
+    edges = np.concatenate([[0], np.cumsum(np.rint(weights))])
+    starts, padded = np.concatenate([[-width], edges]), np.vstack([blank, scores, blank])
+    before = np.vstack([blank, np.cumsum(np.diff(starts)[:, None] * padded[:-1], axis=0)])
+    knots, total = np.union1d(edges, edges + width), blank.T @ blank
+    for span in blocks(knots.size - 1, 8192):
+        length = (knots[1:][span] - knots[span])[:, None]
+        end = knots[span] + (length[:, 0] - 1) / 2
+        first, last = (np.searchsorted(edges, knots[span] - back, "right") for back in (width, 0))
+        following = np.minimum(first + 1, last)
+        middle = before[last] - before[following]
+        middle += padded[first] * (starts[following] - end + width)[:, None]
+        middle += padded[last] * (end - starts[last])[:, None]
+        middle[first == last] = width * padded[first[first == last]]
+        slope = padded[last] - padded[first]
+        total += (length * middle).T @ middle + (length * (length**2 - 1) / 12 * slope).T @ slope
+    return total / width
+
+
 def meat(
     name: str, scores: Array, weights: Array, clusters: Any, keywords: Mapping[str, Any]
 ) -> Array:
@@ -76,6 +100,5 @@ def meat(
         return totals @ totals.T * (factor if keywords.get("use_correction", True) else 1)
     factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
     if name == "HAC":
-        repeated = np.repeat(scores, weights.astype(int), axis=0)
-        return factor * sandwich_covariance.S_hac_simple(repeated, nlags=keywords["maxlags"])
+        return factor * _bartlett(scores, weights, keywords["maxlags"])
     return factor * (scores.T * weights) @ scores
