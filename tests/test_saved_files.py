@@ -121,7 +121,8 @@ def test_an_index_keeps_its_type(name):
 
 @pytest.mark.parametrize("name", ["uuid", "time", "bytes", "date", "timestamp", "period"])
 def test_levels_and_groups_keep_their_type(name):
-    data = DATA.assign(site=pd.Categorical([SCALARS[name](i % 3) for i in range(N)]))
+    data = DATA.assign(site=[SCALARS[name](i % 3) for i in range(N)])
+    data = data.astype({"site": "category"}) if name == "timestamp" else data
     res = smf.poisson("y ~ x + C(site)", data).fit()
     assert_allclose(opened(saved(res, remove_data=True)).predict(data), res.fittedvalues)
     effect = smf.poisson("y ~ x", data, groups="site").effects[0]
