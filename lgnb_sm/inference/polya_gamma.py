@@ -7,6 +7,9 @@ import numpy as np
 from lgnb_sm._numeric import Array
 
 _TERMS = 10
+# polyagamma's Devroye sampler is exact for whole shapes, at a cost in proportion to the shape.
+# Its other samplers are biased, and so is that one at tilts in the hundreds.
+_LARGEST_SHAPE, _LARGEST_TILT = 8, 50.0
 
 
 def unit_mean(z: Array) -> Array:
@@ -23,8 +26,8 @@ def unit_variance(z: Array) -> Array:
     return np.where(square < 0.0025, 1 / 24 - square / 120 + 17 * square * square / 13440, exact)
 
 
-def draw(rng: np.random.Generator, h: Array, z: Array) -> Array:
-    """Draw PG(h, z): the first terms of its gamma series, and one gamma for the rest.
+def _series(rng: np.random.Generator, h: Array, z: Array) -> Array:
+    """The first terms of the gamma series of PG(h, z), and one gamma for the rest.
 
     That last gamma has the mean and variance of the terms it replaces.
     """
@@ -34,3 +37,23 @@ def draw(rng: np.random.Generator, h: Array, z: Array) -> Array:
     mean = unit_mean(z) - weights.sum(axis=0)
     scale = (unit_variance(z) - (weights * weights).sum(axis=0)) / mean
     return head + scale * rng.standard_gamma(h * mean / scale)
+
+
+def draw(rng: np.random.Generator, h: Array, z: Array) -> Array:
+    """Draw PG(h, z), which is additive in ``h``.
+
+    polyagamma draws the whole part of a small shape, and the series draws what is left.
+    An infinite tilt gives its limit, zero, and NaN gives NaN.
+    """
+    from polyagamma import random_polyagamma
+
+    h, z = np.broadcast_arrays(h, np.abs(z))
+    exact = (h >= 1) & (h < _LARGEST_SHAPE + 1) & (z <= _LARGEST_TILT)
+    rest, omega = np.where(exact, h % 1, h), np.where(np.isnan(z), np.nan, 0.0)
+    if exact.any():
+        omega[exact] = random_polyagamma(
+            np.floor(h[exact]), z[exact], method="devroye", random_state=rng
+        )
+    left = (rest != 0) & np.isfinite(z)
+    omega[left] += _series(rng, rest[left], z[left])
+    return omega
