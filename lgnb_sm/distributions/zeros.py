@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, softplus
 from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.base import Counts, Distribution, first_count
-from lgnb_sm.distributions.jets import Value
+from lgnb_sm.distributions.jets import Jet, Value
+
+_NEGLIGIBLE = 50.0  # a gap between log-probabilities
+_OVERFLOWS = 300.0  # a log-mean
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,14 @@ class ZeroInflated(TwoPart):
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:
         sampled = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
-        return jets.where(counts.y > 0, sampled, jets.log_add(sampled, -jets.log1p_exp(-v[1])))
+        structural = -jets.log1p_exp(-v[1])
+        zero = jets.log_add(sampled, structural)
+        # Far out in a covariate a zero can only be structural, and the count part may overflow.
+        gap = jets.value_of(structural) - jets.value_of(sampled)
+        certain = (gap > _NEGLIGIBLE) | (np.isnan(gap) & (jets.value_of(v[0]) > _OVERFLOWS))
+        if certain.any():
+            zero = jets.where(certain, structural, zero)
+        return jets.where(counts.y > 0, sampled, zero)
 
 
 @dataclass(frozen=True)
@@ -166,3 +176,22 @@ class Hurdle(TwoPart):
     def logpmf(self, counts: Counts, *v: Value) -> Value:
         positive = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
         return jets.where(counts.y > 0, positive, -jets.log1p_exp(v[1]))
+
+    def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
+        """The two parts share no argument, and the costly one concerns positive counts alone."""
+        y, *full = np.broadcast_arrays(counts.y, *v)
+        positive, k = y > 0, len(v)
+        sign = np.where(positive, 1.0, -1.0)
+        value, miss = -softplus(-sign * full[1]), special.expit(-sign * full[1])
+        gradient, hessian = np.zeros((k, *y.shape)), np.zeros((k, k, *y.shape))
+        gradient[1], hessian[1, 1] = sign * miss, -miss * np.exp(value)
+        if positive.any():
+            rows = (x[positive] for x in self._of_base(tuple(full)))
+            jet = self.source.derivatives(Counts(y[positive]), *rows, order=order)
+            value[positive] += jet.value
+            own = self._of_base(tuple(range(k)))
+            for i, row in enumerate(own):
+                gradient[row][positive] = jet.gradient[i]
+                for j, column in enumerate(own if jet.hessian is not None else ()):
+                    hessian[row, column][positive] = jet.hessian[i, j]  # type: ignore[index]
+        return Jet(value, gradient, hessian if order == 2 else None)

@@ -15,6 +15,7 @@ from lgnb_sm.inference.likelihood import BLOCK, Likelihood
 from lgnb_sm.inference.newton import Optimum, maximize
 
 _PILOT_ROWS = 25_000
+_SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
 _NO_INFLATION = -40.0
 #: A dispersion parameter above this is taken to be infinite.
 RUNAWAY = 1e5
@@ -97,6 +98,14 @@ def _dispersion_starts(likelihood: Likelihood, poisson: Array) -> Iterator[Array
     yield np.append(robust, 1.0 if power == 2 else 1 + np.median(y))
 
 
+def _rough_fit(likelihood: Likelihood) -> Array:
+    """A few steps towards the maximum under a plain count distribution."""
+    x = _poisson_start(likelihood.under(Poisson()))
+    if likelihood.distribution.dispersion:
+        x = next(_dispersion_starts(likelihood, x))
+    return climb(likelihood, x, maxiter=4).x
+
+
 def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
     """An inflated likelihood has several peaks: try constant inflation, then steep slopes."""
     p, design = likelihood.parts[0].stop, likelihood.designs[1]
@@ -113,14 +122,25 @@ def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
         return
     share = np.clip(zero.mean(), 0.01, 0.99)
     positives = likelihood.under(likelihood.distribution.count).take(np.flatnonzero(zero == 0))
-    yield start(
-        4 * (zero - share) + special.logit(0.8 * share), climb(positives, plain, maxiter=4).x
-    )
-    yield start(special.logit(0.2 * share) * ones)
-    varying = [column for column in design.T if np.ptp(column) > 1e-6]
-    for column in varying[:6]:
+    # One zero far out in a covariate can ruin the plain fit, so this one owes nothing to it.
+    robust = _rough_fit(positives) if positives.y.size else plain
+    every_zero, few = 4 * (zero - share) + special.logit(0.8 * share), special.logit(0.2 * share)
+    yield start(every_zero, robust)
+    yield start(few * ones)
+    varying = [column for column in design.T if np.ptp(column) > 1e-6][:6]
+    for column in varying:
         for sign in (2, -2):
-            yield start(sign * column + special.logit(0.2 * share) - 2)
+            yield start(sign * column + few - 2)
+    if zero.size > _SEARCH_ROWS:
+        return
+    yield start(every_zero)
+    yield start(special.logit(0.8 * share) * ones, robust)
+    for column in varying:
+        # Steep on the scale of the bulk of the rows, however far out the others are.
+        spread = stats.iqr(column)
+        bulk = (column - np.median(column)) / (spread if spread > 1e-6 else 1)
+        for sign in (2, -2):
+            yield start(sign * bulk + special.logit(0.5 * share), robust)
 
 
 def _starts(likelihood: Likelihood) -> Iterator[Array]:
@@ -129,7 +149,10 @@ def _starts(likelihood: Likelihood) -> Iterator[Array]:
         ends = np.zeros((len(edges), likelihood.k_params))
         for end, (edge, kept) in zip(ends, edges, strict=True):
             end[np.r_[:p, p + np.array(kept)]] = fit(likelihood.under(edge)).x
-        yield from ends[np.argsort(-likelihood.value(ends))]
+        best, *others = ends[np.argsort(-likelihood.value(ends))]
+        yield best
+        # A climb from infinite dispersion crawls, so a poorer edge out there is no start.
+        yield from (end for end in others if end[p:].max() < RUNAWAY)
         if ends[:, p:].max() < RUNAWAY:
             yield ends.mean(axis=0)
     elif isinstance(distribution, TwoPart):
@@ -227,8 +250,13 @@ def profile_interval(
 
     def excess(value: float) -> float:
         if value not in solved:
-            # A solution whose other dispersion has run far off is a bad start for the next.
-            tame = [at for at in solved if np.all(solved[at].x[others] <= ceiling)]
+            # A solution whose other dispersion has run far off is a bad start for any but a
+            # close neighbour.
+            tame = [
+                at
+                for at in solved
+                if np.all(solved[at].x[others] <= ceiling) or abs(at - value) < 0.02 * guess
+            ]
             start = solved[min(tame, key=lambda known: abs(known - value))].x.copy()
             start[index] = value
             solved[value] = climb(likelihood, start, free, maxiter=25, tol=1e-5)
@@ -244,7 +272,8 @@ def profile_interval(
                 return optimize.brentq(excess, inner, outer, xtol=1e-5 * guess, rtol=1e-6)
             if outer > farthest:
                 return np.inf
-            inner, step = outer, 2 * step
+            level = excess(outer) - excess(inner) < 0.05  # then the limit is far off, if any
+            inner, step = outer, (20 if level and sign > 0 and not lognormal else 2) * step
         return 0.0
 
     return limit(-1), limit(1)
