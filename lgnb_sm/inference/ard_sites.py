@@ -7,7 +7,7 @@ each coefficient its right mean and variance has no such fault.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,15 @@ class Sites:
     @cached_property
     def vector(self) -> Array:
         return self.linear @ self.coef.ard_rows + self.coef.normal_centre @ self.coef.normal_rows
+
+    def concave(self, mean: Array) -> Sites:
+        """Without negative precisions, and with the same slope at the coefficients ``mean``.
+
+        A count likelihood has linear tails, so times a site that curves upwards it has no maximum.
+        """
+        excess = np.minimum(self.precision, 0)
+        linear = self.linear - excess * (self.coef.ard_rows @ mean)
+        return replace(self, precision=self.precision - excess, linear=linear)
 
     def by_dispersion(self, shift: Array) -> Array:
         """The log-factor that each prior, by way of its shift, puts on the dispersion."""

@@ -3,6 +3,7 @@
 q is a normal in the coefficients times a free-form density on a grid of the dispersion
 chart. Coordinate ascent alternates between the two; nothing is random. ARD priors are replaced
 by the normal stand-ins of :mod:`ard_sites`, and the bound is that of the model with those.
+A stand-in that widens its coefficient does so only after the ascent.
 """
 
 from __future__ import annotations
@@ -22,6 +23,9 @@ from lgnb_sm.inference.proposal import lower_root
 from lgnb_sm.inference.tabulation import Table
 
 _ACROSS = np.linspace(-5.0, 5.0, 11)  # grid points across the ridge, in standard deviations
+_FAINT = 16.0  # a cell whose log-mass is this far down waits for the next grid
+_ROUNDS = 8
+_SETTLED = 0.1  # a round's move in the mean, in standard deviations
 
 
 class Grid(NamedTuple):
@@ -39,6 +43,7 @@ class Approximation(NamedTuple):
     expected_loglike: float
     lower_bound: list[float]  # after each iteration, up to a constant
     converged: bool
+    widest: float  # the largest standard deviation of a row's linear predictor
     dispersion: Callable[[Array], Array]  # from uniform points to the logs of the parameters
 
 
@@ -48,10 +53,17 @@ def _likely(log_theta: Array, log_mass: Array, least: float) -> tuple[Array, Arr
     return log_theta[probabilities > least], probabilities[probabilities > least]
 
 
+def _batches(log_theta: Array, counts: Counts) -> list[Array]:
+    """Grid points by the first dispersion parameter, as neighbours need the same quadrature."""
+    order = np.argsort(log_theta[:, 0])
+    return [order[cells] for cells in blocks(order.size, min(BLOCK // counts.y.size, 16))]
+
+
 class _Expectation:
     """Averages over the normal factor, as functions of the dispersion."""
 
     sites: ard_sites.Sites
+    widening: Array  # the negative precision that the sites leave out
 
     def __init__(self, posterior: Posterior, mean: Array, covariance: Array) -> None:
         self.posterior, self.mean, self.covariance = posterior, mean, covariance
@@ -81,7 +93,7 @@ class _Expectation:
     def loglike(self, log_theta: Array) -> Array:
         total, logpmf = np.zeros(len(log_theta)), self.posterior.likelihood.distribution.logpmf
         for rows, counts in self.blocks:
-            for cells in blocks(len(total), BLOCK // counts.y.size):
+            for cells in _batches(log_theta, counts):
                 theta = np.exp(log_theta[cells]).T[..., None]
                 total[cells] += logpmf(counts, self.eta[rows], *theta) @ self.weights[rows]
         return np.where(np.isfinite(total), total, -np.inf)
@@ -104,14 +116,18 @@ class _Expectation:
         if hasattr(self, "sites"):
             log_mass -= self.sites.by_dispersion(shift).sum(axis=0)
         vector = gradient + matrix @ self.mean
-        self.sites = ard_sites.fit(self.posterior.coef, matrix, vector, shift, log_mass)
+        sites = ard_sites.fit(self.posterior.coef, matrix, vector, shift, log_mass)
+        self.sites = sites.concave(
+            positive_inverse(matrix + sites.matrix) @ (vector + sites.vector)
+        )
+        self.widening = self.sites.matrix - sites.matrix
 
     def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
         """The likelihood's expected gradient and information for the coefficients."""
         likelihood = self.posterior.likelihood
         slopes, design = np.zeros(self.eta.size), likelihood.designs[0]
         for rows, counts in self.blocks:
-            for cells in blocks(len(log_theta), BLOCK // counts.y.size):
+            for cells in _batches(log_theta, counts):
                 theta = np.exp(log_theta[cells]).T[..., None]
                 found = likelihood.distribution.linear_slopes(counts, self.eta[rows], *theta)[1]
                 slopes[rows] += probabilities[cells] @ found[0]
@@ -168,31 +184,64 @@ def _ascend(current: _Expectation, grid: Grid, log_mass: Array) -> tuple[_Expect
     )
     sites, old = current.sites, positive_inverse(current.covariance)
     gradient += sites.vector - sites.matrix @ current.mean
+    near = log_mass > log_mass.max() - _FAINT
     for length in 0.5 ** np.arange(8):
         widened = positive_inverse(old + length * (precision + sites.matrix - old))
         trial = _Expectation(current.posterior, current.mean + length * widened @ gradient, widened)
-        trial.sites = sites
-        trial_mass = trial.log_joint(grid.chart) + grid.log_volume
+        trial.sites, trial.widening = sites, current.widening
+        trial_mass = log_mass.copy()
+        trial_mass[near] = trial.log_joint(grid.chart[near]) + grid.log_volume[near]
         rise = special.logsumexp(trial_mass) - special.logsumexp(log_mass)
         if rise > -1e-5:  # a smaller fall is rounding, at the top
             return (trial, trial_mass) if rise >= 0 else (current, log_mass)
     return current, log_mass
 
 
+def _widened(covariance: Array, widening: Array) -> Array:
+    """The covariance with ``widening`` off its precision, at most doubled in any direction."""
+    root = lower_root(covariance)
+    values, vectors = np.linalg.eigh(root.T @ widening @ root)
+    axes = root @ vectors
+    return (axes / (1 - np.clip(values, 0, 0.5))) @ axes.T
+
+
+def _at_mode(posterior: Posterior, peak: laplace.Slice) -> Approximation:
+    """The normal that ascent starts from, with an empty record of bounds."""
+    p, covariance = posterior.k_coef, peak.covariance
+    spread = np.minimum(np.sqrt(np.diag(covariance)[p:]), 1)
+
+    def dispersion(uniform: Array) -> Array:
+        return log_dispersion(peak.x[p:] + spread * special.ndtri(uniform[:, : spread.size]))
+
+    loglike = float(posterior.log_likelihood(peak.x[None])[0])
+    return Approximation(peak.x[:p], covariance[:p, :p], loglike, [], False, np.inf, dispersion)
+
+
 @quiet
 def fit(
     posterior: Posterior, estimate: Array, maxiter: int = 200, tol: float = 1e-4
 ) -> Approximation:
+    """The approximation. If the ascent breaks down, the one at the mode, as not converged."""
+    peak = laplace.mode(posterior, estimate)
+    try:
+        found = _climb(posterior, peak, maxiter, tol)
+    except (np.linalg.LinAlgError, ValueError):  # a matrix or the grid is no longer finite
+        return _at_mode(posterior, peak)
+    return found if np.isfinite(found.lower_bound[-1]) else _at_mode(posterior, peak)
+
+
+def _climb(posterior: Posterior, peak: laplace.Slice, maxiter: int, tol: float) -> Approximation:
     """Climb the lower bound from the posterior's mode until it rises by less than ``tol``.
 
-    The grid and the stand-ins are fitted twice: to the starting normal, and to the one that
-    ascent reaches. The recorded bound is that of the second round.
+    The grid and the stand-ins are fitted to the starting normal, and again to each one that
+    ascent reaches, until its mean settles. The recorded bound is that of the last round.
     """
-    p, peak = posterior.k_coef, laplace.mode(posterior, estimate)
+    p = posterior.k_coef
     spread, origin = np.minimum(np.sqrt(np.diag(peak.covariance)[p:]), 1), peak.x[p:]
     current = _Expectation(posterior, peak.x[:p], peak.covariance[:p, :p])
     grid, log_mass = Grid(origin[None], np.zeros(1)), np.zeros(1)
-    for enough in (0.05, tol):
+    for enough in (0.05, *[tol] * (_ROUNDS - 1)):
+        before = current.mean
         current.match_sites(log_dispersion(grid.chart), log_mass)
         grid = _lay_grid(current, origin, spread)
         log_mass = current.log_joint(grid.chart) + grid.log_volume
@@ -202,9 +251,14 @@ def fit(
             bound.append(float(special.logsumexp(log_mass)))
             converged = bound[-1] - bound[-2] < enough
         origin = grid.chart[np.argmax(log_mass - grid.log_volume)]
+        move = current.mean - before
+        settled = move @ positive_inverse(current.covariance) @ move < _SETTLED**2
+        if enough == tol and (settled or not converged):
+            break
     log_theta, probabilities = _likely(log_dispersion(grid.chart), log_mass, 1e-12)
     loglike, sampler = float(probabilities @ current.loglike(log_theta)), _sampler(grid, log_mass)
-    return Approximation(current.mean, current.covariance, loglike, bound, converged, sampler)
+    covariance, widest = _widened(current.covariance, current.widening), float(current.sd.max())
+    return Approximation(current.mean, covariance, loglike, bound, converged, widest, sampler)
 
 
 def _sampler(grid: Grid, log_mass: Array) -> Callable[[Array], Array]:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced
-from lgnb_sm.inference import mean_field, vb
+from lgnb_sm.inference import mean_field, vb, vb_check
 from lgnb_sm.inference.chains import Trace
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposal import lower_root
+
+_USE_MH = "VB has not converged: {}. Use method='mh'."
 
 
 def _uniform(rng: np.random.Generator, count: int) -> Array:
@@ -36,8 +38,17 @@ def collapsed(
     q = vb.fit(posterior, start, 200 if maxiter is None else maxiter)
     log_theta = q.dispersion(_uniform(rng, count))
     params = np.hstack([_normal(rng, q.mean, q.covariance, np.exp(log_theta)), np.exp(log_theta)])
-    details = {"lower_bound": np.array(q.lower_bound), "iterations": len(q.lower_bound) - 1}
-    return Trace(params, log_theta, np.array([q.expected_loglike])), q.converged, details
+    details = {"lower_bound": np.array(q.lower_bound), "iterations": len(q.lower_bound[1:])}
+    trace = Trace(params, log_theta, np.array([q.expected_loglike]))
+    if q.lower_bound and not q.converged and maxiter is not None:
+        return trace, False, details
+    reason: str | None = "its lower bound did not settle"
+    if q.converged:
+        theta = np.exp(q.dispersion(_uniform(np.random.default_rng(0), 4000))).mean(axis=0)
+        reason = vb_check.objection(posterior, start, np.append(q.mean, theta), q.widest)
+    if reason:
+        details["failure"] = _USE_MH.format(reason)
+    return trace, not reason, details
 
 
 def published(
