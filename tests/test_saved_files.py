@@ -189,6 +189,15 @@ def test_content_of_the_wrong_type_is_refused_or_harmless(kind):
                 assert_allclose(again.predict(DATA), expected, err_msg=str(path))
 
 
+@pytest.mark.parametrize(
+    "path", [("engine",), ("names",), ("kinds", "x"), ("kinds", "f", 1), ("terms", 1, "columns", 0)]
+)
+def test_a_damaged_formula_is_refused_on_loading(path):
+    content = saved(fit_kind("poisson", DATA))
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        opened(with_value(content, ("model", "sample", "parts", 0, "formula", *path), 99))
+
+
 def npy(shape, data):
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)

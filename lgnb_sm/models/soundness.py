@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm.models.inputs.engines import ENGINES
 from lgnb_sm.results.archive import require
 from lgnb_sm.results.summary import METHODS
 
@@ -113,6 +114,20 @@ def _effect(saved: Mapping[str, Any], rows: int) -> None:
         require((starts[1:] >= starts[:-1]).all(), "the map")
 
 
+def _formula(saved: Mapping[str, Any], names: list[str]) -> None:
+    require(saved["engine"] in ENGINES and isinstance(saved["text"], str), "a formula")
+    columns = sorted(column for term in saved["terms"] for column in term["columns"])
+    require(saved["names"] == names and columns == list(range(len(names))), "a formula's columns")
+    for term in saved["terms"]:
+        require(isinstance(term["name"], str) and _is_list(term["codes"], str), "a formula's terms")
+    for kind in saved["kinds"].values():
+        match kind:
+            case [list(levels), bool()]:
+                require(len(set(levels)) == len(levels), "a factor's levels")
+            case _:
+                require(isinstance(kind, str) and kind in "biufcmMOSUV", "a variable's type")
+
+
 def model(state: Mapping[str, Any]) -> None:
     """The values that a model is about to be built from."""
     require(_is_list(state["methods"], str) and state["methods"], "the methods")
@@ -121,7 +136,10 @@ def model(state: Mapping[str, Any]) -> None:
     require(state["priors"] is None or isinstance(state["priors"], dict), "the priors")
     require(_is_list(state["effects"], dict), "the effects")
     for part in state["sample"]["parts"]:
-        require(part["formula"] is None or isinstance(part["formula"], dict), "a formula")
+        if part["formula"] is not None:
+            _formula(part["formula"], part["names"])
+    formulas = {part["formula"] is None for part in state["sample"]["parts"]}
+    require(state["sample"]["frame"] is None or formulas == {False}, "a formula")
     _rows(state["sample"], state["facts"])
     for effect in state["effects"]:
         _effect(effect, state["sample"]["y"].size)
