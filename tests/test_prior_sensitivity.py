@@ -135,7 +135,13 @@ def test_screen_from_the_maximum_allows_for_skew():
     model = two_cells()
     estimate = np.array([special.digamma(12) - np.log(3), MEAN])
     reference = prior_setup.posterior(model)[0]
-    found = sensitivity.from_maximum(reference, model.maximum, model.transform, estimate)
+    found = sensitivity.from_maximum(
+        reference,
+        model.maximum,
+        model.transform,
+        estimate,
+        np.array([np.sqrt(special.polygamma(1, 12)), SD]),
+    )
     assert_allclose(found.shift, 0, atol=0.03)  # the maximum itself is 0.14 and 0.19 sds away
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.newton import Optimum
 from lgnb_sm.inference.posterior import Posterior
 
 _LEAST_EFFECTIVE = 50  # draws, below which importance weights cannot judge their own error
+_NEGLIGIBLE = 0.03  # sds of skew that the rows with well-known predictors can add up to
 _HYPER_MOVE = 1.5  # posterior sds that a change of prior may move a variance
 
 
@@ -30,22 +32,25 @@ def _skew(reference: Posterior, x: Array, covariance: Array) -> Array:
     """The change in the score when it is averaged over each predictor's uncertainty."""
     likelihood = reference.likelihood
     change = np.zeros(likelihood.k_coef)
-    for rows, counts in likelihood.row_blocks:
-        arguments = likelihood.arguments(x[None], rows)
-        for i, part in enumerate(likelihood.parts):
-            design = likelihood.designs[i][rows]
-            sd = np.sqrt(((design @ covariance[part, part]) * design).sum(axis=1))
-            moved = [np.repeat(argument, 3, axis=0) for argument in arguments]
-            moved[i] += np.outer([-1, 0, 1], sd)
-            slopes = likelihood.distribution.linear_slopes(counts, *moved)[1][i]
-            change[part] += likelihood.weighted(np.array([0.5, -1, 0.5]) @ slopes, rows) @ design
+    for i, (design, part) in enumerate(zip(likelihood.designs, likelihood.parts, strict=True)):
+        for rows, _ in likelihood.row_blocks:
+            sd = np.sqrt(((design[rows] @ covariance[part, part]) * design[rows]).sum(axis=1))
+            if not (at := np.flatnonzero(sd * design.shape[1] > 2 * _NEGLIGIBLE)).size:
+                continue
+            some = likelihood.take(rows.start + at)
+            moved = [np.repeat(argument, 3, axis=0) for argument in some.arguments(x[None])]
+            moved[i] += np.outer([-1, 0, 1], sd[at])
+            slopes = some.distribution.linear_slopes(Counts(some.y), *moved)[1][i]
+            change[part] += some.weighted(np.array([0.5, -1, 0.5]) @ slopes) @ some.designs[i]
     return change
 
 
-def from_maximum(reference: Posterior, best: Optimum, to_user: Array, estimate: Array) -> Shifts:
+def from_maximum(
+    reference: Posterior, best: Optimum, to_user: Array, estimate: Array, spread: Array
+) -> Shifts:
     """Against a skew-corrected normal at the likelihood's maximum, for flat or normal priors.
 
-    ``estimate`` is in the user's units, which ``to_user`` maps the likelihood's coefficients to.
+    ``estimate`` and its sd ``spread`` are in the user's units, which ``to_user`` maps to.
     """
     p, prior, likelihood = reference.k_coef, reference.coef, reference.likelihood
     if not (best.converged and np.isfinite(best.hessian).all()):
@@ -61,7 +66,9 @@ def from_maximum(reference: Posterior, best: Optimum, to_user: Array, estimate: 
     # The dispersion is held at its maximum, and only positive counts say much about it.
     positives = likelihood.weighted(1.0 * (likelihood.y > 0)).sum()
     scarce = 1 / np.sqrt(max(positives - p, 1))
-    error = (np.abs(skew) + np.abs(pull)) / 2 + scarce + np.abs(shift) * (scarce + p / positives)
+    # A posterior wider than this normal has more dispersion, and so may the reference.
+    relative = np.maximum(scarce + p / positives, 1 - sd / spread)
+    error = (np.abs(skew) + np.abs(pull)) / 2 + scarce + np.abs(shift) * relative
     return Shifts(shift, error) if np.isfinite(shift + error).all() else Shifts.unknown(p)
 
 

@@ -97,7 +97,8 @@ def screen(model: Any, posterior: Posterior, reference: Posterior, record: Fit) 
     p = model.k_coef
     to_user = model.transform[:p, :p]
     if not model.effects:
-        return sensitivity.from_maximum(reference, model.maximum, to_user, record.params[:p])
+        estimate, spread = record.params[:p], np.sqrt(np.diag(record.covariance)[:p])
+        return sensitivity.from_maximum(reference, model.maximum, to_user, estimate, spread)
     assert record.draws is not None and record.log_theta is not None
     flat = record.draws.reshape(-1, record.params.size)
     c = np.linalg.solve(to_user, flat[:, :p].T).T
