@@ -55,11 +55,16 @@ def from_maximum(
     p, prior, likelihood = reference.k_coef, reference.coef, reference.likelihood
     if not (best.converged and np.isfinite(best.hessian).all()):
         return Shifts.unknown(p)
-    free = np.flatnonzero((np.arange(best.x.size) < p) | (best.x > 0))[: p + 1]
-    information = -best.hessian[np.ix_(free, free)]
+    # Two dispersions are nearly interchangeable, so the larger stands for both.
+    kept = [*range(p), *(p + np.argsort(best.x[p:])[-1:])]
+    information = -best.hessian[np.ix_(kept, kept)]
     information[:p, :p] += prior.normal_precision
-    covariance = positive_inverse(information)[:p, :p]
+    covariance = positive_inverse(information[:p, :p])
     sd = np.sqrt(((to_user @ covariance) * to_user).sum(axis=1))
+    trend = covariance @ information[:p, p:]
+    left = np.diag(information[p:, p:] - information[p:, :p] @ trend)
+    # The sds that each coefficient moves when the dispersion moves by one of its own.
+    coupling = (np.abs(to_user @ trend) / np.sqrt(np.abs(left))).sum(axis=1) / sd
     pull = to_user @ covariance @ prior.normal_part(best.x[:p])[1] / sd
     skew = to_user @ covariance @ _skew(reference, best.x, covariance) / sd
     shift = (estimate - to_user @ best.x[:p]) / sd - pull - skew
@@ -69,6 +74,7 @@ def from_maximum(
     # A posterior wider than this normal has more dispersion, and so may the reference.
     relative = np.maximum(scarce + p / positives, 1 - sd / spread)
     error = (np.abs(skew) + np.abs(pull)) / 2 + scarce + np.abs(shift) * relative
+    error += coupling * (0.5 + p / np.sqrt(2 * positives))  # the maximum understates dispersion
     return Shifts(shift, error) if np.isfinite(shift + error).all() else Shifts.unknown(p)
 
 

@@ -108,11 +108,16 @@ def screen(model: Any, posterior: Posterior, reference: Posterior, record: Fit) 
     return found._replace(error=found.error + np.inf) if _on_floor(model, record) else found
 
 
+def _reach(found: Shifts) -> Array:
+    """The size that each shift is judged by."""
+    return np.abs(found.shift) + np.clip(found.error, MARGIN, 2 * MARGIN)
+
+
 def _in_doubt(found: Shifts) -> Array:
-    """Where the true shift may be past a threshold that the estimate is well short of, or back."""
+    """Where silence may hide a shift past a limit, or a remark be about one well short of it."""
     size, doubt = np.abs(found.shift), np.zeros(found.shift.size, bool)
     for limit in (NAME_FROM, WARN_FROM):
-        said = size >= limit - MARGIN
+        said = _reach(found) >= limit
         doubt |= np.where(said, size - found.error < limit - 3 * MARGIN, size + found.error > limit)
     return doubt
 
@@ -151,11 +156,11 @@ def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
 
 def remark(model: Any, posterior: Posterior, record: Fit) -> tuple[list[str], list[str]]:
     """The notes and the warnings about slopes that the default priors moved."""
-    shift, error = shifts(model, posterior, record)
+    shift, error = found = shifts(model, posterior, record)
     size, names = np.abs(shift), model.param_names
     # A run that is too short differs from any other by chance.
     chance = 3 / np.sqrt(record.details.get("ess", np.full(size.size, np.inf))[: size.size])
-    reach = size + np.clip(error, MARGIN, 2 * MARGIN)
+    reach = _reach(found)
     moved = np.flatnonzero((reach >= NAME_FROM) & (size >= chance))
     if not moved.size:
         unsure = record.converged and (~(size + error < WARN_FROM)).any()
