@@ -25,7 +25,7 @@ Sweep = Callable[[np.random.Generator, Array], Array]
 
 _LARGE = 5000  # rows above which a draw is dear
 _POOR = 0.2  # importance-sampling efficiency below which a posterior is awkward
-_FAIR = 0.35  # and below which a mixture repays its fitting
+_FAIR = 0.5  # and below which a mixture repays its fitting
 _MIXTURE_PARAMETERS = 16
 _LESSONS, _ROUNDS = 2, 7  # times that a mixture is learned, and rounds in the first
 _LESSON_WORK = 8e4  # in one round

@@ -21,7 +21,7 @@ class Work:
 
     def __init__(self, posterior: Posterior, chains: int) -> None:
         likelihood = posterior.likelihood
-        size = max(likelihood.y.size / _ROWS, 1) * max(likelihood.k_params / _PARAMETERS, 1) ** 3
+        size = max(likelihood.y.size / _ROWS, 1) * max(likelihood.k_params / _PARAMETERS, 1) ** 2
         self.posterior, self.allowed = posterior, _SMALL_FIT * size * max(chains / 4, 1)
         self.done = self._scoring = self._points = 0.0
 
