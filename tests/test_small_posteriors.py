@@ -21,8 +21,8 @@ def cells(scale, low, high, count):
 
 def grid_posterior(y):
     """The mass of the log-median, log sigma2 and log r, under the paper's priors."""
-    (u_edges, u), (m_edges, m) = cells(1, -600, 600, 600), cells(2, -200, 200, 300)
-    (t_edges, t), s = cells(2, -10, 2000, 200), np.linspace(-7, 9, 48)
+    (u_edges, u), (m_edges, m) = cells(1, -100_000, 100_000, 800), cells(2, -50_000, 2000, 500)
+    (t_edges, t), s = cells(2, -16, 2000, 200), np.linspace(-7, 19, 40)
     u_edges[[0, -1]] = -np.inf, np.inf
     m, s = m[:, None, None], s[:, None]
     normal = np.diff(special.ndtr((u_edges - m) / np.exp(s / 2)))
