@@ -47,7 +47,7 @@ def test_an_ascent_that_breaks_down_says_so(monkeypatch):
     assert not res.converged and np.isfinite(res.params).all()
 
 
-@pytest.mark.parametrize("family", ["poisson", "nb2"])
+@pytest.mark.parametrize("family", ["poisson", "nb2", "lgnb"])
 @pytest.mark.parametrize("far", [40, 999, 1e5])
 def test_a_zero_far_from_the_rest(far, family):
     """Such a zero is structural, so the closed form needs only the other rows' counts."""

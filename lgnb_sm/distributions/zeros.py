@@ -14,7 +14,7 @@ from lgnb_sm.distributions.base import Counts, Distribution, first_count
 from lgnb_sm.distributions.jets import Jet, Value
 
 _NEGLIGIBLE = 50.0  # a gap between log-probabilities
-_OVERFLOWS = 300.0  # a log-mean
+_OVERFLOWS = 30.0  # the least log-mean at which a count part may overflow
 
 
 @dataclass(frozen=True)
@@ -149,8 +149,9 @@ class ZeroInflated(TwoPart):
         structural = -jets.log1p_exp(-v[1])
         zero = jets.log_add(sampled, structural)
         # Far out in a covariate a zero can only be structural, and the count part may overflow.
-        gap = jets.value_of(structural) - jets.value_of(sampled)
-        certain = (gap > _NEGLIGIBLE) | (np.isnan(gap) & (jets.value_of(v[0]) > _OVERFLOWS))
+        chance = jets.value_of(sampled)
+        overflowed = ~(chance <= 0) & (jets.value_of(v[0]) > _OVERFLOWS)
+        certain = overflowed | (chance < jets.value_of(structural) - _NEGLIGIBLE)
         if certain.any():
             zero = jets.where(certain, structural, zero)
         return jets.where(counts.y > 0, sampled, zero)

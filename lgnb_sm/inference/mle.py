@@ -196,6 +196,11 @@ def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) 
     starts = ([] if start is None else [start]) + list(_starts(likelihood))
     ends = [climb(likelihood, x, maxiter=maxiter) for x in starts]
     if isinstance(likelihood.distribution, ZeroInflated):
+        if likelihood.y.size <= _SEARCH_ROWS and likelihood.designs[1].shape[1] > 1:
+            # A higher peak may lie where the same boundary between the zeros is sharper.
+            sharper = max(ends, key=lambda end: end.value).x.copy()
+            sharper[likelihood.parts[1]] *= 10
+            ends.append(climb(likelihood, sharper, maxiter=maxiter))
         ends.insert(0, _without_inflation(likelihood))
     best = ends[0]
     for end in ends[1:]:
