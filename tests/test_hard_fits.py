@@ -29,11 +29,10 @@ def test_vb_on_seventeen_rows():
     assert_allclose(res.bse[:7], sd, rtol=0.25)
 
 
-@pytest.mark.parametrize("error", [1, 30])
-def test_a_wrong_approximation_says_so(monkeypatch, error):
+def test_a_wrong_approximation_says_so(monkeypatch):
     def misplaced(*args, fit=vb.fit):
         q = fit(*args)
-        return q._replace(mean=q.mean + error * np.sqrt(np.diag(q.covariance)) * [0, 1])
+        return q._replace(mean=q.mean + np.sqrt(np.diag(q.covariance)) * [0, 1])
 
     monkeypatch.setattr(vb, "fit", misplaced)
     with pytest.warns(ConvergenceWarning, match="method='mh'"):

@@ -14,6 +14,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposal import Proposal
 
 _TOLERANCE = 0.5  # posterior standard deviations
+_LEAST_SPREAD = 0.5
 _ROUNDS, _ENOUGH, _FEWEST = 4, 300.0, 30.0  # the last two count effective draws
 _WORK = 1_000_000  # rows times draws, in one round
 _MANY_ROWS = 5000
@@ -58,11 +59,13 @@ def _heavy_tailed(values: Array, weights: Array) -> bool:
     return not top <= 0.1 * (weights @ values)
 
 
-def objection(posterior: Posterior, estimate: Array, mean: Array, widest: float) -> str | None:
+def objection(
+    posterior: Posterior, estimate: Array, mean: Array, covariance: Array, widest: float
+) -> str | None:
     """Why ``mean`` cannot be trusted as the posterior mean, if it cannot.
 
-    ``widest`` is the largest standard deviation of a row's linear predictor under the
-    approximation.
+    ``covariance`` is that of the coefficients under the approximation, and ``widest`` the largest
+    standard deviation of a row's linear predictor.
     """
     normal = widest < _NARROW
     if normal and posterior.likelihood.y.size > _MANY_ROWS:
@@ -82,6 +85,8 @@ def objection(posterior: Posterior, estimate: Array, mean: Array, widest: float)
     gaps = np.hstack([gaps, gaps[:, :p] @ posterior.coef.ard_rows.T])
     bias = weights @ gaps
     sd = np.sqrt(weights @ (gaps - bias) ** 2)
+    if (np.sqrt(np.diag(covariance)) < _LEAST_SPREAD * sd[:p]).any():
+        return "its standard deviations are less than half of the exact ones"
     distance = np.max(np.abs(bias) / sd)
     if _heavy_tailed(posterior.likelihood.distribution.kappa(*params[:, p:].T), weights):
         # The samplers then report the dispersion by its median.

@@ -45,7 +45,9 @@ def collapsed(
     reason: str | None = "its lower bound did not settle"
     if q.converged:
         theta = np.exp(q.dispersion(_uniform(np.random.default_rng(0), 4000))).mean(axis=0)
-        reason = vb_check.objection(posterior, start, np.append(q.mean, theta), q.widest)
+        reason = vb_check.objection(
+            posterior, start, np.append(q.mean, theta), q.covariance, q.widest
+        )
     if reason:
         details["failure"] = _USE_MH.format(reason)
     return trace, not reason, details
