@@ -49,6 +49,28 @@ def _triangle(matrix: Array, weights: Array) -> tuple[Array, Array]:
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None], means
 
 
+def redundant_columns(matrix: Array) -> tuple[list[int], Array]:
+    """The columns that are combinations of earlier ones, and their weights on all the others."""
+    triangle, means = _triangle(matrix, np.full(len(matrix), 1 / len(matrix)))
+    sizes = np.linalg.norm(triangle, axis=0)
+    least = _OF_SPREAD * np.sqrt(np.maximum(sizes**2 - means**2, 0)) + _OF_SIZE * sizes
+    basis, found = np.zeros(triangle.shape), []
+    kept: list[int] = []
+    for j, column in enumerate(triangle.T):
+        known, rest = basis[: len(kept)], column
+        for _ in range(2):  # the second pass removes what rounding left
+            rest = rest - known @ rest @ known
+        if (length := np.linalg.norm(rest)) > least[j]:
+            basis[len(kept)] = rest / length
+            kept.append(j)
+        else:
+            found.append(j)
+    projected = basis[: len(kept)] @ triangle
+    relation = linalg.solve_triangular(projected[:, kept], projected[:, found])
+    relation[np.abs(relation) * sizes[kept, None] <= 1e-8 * sizes[found]] = 0
+    return found, relation
+
+
 def whiten(matrix: Array, weights: Array | None = None) -> Whitened:
     """Whiten a design, or raise :class:`CollinearityError`."""
     share = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights / weights.sum()

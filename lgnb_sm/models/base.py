@@ -93,6 +93,11 @@ class CountRegression(CountModel):
         self.param_names, self.terms = checks.names(
             sample.parts, prefixes, distribution, model_effects
         )
+        for part in sample.parts:
+            if part.formula and part.formula.names != part.names:
+                raise ValueError("The saved fit is damaged: its formula has other columns.")
+            if part.formula and part.formula.derived is None:
+                part.formula.old_rows = sample.frame
         self.freq_weights = sample.vectors.get("freq_weights")
         self._facts = dict(facts or self._measure())
         self.nobs, self.n_rows = self._facts["nobs"], self._facts["n_rows"]
@@ -142,8 +147,9 @@ class CountRegression(CountModel):
     ) -> Self:
         """The model for a formula and a pandas or polars frame.
 
-        The options are those of the class. Incomplete rows are dropped before the formula is
-        evaluated. ``eval_env`` is a dict of the names that it may use, in place of the caller's.
+        The options are those of the class. Terms see every row of the subset, and then the rows
+        that lack a term are dropped. ``eval_env`` is a dict of the names that the formula may use,
+        in place of the caller's.
         """
         zero_formulas = []
         if cls._zero_part:
@@ -171,6 +177,10 @@ class CountRegression(CountModel):
             sample,
             y=np.empty(0),
             designs=[np.empty((0, design.shape[1])) for design in sample.designs],
+            parts=[
+                part._replace(formula=part.formula and part.formula.without_rows(self.n_rows))
+                for part in sample.parts
+            ],
             vectors={},
             index=None if sample.index is None else pd.RangeIndex(0),
             frame=None,

@@ -9,6 +9,7 @@ from typing import Any
 from lgnb_sm.distributions import Distribution, Hurdle, TwoPart, ZeroTruncated
 from lgnb_sm.inference.whitening import CollinearityError, Whitened, whiten
 from lgnb_sm.models.inputs import columns
+from lgnb_sm.models.inputs.cells import MAX_COLUMNS
 from lgnb_sm.models.inputs.sample import Part, Sample
 
 _LEAST = {"chains": 1, "draws": 2, "burn": 0, "thin": 1, "max_draws": 2, "maxiter": 0}
@@ -71,7 +72,12 @@ def enough_rows(nobs: int, distinct: int, sample: Sample) -> None:
     sizes = [design.shape[1] for design in sample.designs]
     if not all(sizes):
         raise ValueError("A formula has no terms. For an intercept alone, write '~ 1'.")
-    if nobs <= sum(sizes) or distinct < max(sizes):
+    if max(sizes) > MAX_COLUMNS:
+        raise ValueError(
+            f"The design has {max(sizes):,} columns, and the limit is {MAX_COLUMNS:,}. Remove "
+            "terms, or merge levels."
+        )
+    if nobs < sum(sizes) or distinct < max(sizes):
         raise ValueError(
             f"There are {sum(sizes)} coefficients but only {distinct} row(s). Remove terms, and "
             "check that no column of labels or text is being used as a factor."

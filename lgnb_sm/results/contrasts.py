@@ -25,6 +25,14 @@ class Contrast(NamedTuple):
     span: float = 1  # the units of the covariate between low and high
 
 
+def _median(values: Array, weights: Array) -> float:
+    """The median of values that are each repeated a whole number of times."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]
+    return float(values[order[middle]].mean())
+
+
 class Covariates:
     """The point or rows where effects are evaluated, and the contrasts there.
 
@@ -40,7 +48,12 @@ class Covariates:
         self.held, designs = self._held(atexog or {}), model.rows.designs
         if self.tangled:
             self.frame = self.frame.assign(**{name: self._set(name) for name in self.tangled})
-            designs = tuple(part.formula.matrix(self.frame) for part in self.parts)
+            designs = tuple(map(self._design, range(len(self.parts))))
+            if any(np.isnan(design).any() for design in designs):
+                raise ValueError(
+                    "The model gives no prediction at this point, which is in an empty cell or "
+                    "outside a term's bins. Change at= or atexog=."
+                )
         designs = tuple(map(self._placed, designs, self.parts))
         self.rows: Rows = replace(model.rows, designs=designs)
         if self.single:
@@ -52,6 +65,19 @@ class Covariates:
     @property
     def single(self) -> bool:
         return self.at not in ("overall", "all")
+
+    def _design(self, i: int, /, **values: Any) -> Array:
+        """One part's design at the evaluation point, with other values for some variables."""
+        placed = [
+            name
+            for name in self.tangled
+            if name in self.held or (self.single and self._levels(name) is None)
+        ]
+        moved = {name: self.frame[name].to_numpy() for name in placed} | values
+        formula = self.parts[i].formula
+        if set(moved).isdisjoint(formula.kinds):
+            return self.model.rows.designs[i]
+        return formula.matrix(self.model.sample.frame, moved)
 
     def _terms(self) -> Iterator[tuple[int, Any, set[str]]]:
         for i, part in enumerate(self.parts):
@@ -90,7 +116,12 @@ class Covariates:
             return list(column.cat.categories)
         marks = (f"C({name})", f"C({name},", f"C(Q({name!r})", f'C(Q("{name}")')
         coded = any(code.startswith(marks) for _, term, _ in self._terms() for code in term.codes)
-        return sorted(column.unique().tolist()) if coded or column.dtype.kind not in "if" else None
+        coded = coded or any(name in part.formula.plan.flags for part in self.parts)
+        return (
+            sorted(column.dropna().unique().tolist())
+            if coded or column.dtype.kind not in "if"
+            else None
+        )
 
     def _held(self, atexog: dict[Any, float]) -> dict[str, float]:
         names, held = self.model.param_names[: self.model.slices[0].stop], {}
@@ -103,16 +134,21 @@ class Covariates:
 
     def _middle(self, values: Array, how: str) -> Array:
         """One row of means, medians or zeros."""
-        if how == "median":
-            return np.median(np.repeat(values, self.weights.astype(int), axis=0), axis=0)[None]
-        return np.average(values, axis=0, weights=self.weights)[None] * (how == "mean")
+        if how != "median":
+            return np.average(values, axis=0, weights=self.weights)[None] * (how == "mean")
+        medians = [_median(column, self.weights) for column in values.reshape(len(values), -1).T]
+        return np.reshape(medians, (1, *values.shape[1:]))
 
     def _set(self, name: str) -> Any:
         """A tangled variable at the evaluation point. Factors keep their observed shares."""
         if name in self.held:
             return self.held[name]
         if self.single and self._levels(name) is None:
-            return self._middle(self.frame[name].to_numpy(float), self.at)[0]
+            values = self.frame[name].to_numpy(float)
+            present = ~np.isnan(values)  # a term such as x.fillna(0) keeps rows that lack x
+            if self.at == "median":
+                return _median(values[present], self.weights[present])
+            return np.average(values[present], weights=self.weights[present]) * (self.at == "mean")
         return self.frame[name]
 
     def _reduced(self, values: Array) -> Array:
@@ -142,9 +178,9 @@ class Covariates:
     def _rebuilt(self, name: str, value: Any) -> Shift:
         """The shift that gives a tangled variable this value."""
         shift = []
-        for i, part in enumerate(self.parts):
+        for i in range(len(self.parts)):
             at = [j for k, t, names in self._terms() if k == i and name in names for j in t.columns]
-            moved = self._reduced(part.formula.matrix(self.frame.assign(**{name: value}))[:, at])
+            moved = self._reduced(self._design(i, **{name: value})[:, at])
             shift.append((at, moved - self.rows.designs[i][:, at]))
         return shift
 
@@ -155,6 +191,7 @@ class Covariates:
                 yield Contrast(f"{name}[T.{level}]", self._rebuilt(name, level), base)
             return
         x, seen = self.frame[name].to_numpy(float), self.model.sample.frame[name].to_numpy(float)
+        seen, absent = seen[~np.isnan(seen)], np.isnan(x)
         if dummy and np.isin(seen, (0, 1)).all():
             yield Contrast(name, self._rebuilt(name, 1.0), self._rebuilt(name, 0.0))
             return
@@ -164,16 +201,16 @@ class Covariates:
         # Splines refuse values outside the range that they saw.
         step = 1e-6 * np.where(x == 0, seen.std(), np.minimum(np.abs(x), seen.std()))
         up, down = (
-            np.minimum(x + step, max(seen.max(), x.max())),
-            np.maximum(x - step, min(seen.min(), x.min())),
+            np.minimum(x + step, max(seen.max(), np.nanmax(x))),
+            np.maximum(x - step, min(seen.min(), np.nanmin(x))),
         )
-        width = self._reduced((up - down)[:, None])
+        width = self._reduced(np.where(absent, 1, up - down)[:, None])
         pairs = zip(self._rebuilt(name, up), self._rebuilt(name, down), strict=True)
         slopes = []
         for design, ((at, above), (_, below)) in zip(self.model.rows.designs, pairs, strict=True):
             jumps = np.abs(above - below) > 1e-3 * np.ptp(design[:, at], axis=0)  # as in I(x > 0)
             slopes.append((at, np.where(jumps, 0, above - below) / width))
-        yield Contrast(name, slopes, x=self._reduced(x))
+        yield Contrast(name, slopes, x=self._reduced(np.where(absent, 0, x)))
 
     def _of_column(self, name: str, dummy: bool | None, count: bool) -> Contrast:
         homes = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,16 @@ class MarginalEffects(DiscreteMargins):
         self.names = [contrast.name for contrast in self._contrasts]
         if not self.names:
             raise ValueError("The model has no covariates, so it has no marginal effects.")
+        if lost := [
+            c.name
+            for c in self._contrasts
+            if any(np.isnan(v).any() for _, v in c.high + (c.low or []))
+        ]:
+            warnings.warn(
+                f"The effect of {', '.join(lost)} is NaN: it needs a prediction in an empty cell "
+                "of an interaction, or outside a term's bins.",
+                stacklevel=4,
+            )
         self._draws = None
         if at == "all":
             source = results._mixture if results._fit.draws is not None else results._moments

@@ -89,6 +89,13 @@ class FitStatistics(LikelihoodModelResults):
     def tvalues(self) -> Array:
         return self.params / self.bse
 
+    def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
+        """Compare each pair of a factor's levels. The arguments are statsmodels'."""
+        sample, data = self.model.sample, self.model.data
+        if (formula := sample.parts[0].formula) is not None:
+            data.design_info = data.model_spec = formula.described(sample.frame)
+        return super().t_test_pairwise(term_name, *args, **options)
+
     @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimate, with any lognormal effect integrated out."""
@@ -201,11 +208,11 @@ class FitStatistics(LikelihoodModelResults):
 
     @property
     def adjusted_deviance(self) -> float:
-        return self.deviance / self.df_resid
+        return self.deviance / self.df_resid if self.df_resid else np.nan
 
     @property
     def adjusted_pearson_chi2(self) -> float:
-        return self.pearson_chi2 / self.df_resid
+        return self.pearson_chi2 / self.df_resid if self.df_resid else np.nan
 
     @cached_property
     def mad(self) -> float:

@@ -130,6 +130,12 @@ def fit(
     if cov_type == "cluster":
         model, clusters = sandwich.clustered(model, keywords["groups"])
     likelihood, p = model.likelihood, model.k_coef
+    if model.df_resid == 0 and (method != "mle" or cov_type != "nonrobust" or use_t):
+        raise ValueError(
+            "The model is saturated: it has as many coefficients as rows, so no residuals are left "
+            "to estimate a scale or a robust covariance from. Remove a term, or use method='mle' "
+            "with the default cov_type and use_t."
+        )
     if method == "moments":
         found, covariance = moments.fit(likelihood, 200 if maxiter is None else maxiter)
         interior = np.arange(p + 1) < p

@@ -6,7 +6,7 @@ import difflib
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -56,12 +56,35 @@ def as_series(values: Any, name: Any = None) -> pd.Series:
     return pd.Series(values, name=name, copy=False)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """The caller's data as a pandas frame that shares no changes with the original."""
+class _Unconverted(pd.DataFrame):
+    """The rows of a polars frame, whose columns ``column_of`` converts when they are asked for."""
+
+    _metadata = ["source"]  # noqa: RUF012
+
+
+def names_of(frame: pd.DataFrame) -> Any:
+    return frame.source.columns if isinstance(frame, _Unconverted) else frame.columns
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    return name in names_of(frame) or name in frame.index.names
+
+
+def as_frame(data: Any, lazy: bool = False) -> pd.DataFrame:
+    """The caller's data as a pandas frame that shares no changes with the original.
+
+    If ``lazy``, it must be read through ``column_of`` and ``names_of``.
+    """
+    if isinstance(data, _Unconverted):
+        return data
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if is_polars(data):
         data = data.collect() if hasattr(data, "collect") else data
+        if lazy:
+            frame = _Unconverted(index=pd.RangeIndex(len(data)))
+            frame.source = data.clone()
+            return frame
         return pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=[data.name or 0])
@@ -78,13 +101,15 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def column_of(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     """A column, or a level of the index."""
-    if name in frame.columns:
+    if name in (known := names_of(frame)):
+        if isinstance(frame, _Unconverted):
+            return as_series(frame.source[name])
         if isinstance(column := frame[name], pd.DataFrame):
             raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
         return column
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
-    hint = suggestion(name, frame.columns) or f" Their columns are {examples(frame.columns, 8)}."
+    hint = suggestion(name, known) or f" Their columns are {examples(known, 8)}."
     raise ValueError(f"The data have no column {name!r}, needed for {role}.{hint}")
 
 
@@ -144,6 +169,45 @@ def plain(series: pd.Series) -> pd.Series:
     if types.is_numeric_dtype(series) or kind in _NUMERIC_OBJECTS:
         return series.astype(np.float64)
     return series if series.dtype.kind in "mM" else series.astype(object)
+
+
+def around_gaps(series: pd.Series, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:
+    """Convert the values that are present. The index must be unique."""
+    if not (gaps := series.isna()).any():
+        return convert(series)
+    values = convert(series[~gaps])
+    return (values.astype("boolean") if values.dtype == bool else values).reindex(series.index)
+
+
+def kind_of(series: pd.Series) -> Any:
+    """A column's levels and whether they are ordered, if categorical, or its dtype's letter."""
+    if series.dtype == "category":
+        return [list(series.cat.categories), bool(series.cat.ordered)]
+    return series.dtype.kind
+
+
+def conformed(series: pd.Series, kind: Any) -> pd.Series:
+    """A column of new rows in the type that the fit saw."""
+    return around_gaps(series, lambda present: _conformed(present, kind))
+
+
+def _conformed(series: pd.Series, kind: Any) -> pd.Series:
+    if isinstance(kind, list):
+        values = series.astype(object)
+        if len(unseen := values[~values.isin(kind[0])].unique()):
+            raise ValueError(
+                f"Column {series.name!r} has the level(s) {examples(unseen)}, which "
+                f"the fit did not see. It knows {examples(kind[0], 10)}."
+            )
+        return values.astype(pd.CategoricalDtype(pd.Index(kind[0], dtype=object), kind[1]))
+    if kind not in "bif":
+        return plain(series) if len(series) else series.astype(object)
+    values = pd.Series(numbers(series, "The"), index=series.index, name=series.name)
+    if kind == "b":
+        subject = f"Column {series.name!r}"
+        refuse(~values.isin([0, 1]), subject, "neither True nor False", "Correct it.")
+        return values.astype(bool)
+    return values.astype(np.int64) if kind == "i" and (values % 1 == 0).all() else values
 
 
 def _unreadable(series: pd.Series) -> str:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+import functools
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import patsy.builtins
 import statsmodels.formula
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.models.inputs.columns import examples
 
 
 class Term(NamedTuple):
@@ -24,6 +26,25 @@ class Term(NamedTuple):
     categorical: bool
 
 
+class Code(NamedTuple):
+    """A right-hand side, what is run in place of some of its factors, and the caller's names."""
+
+    text: str
+    rewritten: Mapping[str, str]
+    namespace: dict[str, Any]
+
+
+class _Factor(patsy.EvalFactor):
+    """A factor that keeps its name while other code is run for it."""
+
+    def __init__(self, code: str, rewritten: Mapping[str, str]) -> None:
+        super().__init__(code)
+        self._runs = patsy.EvalFactor(rewritten.get(code, code))
+
+    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+        return self._runs.memorize_passes_needed(state, eval_env)
+
+
 class Patsy:
     name = "patsy"
     _KEEP_NAN = patsy.NAAction(NA_types=[])
@@ -31,17 +52,29 @@ class Patsy:
     def builtins(self) -> dict[str, Any]:
         return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
-    def codes(self, text: str) -> list[str]:
-        """The Python expressions in a right-hand side."""
+    def quoted(self, name: str) -> str:
+        return f"Q({name!r})"
+
+    def factors(self, text: str) -> list[list[str]]:
+        """The Python expressions in each term of a right-hand side."""
         terms = patsy.ModelDesc.from_formula(text).rhs_termlist
-        return [factor.code for term in terms for factor in term.factors]
+        return [[factor.code for factor in term.factors] for term in terms]
 
-    def learn(self, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> tuple[Any, Array]:
-        matrix = patsy.dmatrix(text, frame, patsy.EvalEnvironment([namespace]), self._KEEP_NAN)
+    def build(
+        self, code: Code, spec: Any, frame: pd.DataFrame, extras: dict[str, Any]
+    ) -> tuple[Any, Array]:
+        """The design for ``frame``, and its description, which is learned if ``spec`` is None."""
+        data = dict(frame.items()) | extras if extras else frame
+        if spec is None:
+            terms = [
+                patsy.Term([_Factor(factor, code.rewritten) for factor in term])
+                for term in self.factors(code.text)
+            ]
+            if not terms:
+                raise ValueError("it has no terms. For an intercept alone, write '~ 1'.")
+            spec = patsy.ModelDesc([], terms)
+        matrix = patsy.dmatrix(spec, data, patsy.EvalEnvironment([code.namespace]), self._KEEP_NAN)
         return matrix.design_info, np.asarray(matrix)
-
-    def matrix(self, spec: Any, frame: pd.DataFrame, namespace: dict[str, Any]) -> Array:
-        return np.asarray(patsy.build_design_matrices([spec], frame, self._KEEP_NAN)[0])
 
     def terms(self, spec: Any) -> list[Term]:
         return [
@@ -57,7 +90,6 @@ class Patsy:
     def state(self, spec: Any) -> dict[str, Any]:
         factors = {
             factor.code: {
-                "eval_code": info.state["eval_code"],
                 "transforms": {key: vars(made) for key, made in info.state["transforms"].items()},
                 "width": info.num_columns,
                 "levels": info.categories,
@@ -79,21 +111,19 @@ class Patsy:
         ]
         return {"columns": spec.column_names, "factors": factors, "terms": terms}
 
-    def restore(self, text: str, state: dict[str, Any], namespace: dict[str, Any]) -> Any:
-        scope, factor = patsy.EvalEnvironment([namespace, self.builtins()]), patsy.EvalFactor
-
-        def transform(key: str, fields: dict[str, Any]) -> Any:
-            function = key.split("__", 1)[1].removesuffix("__")
-            made = scope.namespace[function].__patsy_stateful_transform__()
-            vars(made).update(fields)
-            return made
-
-        infos = {}
+    def restore(self, source: Code, state: dict[str, Any]) -> Any:
+        """The description of a saved design. Its code is taken from the text alone."""
+        factors = {
+            code: _Factor(code, source.rewritten)
+            for term in self.factors(source.text)
+            for code in term
+        }
+        factor, infos = factors.__getitem__, {}
         for code, saved in state["factors"].items():
-            transforms = {
-                key: transform(key, fields) for key, fields in saved["transforms"].items()
-            }
-            memory = {"eval_env": scope, "eval_code": saved["eval_code"], "transforms": transforms}
+            memory: dict[str, Any] = {}
+            factor(code).memorize_passes_needed(memory, patsy.EvalEnvironment([source.namespace]))
+            for key, made in memory["transforms"].items():
+                vars(made).update(saved["transforms"][key])
             kind = "numerical" if saved["levels"] is None else "categorical"
             infos[factor(code)] = patsy.FactorInfo(
                 factor(code), kind, memory, saved["width"], saved["levels"]
@@ -113,6 +143,29 @@ class Patsy:
         return patsy.DesignInfo(state["columns"], infos, codings)
 
 
+@functools.cache
+def _materializer() -> Any:
+    from formulaic.materializers import PandasMaterializer
+    from interface_meta import override
+
+    class Materializer(PandasMaterializer):
+        """Runs rewritten factors, and refuses the unknown levels that formulaic only warns of."""
+
+        rewritten: Mapping[str, str]
+
+        @override
+        def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+            found = super()._evaluate(self.rewritten.get(expr, expr), metadata, spec)
+            known = spec.encoder_state.get(expr, (None, {}))[1].get("categories")
+            if known is not None:
+                values = pd.Series(getattr(found[0], "__wrapped__", found[0]))
+                if len(unseen := values[~values.isin(known)].unique()):
+                    raise ValueError(f"the fit did not see the level(s) {examples(unseen)}.")
+            return found
+
+    return Materializer
+
+
 class Formulaic:
     name = "formulaic"
 
@@ -126,23 +179,32 @@ class Formulaic:
 
         return formulaic.Formula(text)
 
-    def codes(self, text: str) -> list[str]:
-        return [code for term in self._parse(text) for code in self._codes_of(term)]
+    def quoted(self, name: str) -> str:
+        return f"`{name}`"
+
+    def factors(self, text: str) -> list[list[str]]:
+        return [self._codes_of(term) for term in self._parse(text)]
 
     def _codes_of(self, term: Any) -> list[str]:
         kinds = [(factor.eval_method.value, factor.expr) for factor in term.factors]
         return [f"`{code}`" if how == "lookup" else code for how, code in kinds if how != "literal"]
 
-    def learn(self, text: str, frame: pd.DataFrame, namespace: dict[str, Any]) -> tuple[Any, Array]:
-        matrix = self._parse(text).get_model_matrix(frame, context=namespace, na_action="ignore")
+    def build(
+        self, code: Code, spec: Any, frame: pd.DataFrame, extras: dict[str, Any]
+    ) -> tuple[Any, Array]:
+        from formulaic import ModelSpec
+
+        maker = _materializer()(frame, context=code.namespace | extras)
+        maker.rewritten = code.rewritten
+        if spec is None:
+            matrix = maker.get_model_matrix(ModelSpec(self._parse(code.text), na_action="ignore"))
+            return matrix.model_spec, np.asarray(matrix, float)
+        known = {key: dict(memory) for key, memory in spec.transform_state.items()}
+        matrix = maker.get_model_matrix(spec.update(transform_state=dict(known)))
+        for key, memory in matrix.model_spec.transform_state.items():
+            if memory and key not in known:
+                raise ValueError(f"the fit holds nothing of what {key} learned. Fit it again.")
         return matrix.model_spec, np.asarray(matrix, float)
-
-    def matrix(self, spec: Any, frame: pd.DataFrame, namespace: dict[str, Any]) -> Array:
-        from formulaic.errors import DataMismatchWarning
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            return np.asarray(spec.get_model_matrix(frame, context=namespace), float)
 
     def terms(self, spec: Any) -> list[Term]:
         kinds = {code: kind.value for code, (kind, _) in spec.encoder_state.items()}
@@ -164,7 +226,7 @@ class Formulaic:
         }
         return {"transforms": dict(spec.transform_state), "levels": levels}
 
-    def restore(self, text: str, state: dict[str, Any], namespace: dict[str, Any]) -> Any:
+    def restore(self, source: Code, state: dict[str, Any]) -> Any:
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
 
@@ -173,9 +235,12 @@ class Formulaic:
             for code, levels in state["levels"].items()
         }
         return ModelSpec(
-            self._parse(text),
+            self._parse(source.text),
             na_action="ignore",
-            transform_state=state["transforms"],
+            transform_state={
+                source.rewritten.get(key, key): memory
+                for key, memory in state["transforms"].items()
+            },
             encoder_state=encoders,
         )
 

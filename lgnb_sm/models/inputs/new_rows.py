@@ -59,8 +59,11 @@ def _own_rows(model: Any, given: dict[str, Any]) -> Rows:
         raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
     index = pd.RangeIndex(len(rows)) if rows.index is None else rows.index
     frame = None if rows.index is None else pd.DataFrame(index=index)
-    if sample.origin and sample.origin.frame is not None:
-        frame = sample.origin.frame[sample.origin.keep]
+    if (origin := sample.origin) and origin.frame is not None:
+        frame = pd.DataFrame(index=index)
+        for role, value in given.items():
+            if isinstance(value, str):
+                given[role] = columns.column_of(origin.frame, value, role)[origin.keep]
     series = {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
     vectors = sample.vectors | checked_vectors(series, np.ones(len(rows), bool))
     return Rows(rows.designs, total_offset(vectors, len(rows)), rows.levels, rows.index)
@@ -73,7 +76,7 @@ def _companions(
     for role, source in model.sample.sources.items():
         if role in given or role == "freq_weights":
             continue
-        if frame is None or source is None or source not in [*frame.columns, *frame.index.names]:
+        if frame is None or source is None or not columns.has_column(frame, source):
             column = f"add the column {source!r} to the new rows, or " if source else ""
             hint = {
                 "exposure": " Use exposure=1 for a rate.",
@@ -112,28 +115,37 @@ def build(
             "A formula fit predicts from a DataFrame. For a design, pass transform=False."
         )
     framed = by_formula or isinstance(exog, pd.DataFrame) or columns.is_polars(exog)
-    frame = columns.as_frame(exog) if framed else None
+    frame = columns.as_frame(exog, lazy=by_formula) if framed else None
     if frame is not None and by_formula:
         names = dict.fromkeys(name for part in parts for name in part.formula.kinds)
         variables = {name: columns.column_of(frame, name, "the formula") for name in names}
-        gaps, index = [series.isna().to_numpy() for series in variables.values()], frame.index
+        index, data = frame.index, {n: v.reset_index(drop=True) for n, v in variables.items()}
     else:
         designs = _matrices(model, exog if frame is None else frame, given, zero_role)
-        gaps = [np.isnan(design).any(axis=1) for design in designs]
         index = pd.RangeIndex(len(designs[0])) if frame is None else frame.index
     series = _companions(model, given, index, frame)
-    gaps += [values.isna().to_numpy() for values in series.values()]
-    complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
-    count = int(complete.sum())
-    if not count:
-        raise ValueError("There is no complete row to predict for: check for missing values.")
+    gaps = [values.isna().to_numpy() for values in series.values()]
     if by_formula:
-        data = {name: values[complete].reset_index(drop=True) for name, values in variables.items()}
-        designs = [part.formula.matrix(pd.DataFrame(data, pd.RangeIndex(count))) for part in parts]
+        for name in set().union(*(part.formula.plan.direct for part in parts)):
+            gaps.append(data[name].isna().to_numpy())
     else:
+        gaps += [np.isnan(design).any(axis=1) for design in designs]
+    complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
+    if not by_formula:
         designs = [design[complete] for design in designs]
         for design, part in zip(designs, parts, strict=True):
             formulas.check_finite(design, part.names)
+    elif complete.any():
+        rows = pd.DataFrame(data, pd.RangeIndex(len(index)))[complete]
+        designs = [part.formula.matrix(rows) for part in parts]
+        if not (known := ~np.isnan(sum(design[:, 0] for design in designs))).all():
+            designs = [design[known] for design in designs]
+            complete[np.flatnonzero(complete)] = known
+    if not (count := int(complete.sum())):
+        raise ValueError(
+            "There is no complete row to predict for: check for missing values, values outside a "
+            "term's bins, and empty cells of an interaction."
+        )
     vectors = checked_vectors(series, complete)
     labels, offset = None if frame is None else index, total_offset(vectors, count)
     seen = bool(model.effects) and _rows_of_fit(model, index[complete], designs[0], offset)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.models.inputs import columns, engines, formulas, scope
+from lgnb_sm.models.inputs import columns, engines, formulas, scope, syntax
+from lgnb_sm.models.inputs.derived import explained
+from lgnb_sm.models.inputs.expressions import Plan
 from lgnb_sm.models.inputs.formulas import Formula
+from lgnb_sm.models.inputs.names import prepared, resolve
+from lgnb_sm.models.inputs.side import Side
 
 _NUMERIC = ("offset", "exposure", "freq_weights")
 
@@ -40,7 +44,8 @@ class Sample:
     """Complete rows. ``vectors`` holds those of offset, exposure, weights and labels given.
 
     ``sources`` names the column that each came from, or is None for an array. ``index`` is
-    None if the input was not pandas, and ``frame`` holds the variables of the formulas.
+    None if the input was not pandas, and ``frame`` holds the variables of the formulas, with
+    the pieces computed from them.
     """
 
     response: str
@@ -158,7 +163,7 @@ def _is_column(series: pd.Series, frame: pd.DataFrame | None) -> bool:
     """Whether these values are a column of the frame, so that new rows may supply it too."""
     if frame is None or not isinstance(series.name, str):
         return False
-    known = series.name in frame.columns or series.name in frame.index.names
+    known = columns.has_column(frame, series.name)
     return known and columns.column_of(frame, series.name, "").equals(series)
 
 
@@ -182,41 +187,49 @@ def from_formula(
     caller: Mapping[str, Any],
     also_missing: Array | None = None,
 ) -> Sample:
-    """Drop incomplete rows, then evaluate the formulas. None repeats the mean's terms."""
-    if not isinstance(formula, str) or "~" not in formula or not formula.split("~")[0].strip():
+    """Evaluate the formulas, and drop the rows that lack a term. None repeats the mean's terms."""
+    if not isinstance(formula, str) or not syntax.sides(formula)[0]:
         raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r}.")
-    if "|" in re.sub(r"\([^~]*\)|`[^`]*`", "", formula) or re.search(r"\(\s*1\s*\|", formula):
-        raise ValueError(
-            "A formula takes no '|'. Give a zero part's terms as inflation= or hurdle=, and a "
-            "random intercept as groups=."
-        )
-    left, right = (side.strip() for side in formula.split("~", 1))
-    sides = [right] + [right if text is None else text.split("~")[-1] for text in zero_formulas]
-    data, engine, codes = columns.as_frame(data), engines.current(), [left]
-    for side in sides:
-        with formulas.explained(side):
-            codes += engine.codes(side)
-    variables, how, namespace = formulas.resolve(codes, engine, data, caller)
-    gaps = {name: series.isna().to_numpy() for name, series in variables.items()}
-    chosen = _Selection(data.index, data, gaps, options, also_missing)
-    count = int(chosen.keep.sum())
+    data, engine = columns.as_frame(data, lazy=True), engines.current()
+    left, texts = _written_out(formula, zero_formulas, data, options, engine)
+    codes = [[left]]
+    for text in texts:
+        with explained(text):
+            codes.append([code for term in engine.factors(text) for code in term])
+    every = [code for side in codes for code in side]
+    variables, how, namespace = resolve(every, engine, data, caller)
     response = next((name for name, use in scope.uses(left) if use == "bare"), left)
-    complete = {
-        name: series[chosen.rows].reset_index(drop=True) for name, series in variables.items()
-    }
-    if response in complete:
-        _response(complete[response], response)
-    frame = pd.DataFrame(
-        {name: formulas.prepared(series, how[name]) for name, series in complete.items()},
-        index=pd.RangeIndex(count),
-        copy=False,
-    )
-    on_rows = {
-        name: value[chosen.keep] if _has_rows(value, len(data)) else value
-        for name, value in namespace.items()
-    }
-    y = _response(formulas.evaluate(left, frame, on_rows), response)
-    learnt = [Formula.learn(side, engine, frame, on_rows) for side in sides]
+
+    def table(chosen: Iterable[str], rows: Array) -> pd.DataFrame:
+        taken, which = {}, slice(None) if rows.all() else rows
+        for name in chosen:
+            series = variables[name][which].reset_index(drop=True)
+            taken[name] = columns.around_gaps(series, partial(prepared, how=how[name]))
+        return pd.DataFrame(taken, index=pd.RangeIndex(int(rows.sum())), copy=False)
+
+    wanted, sides = _subset_mask(options.get("subset"), data.index, data), []
+    gaps: dict[Any, Array] = {}
+    outside = {name: _on_rows(value, wanted) for name, value in namespace.items()}
+    for side_codes in codes:
+        plan = Plan(side_codes if wanted.any() else [], variables, outside, engine.builtins())
+        read = {name for node in plan.pieces.values() for name in plan.reads(node)}
+        sides.append(Side.of(plan, table(read - plan.tables, wanted)))
+        gaps |= {n: series.isna().to_numpy() for n, series in variables.items() if n in plan.direct}
+        for name, missing in sides[-1].pieces.gaps.items():
+            gaps.setdefault(plan.owners[name], np.zeros(len(data), bool))[wanted] |= missing
+    chosen = _Selection(data.index, data, gaps, options, also_missing)
+    if response in variables:
+        _response(variables[response][chosen.rows], response)
+    frame = table(variables, chosen.keep)
+    for side in sides:
+        side.keep = chosen.keep[wanted]
+    y = _response(sides[0].response(left, frame), response)
+    learnt = [
+        Formula.learn(text, engine, frame, outside, side)
+        for text, side in zip(texts, sides[1:], strict=True)
+    ]
+    for side in sides[1:]:
+        frame = side.inputs(frame)[0]
 
     def without(rows: Array) -> Sample:
         return from_formula(formula, zero_formulas, data, options, namespace | variables, rows)
@@ -235,8 +248,37 @@ def from_formula(
     )
 
 
-def _has_rows(value: Any, count: int) -> bool:
-    return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (count,)
+def _written_out(
+    formula: str,
+    zero_formulas: list[str | None],
+    data: pd.DataFrame,
+    options: Mapping[str, Any],
+    engine: Any,
+) -> tuple[str, list[str]]:
+    """The response, and each right-hand side with its dot replaced by the unused columns."""
+    left, right = (side.strip() for side in syntax.sides(formula))
+    with explained(left):
+        taken = {name for name, _ in scope.uses(left)}
+    for role, value in options.items():
+        if isinstance(value, str) and role != "missing":
+            taken.add(value)
+        elif isinstance(value, pd.Series) and _is_column(value, data):
+            taken.add(value.name)
+    others = [name for name in columns.names_of(data) if name not in taken]
+    texts = [right] + [right if text is None else syntax.sides(text)[1] for text in zero_formulas]
+    texts = [syntax.with_dot(text, others, engine) for text in texts]
+    for text in texts:
+        syntax.check_powers(text, engine)
+    return left, texts
+
+
+def _on_rows(value: Any, rows: Array) -> Any:
+    """An object of the caller's; if it is a table beside the data, the same rows of it."""
+    if isinstance(value, dict) and scope.is_table(value):
+        return {name: _on_rows(item, rows) for name, item in value.items()}
+    if isinstance(value, pd.DataFrame | pd.Series) and len(value) == len(rows):
+        return value[rows].reset_index(drop=True)
+    return value[rows] if isinstance(value, np.ndarray) and value.shape[:1] == rows.shape else value
 
 
 def design_from(exog: Any, role: str, index: pd.Index | None) -> tuple[Array, list[str] | None]:

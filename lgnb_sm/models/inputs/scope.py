@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ast
-import importlib
 import inspect
 import pickle
 import re
+import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from types import ModuleType
@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 _BACKTICKS = re.compile(r"`([^`]*)`")
-_LIBRARIES = {"math", "numpy", "pandas", "patsy", "scipy"}
+# A saved fit may refer to these, which importing this package has loaded, and to nothing else.
+_MATHEMATICS = ("math", "scipy.special", "scipy.stats")
+_LIBRARIES = (*_MATHEMATICS, "numpy", "numpy.linalg", "pandas", "patsy", "patsy.builtins", "scipy")
 
 
 def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
@@ -45,6 +47,10 @@ def uses(code: str) -> list[tuple[str, str]]:
     ``bare`` is the whole expression, ``label`` is inside ``C()``, a comparison or a subscript or
     before a dot, ``call`` is as a function, and ``number`` is anywhere else.
     """
+    return uses_in(ast.parse(as_python(code), mode="eval").body)
+
+
+def uses_in(expression: ast.AST) -> list[tuple[str, str]]:
     found: list[tuple[str, str]] = []
 
     def visit(node: ast.AST, how: str) -> None:
@@ -61,15 +67,34 @@ def uses(code: str) -> list[tuple[str, str]]:
                 for child in ast.iter_child_nodes(node):
                     visit(child, "label" if labelled else inner)
 
-    visit(ast.parse(as_python(code), mode="eval").body, "bare")
+    visit(expression, "bare")
     return found
+
+
+def bound(code: str) -> set[str]:
+    """The names that an expression's own lambdas and comprehensions define."""
+    nodes = list(ast.walk(ast.parse(as_python(code), mode="eval")))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
 
 
 def is_table(value: Any) -> bool:
     """Whether a name stands for rows of data, as in ``y ~ df.x``. A contrast matrix does not."""
+    if isinstance(value, dict):
+        return any(isinstance(item, pd.Series) for item in value.values())
     return isinstance(value, pd.DataFrame) or (
         isinstance(value, np.ndarray) and value.ndim > 1 and len(value) > 1 + value.shape[1]
     )
+
+
+def holds_rows(value: Any, count: int) -> bool:
+    """Whether a value is, or contains, a collection of at least ``count`` items."""
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return max(value.shape, default=0) >= count
+    if not isinstance(value, list | tuple | set | frozenset | dict):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return len(value) >= count or any(holds_rows(item, count) for item in items)
 
 
 def _is_plain(value: Any) -> bool:
@@ -82,37 +107,38 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float | np.number)
 
 
-def _address(value: Any) -> list[str] | None:
-    """Where a module or function of a numerical library is imported from."""
-    if isinstance(value, ModuleType):
-        module, name = value.__name__, ""
-    else:
-        name = getattr(value, "__name__", "")
-        in_numpy = getattr(np, name, None) is value
-        module = "numpy" if in_numpy else getattr(value, "__module__", None) or ""
-    if module.partition(".")[0] not in _LIBRARIES:
-        return None
-    return [module, name] if _imported(module, name) is value else None
+def _address(alias: str, value: Any) -> list[str] | None:
+    """Where a module or function of a numerical library is found."""
+    name = "" if isinstance(value, ModuleType) else getattr(value, "__name__", None)
+    homes = [home for home in _LIBRARIES if name is not None and _found(alias, home, name) is value]
+    return [homes[0], str(name)] if homes and value is not None else None
 
 
-def _imported(module: str, name: str) -> Any:
-    if module.partition(".")[0] not in _LIBRARIES:
+def _found(alias: str, module: str, name: str) -> Any:
+    """A library's object, without importing. Only mathematics may go by another name."""
+    if name:  # older files give a function's private module
+        homes = [home for home in _LIBRARIES if f"{module}.".startswith(f"{home}.")]
+        module = max(homes, key=len, default="")
+    if module not in _LIBRARIES or module not in sys.modules:
         return None
-    found = importlib.import_module(module)
-    return getattr(found, name, None) if name else found
+    if not name:
+        return sys.modules[module]
+    found = vars(sys.modules[module]).get(name)
+    honest = alias == name or module in _MATHEMATICS or isinstance(found, np.ufunc)
+    return found if honest and callable(found) else None
 
 
 def state(namespace: Mapping[str, Any]) -> dict[str, Any]:
     """Constants by value, library functions by name, and only the names of the rest."""
     values = {name: value for name, value in namespace.items() if _is_plain(value)}
-    rest = {name: _address(value) for name, value in namespace.items() if name not in values}
+    rest = {name: _address(name, value) for name, value in namespace.items() if name not in values}
     return {"values": values, "imports": rest}
 
 
 def restore(saved: dict[str, Any], scope: Mapping[str, Any]) -> dict[str, Any]:
     """The saved names, with the user's own functions taken from ``scope``; None if absent."""
     imports = {
-        name: _imported(*address) if address else scope.get(name)
+        name: (address and _found(name, *address)) or scope.get(name)
         for name, address in saved["imports"].items()
     }
     return saved["values"] | imports

@@ -1,0 +1,87 @@
+"""The text of a formula, before an engine sees it."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Sequence
+from typing import Any
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+_POWER = re.compile(r"\s*(?:\*\*|\^)\s*([-\w.]*)")
+
+
+def masked(text: str) -> str:
+    """``text`` with quotes and the brackets of Python code overwritten, at the same length.
+
+    The symbols that remain are the formula's own operators and parentheses.
+    """
+    kept: list[str] = []
+    depth, last = 0, ""
+    for symbol in _QUOTED.sub(lambda match: "_" * len(match[0]), text):
+        call = symbol == "(" and (depth > 0 or last.isalnum() or last == "_")
+        depth += call or symbol in "[{"
+        kept.append("_" if depth else symbol)
+        depth -= depth > 0 and symbol in ")]}"
+        last = last if symbol.isspace() else kept[-1]
+    return "".join(kept)
+
+
+def sides(text: str) -> tuple[str, str]:
+    """What stands before the ``~``, if there is one, and what follows it."""
+    outline = masked(text)
+    if "|" in outline:
+        raise ValueError(
+            "A formula takes no '|'. Give a zero part's terms as inflation= or hurdle=, and a "
+            "random intercept as groups=. For a logical or, write I(a | b)."
+        )
+    at = outline.find("~")
+    return text[: max(at, 0)].strip(), text[at + 1 :]
+
+
+def with_dot(text: str, others: Sequence[Any], engine: Any) -> str:
+    """A right-hand side with ``.`` written out as the columns ``others``."""
+    for dot in reversed(list(_DOT.finditer(masked(text)))):
+        if odd := [name for name in others if not isinstance(name, str)]:
+            raise ValueError(f"'.' needs columns named by text. Rename the column {odd[0]!r}.")
+        names = [
+            name if name.isidentifier() and not keyword.iskeyword(name) else engine.quoted(name)
+            for name in others
+        ]
+        listed = " + ".join(names) or "1"
+        listed = listed if text.strip() == "." else f"({listed})"
+        text = text[: dot.start()] + listed + text[dot.end() :]
+    return text
+
+
+def _operand(outline: str) -> int:
+    """Where the last factor, or group in parentheses, starts."""
+    depth = 0
+    for at in reversed(range(len(outline))):
+        depth += (outline[at] == ")") - (outline[at] == "(")
+        if depth < 0 or (depth == 0 and outline[at] in "+-*/:^"):
+            return at + 1
+    return 0
+
+
+def check_powers(text: str, engine: Any) -> None:
+    """Refuse a power of one term, which to an engine is that term crossed with itself."""
+    outline = masked(text)
+    for power in _POWER.finditer(outline):
+        start = _operand(outline[: power.start()])
+        base, written = text[start : power.start()].strip(), text[start : power.end()].strip()
+        exponent = text[power.start(1) : power.end(1)] or "2"
+        try:
+            single = len({code for term in engine.factors(base) for code in term}) < 2
+        except Exception:  # arithmetic, such as (x - 5), is no group of terms
+            single = True
+        if single:
+            raise ValueError(
+                f"In a formula, {written!r} is not a power. Write I({base}**{exponent})."
+            )
+        if "^" in power[0] and engine.name == "patsy":
+            raise ValueError(
+                f"Write {written!r} as {base}**{exponent} for interactions, or as "
+                f"I({base}**{exponent}) for a power."
+            )
