@@ -116,7 +116,9 @@ class Covariates:
             return list(column.cat.categories)
         marks = (f"C({name})", f"C({name},", f"C(Q({name!r})", f'C(Q("{name}")')
         coded = any(code.startswith(marks) for _, term, _ in self._terms() for code in term.codes)
-        coded = coded or any(name in part.formula.plan.flags for part in self.parts)
+        flag = any(name in part.formula.plan.flags for part in self.parts)
+        if flag and not coded and column.dtype.kind in "if" and column.dropna().isin((0, 1)).all():
+            return [0, 1]
         return (
             sorted(column.dropna().unique().tolist())
             if coded or column.dtype.kind not in "if"

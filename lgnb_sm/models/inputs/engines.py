@@ -152,11 +152,12 @@ def _materializer() -> Any:
         """Runs rewritten factors, and refuses the unknown levels that formulaic only warns of."""
 
         rewritten: Mapping[str, str]
+        encoders: Mapping[str, Any]
 
         @override
         def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
             found = super()._evaluate(self.rewritten.get(expr, expr), metadata, spec)
-            known = spec.encoder_state.get(expr, (None, {}))[1].get("categories")
+            known = self.encoders.get(expr, (None, {}))[1].get("categories")
             if known is not None:
                 values = pd.Series(getattr(found[0], "__wrapped__", found[0]))
                 if len(unseen := values[~values.isin(known)].unique()):
@@ -195,7 +196,7 @@ class Formulaic:
         from formulaic import ModelSpec
 
         maker = _materializer()(frame, context=code.namespace | extras)
-        maker.rewritten = code.rewritten
+        maker.rewritten, maker.encoders = code.rewritten, {} if spec is None else spec.encoder_state
         if spec is None:
             matrix = maker.get_model_matrix(ModelSpec(self._parse(code.text), na_action="ignore"))
             return matrix.model_spec, np.asarray(matrix, float)
