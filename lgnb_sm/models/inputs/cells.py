@@ -50,9 +50,17 @@ def levels(
             continue
         values = pd.Series(values, copy=False)
         categorical = coded or values.dtype.kind not in "iuf"
-        if categorical or (code in crossed and ((values == 0) | (values == 1)).all()):
+        if values.dtype == "category":
+            found[code] = Levels(values.cat.codes.to_numpy(), len(values.cat.categories), True)
+        elif not categorical:
+            if (
+                code in crossed
+                and ((ones := values.to_numpy() == 1) | (values.to_numpy() == 0)).all()
+            ):
+                found[code] = Levels(ones.view(np.int8), 2, False)
+        else:
             codes, labels = pd.factorize(values)
-            found[code] = Levels(codes, len(labels), categorical)
+            found[code] = Levels(codes, len(labels), True)
     return found
 
 

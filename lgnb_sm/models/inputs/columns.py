@@ -188,18 +188,24 @@ def kind_of(series: pd.Series) -> Any:
 
 def conformed(series: pd.Series, kind: Any) -> pd.Series:
     """A column of new rows in the type that the fit saw."""
-    return around_gaps(series, lambda present: _conformed(present, kind))
+    if not isinstance(kind, list):
+        return around_gaps(series, lambda present: _conformed(present, kind))
+    codes, found = pd.factorize(series)
+    levels = pd.Index(kind[0], dtype=object, tupleize_cols=False)
+    place = {level: at for at, level in enumerate(kind[0])}
+    if unseen := [value for value in found if value not in place]:
+        raise ValueError(
+            f"Column {series.name!r} has the level(s) {examples(unseen)}, which "
+            f"the fit did not see. It knows {examples(kind[0], 10)}."
+        )
+    codes = np.array([*(place[value] for value in found), -1])[codes]
+    factor = pd.Categorical.from_codes(codes, levels, kind[1])
+    return pd.Series(factor, series.index, name=series.name)
 
 
 def _conformed(series: pd.Series, kind: Any) -> pd.Series:
-    if isinstance(kind, list):
-        values = series.astype(object)
-        if len(unseen := values[~values.isin(kind[0])].unique()):
-            raise ValueError(
-                f"Column {series.name!r} has the level(s) {examples(unseen)}, which "
-                f"the fit did not see. It knows {examples(kind[0], 10)}."
-            )
-        return values.astype(pd.CategoricalDtype(pd.Index(kind[0], dtype=object), kind[1]))
+    if kind in "bif" and series.dtype == {"b": bool, "i": np.int64, "f": np.float64}[kind]:
+        return series
     if kind not in "bif":
         return plain(series) if len(series) else series.astype(object)
     values = pd.Series(numbers(series, "The"), index=series.index, name=series.name)

@@ -210,12 +210,20 @@ class Formula:
         for code in plan.loose.intersection(derived.refused):
             raise refusal(code)
         pieces, frame = derived.compute(plan, frame, moved), frame.assign(**moved or {})
-        gaps = [frame[name].isna().to_numpy() for name in plan.direct]
+        direct = pd.DataFrame(
+            {name: columns.conformed(frame[name], self.kinds[name]) for name in plan.direct},
+            frame.index,
+            copy=False,
+        )
+        gaps = [series.isna().to_numpy() for _, series in direct.items()]
         keep = ~np.logical_or.reduce([np.zeros(len(frame), bool), *gaps, *pieces.gaps.values()])
-        rows = frame if keep.all() else frame[keep].reset_index(drop=True)
-        direct = {name: columns.conformed(rows[name], self.kinds[name]) for name in plan.direct}
+        if not keep.all():
+            rows = direct[keep].reset_index(drop=True)
+            direct = pd.DataFrame(
+                {n: columns.conformed(rows[n], self.kinds[n]) for n in rows}, rows.index
+            )
         side = Side(plan, derived, pieces, keep)
-        return *side.inputs(pd.DataFrame(direct, rows.index), self.piece_kinds), keep
+        return *side.inputs(direct, self.piece_kinds), keep
 
     def _built(self, data: pd.DataFrame, extras: dict[str, Any]) -> tuple[Any, Array]:
         code = Code(self.text, self.plan.rewritten, self.namespace)
@@ -272,11 +280,13 @@ class Formula:
     @classmethod
     def restore(cls, saved: dict[str, Any], user_scope: Mapping[str, Any]) -> Formula:
         known: dict[str, Any] = {
+            "old_rows": None,
+            "_spec": None,
             "terms": [Term(**term) for term in saved["terms"]],
             "namespace": scope.restore(saved["namespace"], user_scope),
             "derived": saved.get("derived") and Derived(**saved["derived"]),
         }
-        made = cls(**saved | known | {"old_rows": None, "_spec": None})
+        made = cls(**saved | known)
         if made._has_engine:
             codes, shown = set(made._codes), "\n".join(made.names)
             stored = [

@@ -136,7 +136,8 @@ def build(
         for design, part in zip(designs, parts, strict=True):
             formulas.check_finite(design, part.names)
     elif complete.any():
-        rows = pd.DataFrame(data, pd.RangeIndex(len(index)))[complete]
+        rows = pd.DataFrame(data, pd.RangeIndex(len(index)), copy=False)
+        rows = rows if complete.all() else rows[complete]
         designs = [part.formula.matrix(rows) for part in parts]
         if not (known := ~np.isnan(sum(design[:, 0] for design in designs))).all():
             designs = [design[known] for design in designs]

@@ -200,11 +200,15 @@ def from_formula(
     variables, how, namespace = resolve(every, engine, data, caller)
     response = next((name for name, use in scope.uses(left) if use == "bare"), left)
 
+    absent = {name: series.isna().to_numpy() for name, series in variables.items()}
+
     def table(chosen: Iterable[str], rows: Array) -> pd.DataFrame:
         taken, which = {}, slice(None) if rows.all() else rows
         for name in chosen:
             series = variables[name][which].reset_index(drop=True)
-            taken[name] = columns.around_gaps(series, partial(prepared, how=how[name]))
+            convert = partial(prepared, how=how[name])
+            complete = not absent[name][which].any()
+            taken[name] = convert(series) if complete else columns.around_gaps(series, convert)
         return pd.DataFrame(taken, index=pd.RangeIndex(int(rows.sum())), copy=False)
 
     wanted, sides = _subset_mask(options.get("subset"), data.index, data), []
@@ -214,7 +218,7 @@ def from_formula(
         plan = Plan(side_codes if wanted.any() else [], variables, outside, engine.builtins())
         read = {name for node in plan.pieces.values() for name in plan.reads(node)}
         sides.append(Side.of(plan, table(read - plan.tables, wanted)))
-        gaps |= {n: series.isna().to_numpy() for n, series in variables.items() if n in plan.direct}
+        gaps |= {name: rows for name, rows in absent.items() if name in plan.direct}
         for name, missing in sides[-1].pieces.gaps.items():
             gaps.setdefault(plan.owners[name], np.zeros(len(data), bool))[wanted] |= missing
     chosen = _Selection(data.index, data, gaps, options, also_missing)
