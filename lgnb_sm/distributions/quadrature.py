@@ -12,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, normal_quadrature
+from lgnb_sm._numeric import Array, blocks, normal_quadrature
 
 # The largest sigma2 that each number of nodes serves, with errors below 5e-7 in a row.
 _SIGMA2_LIMITS = (0.03, 0.13, 0.25, 0.45, 0.9, 1.5, 2.5, 5.0, 10.0)
 _NODE_COUNTS = (5, 7, 9, 11, 15, 21, 31, 61, 121, 201)
 _EVEN_ABOVE = 2.5  # sigma2
 _DEPTH = 17.0  # how far the log of the integrand falls before it is cut off
+_HUGE_COUNT = 1e5
+_BLOCK = 8192  # elements whose temporaries stay in cache
 
 
 class Nodes(NamedTuple):
@@ -87,17 +89,21 @@ def _even_rule(
     drop, slope = fall(sides * reach)
     low, high = sides * np.fmin(reach * (1 + (_DEPTH - drop) / slope), farthest)
 
-    count = int(np.fmin(12 + 7 * np.max(farthest), _NODE_COUNTS[-1]))
+    count = int(np.fmin(13 + 7 * np.max(farthest), _NODE_COUNTS[-1]))
     x, middle, step = np.arange(count) - (count - 1) / 2, (low + high) / 2, (high - low) / count
-    d = np.multiply.outer(x, step)
-    d += middle
-    mass = np.expm1(d)
-    mass *= chance
-    np.log1p(mass, out=mass)
-    mass *= size
-    d *= rise - d * (0.5 / sigma2)
-    np.subtract(d, mass, out=mass)
-    return x, np.exp(mass, out=mass), middle, step
+    mass, bend = np.empty((count, *step.shape)), 0.5 / sigma2
+    exact = np.max(size * chance) > _HUGE_COUNT  # otherwise exp(d) - 1 has digits enough
+    for nodes in blocks(count, _BLOCK // step.size):
+        d = np.multiply.outer(x[nodes], step)
+        d += middle
+        term = np.expm1(d) if exact else np.exp(d) - 1
+        term *= chance
+        np.log1p(term, out=term)
+        term *= size
+        d *= rise - d * bend
+        d -= term
+        np.exp(d, out=mass[nodes])
+    return x, mass, middle, step
 
 
 def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 0) -> Nodes:

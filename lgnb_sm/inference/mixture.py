@@ -158,7 +158,7 @@ class Mixture:
         charted = np.append(parts.chart, -1)[which]
         for j, chart in enumerate(self.charts):
             x[charted == j] = chart.backward(x[charted == j])
-        x[charted < 0] = self.base.sample(rng, np.count_nonzero(charted < 0))
+        x[charted < 0] = self.base.sample(rng, int(np.sum(charted < 0)))
         return x
 
     def log_density(self, x: Array) -> Array:
