@@ -220,6 +220,15 @@ def test_an_empty_cell_is_left_out(formula, cell):
         assert "nan" in str(res.get_margeff().summary()).lower()
 
 
+def test_margins_do_not_assume_a_term_that_was_left_out_away():
+    with pytest.warns(UserWarning, match=r"C\(b\)\[T.1\]:C\(c\)\[T.1\]"):
+        res = smf.poisson("y ~ x + C(b) * C(c)", DATA.query("b + c < 2")).fit()
+    with pytest.warns(UserWarning, match="is NaN"):
+        effects = res.get_margeff().summary_frame()["dy/dx"]
+    assert effects["x"] == pytest.approx(res.params["x"] * res.fittedvalues.mean())
+    assert effects.drop("x").isna().all() and len(res.wald_test_terms().table) == 4
+
+
 def test_a_saturated_table():
     d = pd.DataFrame({"y": [31, 17, 109, 122], "a": list("uuvv"), "b": list("stst")})
     model = smf.poisson("y ~ a * b", d)

@@ -101,8 +101,11 @@ def _has_empty_cell(factors: list[Levels]) -> bool:
     shape = [factor.size for factor in factors]
     if (cells := math.prod(shape)) > len(factors[0].codes):
         return True
-    at = np.ravel_multi_index([factor.codes for factor in factors], shape, mode="clip")
-    return not np.bincount(at, minlength=cells).all()
+    for rows in (slice(20_000), slice(None)):  # the first rows usually fill every cell
+        at = np.ravel_multi_index([factor.codes[rows] for factor in factors], shape, mode="clip")
+        if np.bincount(at, minlength=cells).all():
+            return False
+    return True
 
 
 def left_out(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.models.inputs import cells, columns, expressions, scope
 from lgnb_sm.models.inputs.derived import Derived, explained, is_row_wise, refusal
 from lgnb_sm.models.inputs.engines import ENGINES, Code, Term
@@ -125,10 +126,9 @@ class Formula:
     def _leave_out(self, omitted: dict[str, Any]) -> None:
         kept = np.delete(np.arange(len(self.names)), omitted["columns"]).tolist()
         place = {j: at for at, j in enumerate(kept)}
-        terms = [
+        self.terms = [
             t._replace(columns=[place[j] for j in t.columns if j in place]) for t in self.terms
         ]
-        self.terms = [term for term in terms if term.columns]
         self.names, self.omitted = [self.names[j] for j in kept], omitted
 
     @property
@@ -231,6 +231,7 @@ class Formula:
             return ENGINES[self.engine].build(code, self.spec, data, extras)
 
     @quiet
+    @one_at_a_time()
     def matrix(self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None) -> Array:
         """The design for new rows: NaN in a row that lacks a term, or is in an empty cell.
 

@@ -155,6 +155,8 @@ class Interpreter:
                 whole = isinstance(flags, pd.Series) and flags.dtype.kind == "i"
                 if isinstance(logic, ast.Invert) and whole:
                     return (flags == 0).astype(np.int64)
+            if isinstance(logic, ast.Pow):  # powers of large integers overflow silently
+                values = {name: 1.0 * value for name, value in values.items()}
             for known, learner in ((pd.cut, _cut), (pd.qcut, _cut), (stats.zscore, _zscore)):
                 if function is known and (self.learning or key in self.learned):
                     call = ast.Call(ast.Name("_learner", ast.Load()), step.args, step.keywords)

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.models.inputs import columns, engines, formulas, scope, syntax
 from lgnb_sm.models.inputs.derived import explained
 from lgnb_sm.models.inputs.expressions import Plan
@@ -179,6 +180,7 @@ def _response(series: pd.Series, name: str) -> Array:
     return y
 
 
+@one_at_a_time()
 def from_formula(
     formula: str,
     zero_formulas: list[str | None],
