@@ -3,6 +3,7 @@
 import io
 import sys
 import threading
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -184,3 +185,21 @@ def test_a_bar_shows_only_where_it_is_watched(monkeypatch):
     notebook = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None))
     monkeypatch.setitem(sys.modules, "IPython", notebook)
     assert not silent(io.StringIO())
+
+
+@pytest.mark.core
+def test_fits_in_threads_swap_warning_filters_only_under_the_lock(monkeypatch):
+    def work():
+        res = smf.negativebinomial("y ~ x + f", DATA, exposure="e").fit("mh", seed=1)
+        res.summary(), res.predict(DATA), res.mcse
+
+    def watched(self):
+        locked.append(_threads._FILTERS._is_owned())
+        return enter(self)
+
+    work()  # imports may swap them too
+    locked, enter = [], warnings.catch_warnings.__enter__
+    with monkeypatch.context() as patch:
+        patch.setattr(warnings.catch_warnings, "__enter__", watched)
+        work()
+    assert locked and all(locked)

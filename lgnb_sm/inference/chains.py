@@ -10,6 +10,7 @@ import numpy as np
 
 from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, blocks, quiet
+from lgnb_sm._threads import one_at_a_time
 
 RHAT_BELOW = 1.01
 #: The bulk ESS that a run of a given length must reach to count as converged.
@@ -103,6 +104,7 @@ class Run(NamedTuple):
 
 
 @quiet
+@one_at_a_time()
 def diagnose(draws: Array) -> tuple[Array, Array]:
     """Rank-normalised split R-hat and bulk ESS of each parameter in (chain, draw, parameter)."""
     from arviz_stats.base import array_stats  # slow to import, and not needed for ML

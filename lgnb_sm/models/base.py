@@ -15,6 +15,7 @@ from scipy import linalg
 from statsmodels.discrete.discrete_model import CountModel
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.inference import mle
 from lgnb_sm.inference.likelihood import Likelihood, column_slices
@@ -59,6 +60,7 @@ class CountRegression(CountModel):
     _zero_part: ClassVar[tuple[str, str, str] | None] = None
     _own_options: ClassVar[tuple[str, ...]] = ()
 
+    @one_at_a_time()
     def _build(
         self, distribution: Distribution, endog: Any, exogs: dict[str, Any], options: dict[str, Any]
     ) -> None:
@@ -76,6 +78,7 @@ class CountRegression(CountModel):
         checks.response(distribution, sample)
         self.whitened  # noqa: B018 (raises if columns are collinear)
 
+    @one_at_a_time()
     def _adopt(
         self,
         distribution: Distribution,
@@ -244,6 +247,7 @@ class CountRegression(CountModel):
         parts = self.sample.y, self.likelihood.frequencies, labels
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
+    @one_at_a_time()
     def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
         """The rows that ``predict`` was asked about."""
         valid = ("exposure", "offset", *(effect.role for effect in self.effects))

@@ -19,7 +19,17 @@ from lgnb_sm.results.predictive import Predictive
 from lgnb_sm.results.record import Fit, Rows
 
 _PROFILE_ROWS = 50_000
-_POSTERIOR_ONLY = ("draws", "rhat", "ess", "mcse", "loo", "waic", "to_arviz", "random_effects")
+_POSTERIOR_ONLY = (
+    "draws",
+    "rhat",
+    "ess",
+    "mcse",
+    "loo",
+    "waic",
+    "to_arviz",
+    "random_effects",
+    "prior_sensitivity",
+)
 
 
 class MLResults(CountResults):

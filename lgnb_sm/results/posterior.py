@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet, tail_probability
+from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.inference import chains
 from lgnb_sm.results import criteria
 from lgnb_sm.results.base import CountResults
@@ -65,6 +66,7 @@ class PosteriorResults(CountResults):
 
     @cached_property
     @quiet
+    @one_at_a_time()
     def mcse(self) -> Array:
         """The Monte Carlo standard error of each posterior mean."""
         from arviz_stats.base import array_stats

@@ -220,6 +220,7 @@ class FitStatistics(LikelihoodModelResults):
         return self._total(np.abs(self.resid_response)) / self.nobs
 
     @cached_property
+    @quiet
     def mspe(self) -> float:
         """The mean squared difference between counts and fitted means."""
         return self._total(self.resid_response**2) / self.nobs
