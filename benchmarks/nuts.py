@@ -7,7 +7,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
-from lgnb_sm.inference.chains import diagnose
+from lgnb_sm.inference.mcmc.chains import diagnose
 
 
 def _coefficients(design, start):

@@ -8,6 +8,7 @@ from lgnb_sm import datasets, families, priors
 from lgnb_sm._version import __version__
 from lgnb_sm.effects.distance import distance_weights
 from lgnb_sm.formula import api as _api  # noqa: F401
+from lgnb_sm.inputs.effects.maps import CAR, SAR
 from lgnb_sm.models.classes import (
     LGNB,
     Hurdle,
@@ -19,10 +20,9 @@ from lgnb_sm.models.classes import (
     ZeroTruncated,
 )
 from lgnb_sm.models.dispersion import estimate_dispersion
-from lgnb_sm.models.inputs.maps import CAR, SAR
-from lgnb_sm.models.storage import load
 from lgnb_sm.priors import Priors
-from lgnb_sm.results.comparison import compare
+from lgnb_sm.results.tables.comparison import compare
+from lgnb_sm.storage.files import load
 
 __all__ = [
     "CAR",

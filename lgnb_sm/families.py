@@ -19,9 +19,9 @@ from statsmodels.genmod import families as stock
 from lgnb_sm import distributions
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Counts, Distribution
-from lgnb_sm.results.prediction import CountDistribution
-from lgnb_sm.results.predictive import Predictive
-from lgnb_sm.results.record import Rows
+from lgnb_sm.regression.estimates import Rows
+from lgnb_sm.results.prediction.intervals import CountDistribution
+from lgnb_sm.results.prediction.predictive import Predictive
 
 __all__ = ["LGNB", "NB1", "InverseGaussianPoisson", "LognormalPoisson"]
 

@@ -11,8 +11,8 @@ from support import assert_same_posterior, dataset, mcse, reference, simulate
 import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm import CAR, SAR, Priors
-from lgnb_sm.effects import fields
-from lgnb_sm.inference.sparse_root import Pattern
+from lgnb_sm.effects import areas
+from lgnb_sm.inference.algebra.cholesky import Pattern
 from lgnb_sm.priors import Gamma, Normal, Uniform
 
 SIDS, EDGES = dataset("nc_sids"), dataset("nc_sids_edges")
@@ -65,7 +65,7 @@ def car():
 @pytest.mark.parametrize("name", MODELS)
 def test_references(name, joint, monkeypatch):
     if not joint:  # as for a large model
-        monkeypatch.setattr("lgnb_sm.inference.latent_joint._MOST_NUMBERS", 0)
+        monkeypatch.setattr("lgnb_sm.inference.mcmc.effects.joint._MOST_NUMBERS", 0)
     res, known = MODELS[name]().fit("gibbs", **QUIET), reference("effects")[name]
     assert res.converged and (res.ess >= 400).all() and (res.rhat < 1.01).all()
     assert (
@@ -195,7 +195,7 @@ def test_a_new_groups_effect_is_integrated_out():
     assert simulated.loc[0, 1] > 0.3 > simulated.loc[0, 2]
 
 
-@pytest.mark.parametrize("make", [fields.car, fields.sar])
+@pytest.mark.parametrize("make", [areas.car, areas.sar])
 def test_sparse_determinants_match_dense_ones(make):
     w = sparse.block_diag([lattice(29), np.ones((3, 3)) - np.eye(3), [[0]]], "csr")
     field, rho = make(sparse.csr_array(w)), np.array([0, -0.99, -0.3, 0.6, 0.999, 0.99999])

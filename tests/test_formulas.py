@@ -16,7 +16,7 @@ from scipy import stats  # noqa: F401 (used by formulas)
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
-from lgnb_sm.models.inputs import columns
+from lgnb_sm.inputs import columns
 
 pytestmark = pytest.mark.core
 

@@ -13,7 +13,8 @@ from support import simulate
 
 import lgnb_sm.formula.api as smf
 from lgnb_sm.distributions import FAMILIES, Counts, Distribution, Hurdle
-from lgnb_sm.inference import polya_gamma, vb
+from lgnb_sm.inference.published import polya_gamma
+from lgnb_sm.inference.variational import vb
 
 
 def test_vb_on_seventeen_rows():

@@ -12,12 +12,13 @@ from scipy import special, stats
 from support import mcse
 
 import lgnb_sm
-from lgnb_sm.inference import gibbs, interleave, moves, polya_gamma
-from lgnb_sm.inference.charts import RidgeChart, SpikeChart
-from lgnb_sm.inference.latent import LatentSampler
-from lgnb_sm.inference.mixture import Mixture
+from lgnb_sm.inference.mcmc import interleave, kernels
+from lgnb_sm.inference.mcmc.effects.blocked import LatentSampler
 from lgnb_sm.inference.posterior import to_chart
-from lgnb_sm.inference.proposal import Proposal
+from lgnb_sm.inference.proposals.charts import RidgeChart, SpikeChart
+from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.mixture import Mixture
+from lgnb_sm.inference.published import gibbs_sweep, polya_gamma
 from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import ARD, BetaPrime, Gamma, Normal, Priors, Uniform
 
@@ -83,22 +84,24 @@ def assert_invariant(before, after):
 
 
 def independence(rng, posterior, proposal, state):
-    new = moves.propose(rng, posterior, proposal, len(state.x), 1)
-    return moves.State(
-        *(part[:, -1] for part in moves.independence(rng, posterior, proposal, state, new))
+    new = kernels.propose(rng, posterior, proposal, len(state.x), 1)
+    return kernels.State(
+        *(part[:, -1] for part in kernels.independence(rng, posterior, proposal, state, new))
     )
 
 
 MOVES = {
     "independence": independence,
-    "random_walk": lambda rng, post, prop, s: moves.random_walk(
+    "random_walk": lambda rng, post, prop, s: kernels.random_walk(
         rng, post, s, -1 - rng.integers(2), 1
     )[0],
-    "ridge_jump": moves.ridge_jump,
-    "hamiltonian": lambda rng, post, prop, s: moves.hamiltonian(
+    "ridge_jump": kernels.ridge_jump,
+    "hamiltonian": lambda rng, post, prop, s: kernels.hamiltonian(
         rng, post, s, prop.information, 0.7
     )[0],
-    "spike_jump": lambda rng, post, prop, s: moves.spike_jump(rng, post, prop, s, rng.integers(2)),
+    "spike_jump": lambda rng, post, prop, s: kernels.spike_jump(
+        rng, post, prop, s, rng.integers(2)
+    ),
 }
 
 
@@ -107,7 +110,7 @@ MOVES = {
 )
 def test_each_collapsed_move(case, move):
     posterior, proposal, _, x = exact(case)
-    rng, state = np.random.default_rng(1), moves.State(x, posterior.log_likelihood(x))
+    rng, state = np.random.default_rng(1), kernels.State(x, posterior.log_likelihood(x))
     for _ in range(10):
         state = MOVES[move](rng, posterior, proposal, state)
     assert_invariant(x, state.x)
@@ -116,7 +119,7 @@ def test_each_collapsed_move(case, move):
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_sweep(case):
     posterior, _, constant, x = exact(case)
-    rng, sweep, moved = np.random.default_rng(1), gibbs.Sweep(posterior, constant, True), x
+    rng, sweep, moved = np.random.default_rng(1), gibbs_sweep.Sweep(posterior, constant, True), x
     for _ in range(25):
         moved = sweep(rng, moved)
     assert_invariant(x, moved)
@@ -128,7 +131,7 @@ def test_the_default_sweep(case):
 def test_independence_steps_from_a_mixture(case, spikes):
     """The mixture is fitted to the wrong law, so only its exact density can put that right."""
     posterior, proposal, constant, x = exact(case)
-    rng, state = np.random.default_rng(1), moves.State(x, posterior.log_likelihood(x))
+    rng, state = np.random.default_rng(1), kernels.State(x, posterior.log_likelihood(x))
     chart = RidgeChart(proposal)
     if spikes is not None:
         chart = SpikeChart(posterior, constant, np.array(spikes, int), np.cov(x[:, :2].T))
@@ -141,13 +144,13 @@ def test_independence_steps_from_a_mixture(case, spikes):
 
 def test_batched_sweeps_between_independence_steps():
     posterior, proposal, constant, x = exact("paper")
-    rng, sweep = np.random.default_rng(1), gibbs.Sweep(posterior, constant, True)
+    rng, sweep = np.random.default_rng(1), gibbs_sweep.Sweep(posterior, constant, True)
 
     def scored(points):
-        state = moves.State(points, posterior.log_likelihood(points))
-        return moves.Candidates(*state, moves.log_weight(posterior, proposal, state))
+        state = kernels.State(points, posterior.log_likelihood(points))
+        return kernels.Candidates(*state, kernels.log_weight(posterior, proposal, state))
 
-    new = moves.propose(rng, posterior, proposal, len(x), 6)
+    new = kernels.propose(rng, posterior, proposal, len(x), 6)
     path = interleave.run(rng, scored(x), new, lambda at: scored(sweep(rng, at)), range(6))
     assert_invariant(x, path.x[:, -1])
 
@@ -157,7 +160,7 @@ def test_batched_sweeps_give_the_path_of_a_chain_run_step_by_step():
     rng, due = np.random.default_rng(0), range(1, 60, 2)
 
     def scored(x):
-        return moves.Candidates(x, -x[..., 0], 1e12 * np.sin(x[..., 0]))
+        return kernels.Candidates(x, -x[..., 0], 1e12 * np.sin(x[..., 0]))
 
     start, new = rng.normal(size=(3, 1)), rng.normal(size=(3, 60, 1))
     path = interleave.run(rng, scored(start), scored(new), lambda x: scored(x + 0.3), due)
@@ -171,7 +174,7 @@ def test_batched_sweeps_give_the_path_of_a_chain_run_step_by_step():
 @pytest.mark.parametrize("case", CASES[:3])
 def test_the_published_sweep(case):
     posterior, _, constant, x = exact(case)
-    rng, sweep = np.random.default_rng(1), gibbs.Sweep(posterior, constant, False)
+    rng, sweep = np.random.default_rng(1), gibbs_sweep.Sweep(posterior, constant, False)
     state = sweep.complete(rng, x[:, : posterior.k_coef], posterior.log_theta(x))
     for _ in range(40):
         state = sweep.step(rng, state)
@@ -195,8 +198,8 @@ def test_polya_gamma_moments(h, z):
 def test_latent_counts_follow_the_papers_table(r):
     """For a count y, P(L = j) is proportional to the Stirling number |s(y, j)| times r**j."""
     table = np.array([120, 274, 225, 85, 15, 1]) * r ** np.arange(1, 7)
-    draws = gibbs.draw_tables(
-        np.random.default_rng(1), gibbs.exceedances(np.array([0, 6])), np.full(50_000, r)
+    draws = gibbs_sweep.draw_tables(
+        np.random.default_rng(1), gibbs_sweep.exceedances(np.array([0, 6])), np.full(50_000, r)
     )
     low, high = stats.binom.interval(1 - 1e-5, 50_000, table / table.sum())
     seen = np.bincount(draws, minlength=7)[1:]

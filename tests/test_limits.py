@@ -22,9 +22,9 @@ from lgnb_sm import _progress, _threads, distributions
 from lgnb_sm.effects import distance
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.models.fitting import sandwich
-from lgnb_sm.results import diagnostics, likelihood_ratio
-from lgnb_sm.results.predictive import Predictive
-from lgnb_sm.results.tallies import Tallies
+from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
+from lgnb_sm.results.hypotheses.weighted_draws import Tallies
+from lgnb_sm.results.prediction.predictive import Predictive
 
 DATA = simulate(0, 40)
 

@@ -20,7 +20,7 @@ from support import KINDS, fit_kind, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
-from lgnb_sm.results.plots import rootogram_table
+from lgnb_sm.results.plots.diagnostic import rootogram_table
 
 DATA = simulate(0, 150).assign(secret="confidential")
 NEW = DATA.head(4).set_axis(list("pqrs"))

@@ -24,7 +24,7 @@ from support import ROOT, fit_kind, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
-from lgnb_sm.results import archive
+from lgnb_sm.storage import archive
 
 pytestmark = pytest.mark.core
 

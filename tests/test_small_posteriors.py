@@ -10,7 +10,7 @@ from support import mcse, simulate
 import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm.distributions import LGNB, Counts
-from lgnb_sm.inference import work
+from lgnb_sm.inference.mcmc import work
 
 
 def cells(scale, low, high, count):

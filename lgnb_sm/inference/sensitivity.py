@@ -9,7 +9,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.distributions import Counts
-from lgnb_sm.inference.newton import Optimum
+from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.posterior import Posterior
 
 _LEAST_EFFECTIVE = 50  # draws, below which importance weights cannot judge their own error

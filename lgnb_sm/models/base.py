@@ -16,19 +16,22 @@ from statsmodels.discrete.discrete_model import CountModel
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.designs.dense import Whitened
 from lgnb_sm.distributions import Distribution
-from lgnb_sm.inference import mle
 from lgnb_sm.inference.likelihood import Likelihood, column_slices
-from lgnb_sm.inference.newton import Optimum
-from lgnb_sm.inference.whitening import Whitened
-from lgnb_sm.models import checks, effects, fitting, storage
-from lgnb_sm.models.inputs import new_rows, scope
-from lgnb_sm.models.inputs import sample as samples
-from lgnb_sm.models.inputs.sample import Sample
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inputs import new_rows, options
+from lgnb_sm.inputs import sample as samples
+from lgnb_sm.inputs.effects import options
+from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.models import fitting
 from lgnb_sm.priors import Priors
-from lgnb_sm.results import prediction
-from lgnb_sm.results.predictive import Predictive
-from lgnb_sm.results.record import Rows
+from lgnb_sm.regression.estimates import Rows
+from lgnb_sm.results.prediction import intervals
+from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.storage import files
 
 _ROW_OPTIONS = ("offset", "exposure", "freq_weights", "subset", "missing", "groups")
 _OPTIONS = (*_ROW_OPTIONS, "priors", "spatial")
@@ -64,18 +67,18 @@ class CountRegression(CountModel):
     def _build(
         self, distribution: Distribution, endog: Any, exogs: dict[str, Any], options: dict[str, Any]
     ) -> None:
-        checks.known_options(options, _OPTIONS + self._own_options, type(self).__name__)
+        options.known_options(options, _OPTIONS + self._own_options, type(self).__name__)
         priors, spatial = options.get("priors"), options.get("spatial")
         if isinstance(priors, str):
-            checks.one_of("A name for priors", priors, ("unit_free",))
+            options.one_of("A name for priors", priors, ("unit_free",))
             priors = Priors.unit_free()
         if priors is not None and not isinstance(priors, Priors):
             raise TypeError(f"priors must be a lgnb_sm.Priors, such as Priors(coef={priors!r}).")
         sample = endog
         if not isinstance(sample, Sample):
             sample = samples.from_arrays(endog, exogs, _row_options(options))
-        self._adopt(distribution, sample, priors, effects.build(distribution, sample, spatial))
-        checks.response(distribution, sample)
+        self._adopt(distribution, sample, priors, options.build(distribution, sample, spatial))
+        options.response(distribution, sample)
         self.whitened  # noqa: B018 (raises if columns are collinear)
 
     @one_at_a_time()
@@ -84,7 +87,7 @@ class CountRegression(CountModel):
         distribution: Distribution,
         sample: Sample,
         priors: Priors | None,
-        model_effects: list[effects.Effect],
+        model_effects: list[options.Effect],
         facts: Mapping[str, Any] | None = None,
     ) -> None:
         """Become the model of this sample. With ``facts`` about them, its rows may be gone."""
@@ -93,7 +96,7 @@ class CountRegression(CountModel):
         self.slices = column_slices(sample.designs)
         self.k_coef, self.has_data = self.slices[-1].stop, sample.y.size > 0
         prefixes = ["", self._zero_part[2] if self._zero_part else ""]
-        self.param_names, self.terms = checks.names(
+        self.param_names, self.terms = options.names(
             sample.parts, prefixes, distribution, model_effects
         )
         for part in sample.parts:
@@ -112,7 +115,7 @@ class CountRegression(CountModel):
     def _measure(self) -> dict[str, Any]:
         y, weights = self.sample.y, self.freq_weights
         nobs = y.size if weights is None else round(weights.sum())
-        checks.enough_rows(nobs, y.size, self.sample)
+        options.enough_rows(nobs, y.size, self.sample)
         constants = [part.constant for part in self.whitened]
         return {"nobs": nobs, "n_rows": y.size, "largest": float(y.max()), "constants": constants}
 
@@ -158,9 +161,9 @@ class CountRegression(CountModel):
         if cls._zero_part:
             default = inspect.signature(cls).parameters[cls._zero_part[0]].default
             zero_formulas.append(
-                checks.zero_formula(options.pop(cls._zero_part[0], default), cls._zero_part)
+                options.zero_formula(options.pop(cls._zero_part[0], default), cls._zero_part)
             )
-        checks.known_options(options, _OPTIONS + cls._own_options, cls.__name__)
+        options.known_options(options, _OPTIONS + cls._own_options, cls.__name__)
         rows = _row_options(options | {"subset": subset})
         sample = samples.from_formula(
             formula, zero_formulas, data, rows, scope.capture(eval_env, 1)
@@ -199,7 +202,7 @@ class CountRegression(CountModel):
     @cached_property
     def whitened(self) -> list[Whitened]:
         self._require_data()
-        return checks.whitened(self.sample)
+        return options.whitened(self.sample)
 
     @cached_property
     def transform(self) -> Array:
@@ -221,7 +224,7 @@ class CountRegression(CountModel):
     @cached_property
     def rows(self) -> Rows:
         self._require_data()
-        levels = effects.levels(self.effects, [effect.codes for effect in self.effects])
+        levels = options.levels(self.effects, [effect.codes for effect in self.effects])
         return Rows(tuple(self.sample.designs), self.sample.total_offset, levels, self.sample.index)
 
     @cached_property
@@ -235,7 +238,7 @@ class CountRegression(CountModel):
     @cached_property
     def maximum(self) -> Optimum:
         """The maximum of ``likelihood``."""
-        return mle.fit(self.likelihood)
+        return fixed.fit(self.likelihood)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -251,7 +254,7 @@ class CountRegression(CountModel):
     def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
         """The rows that ``predict`` was asked about."""
         valid = ("exposure", "offset", *(effect.role for effect in self.effects))
-        checks.known_options(columns, valid + (self._zero_part or ())[1:2], "predict")
+        options.known_options(columns, valid + (self._zero_part or ())[1:2], "predict")
         given = {role: value for role, value in columns.items() if value is not None}
         if exog is None and not given:
             return self.rows
@@ -259,7 +262,7 @@ class CountRegression(CountModel):
 
     def map_of(self, weights: Any, area: Any) -> tuple[Any, Array]:
         """A weight matrix and each row's area in it: those given, or the model's own."""
-        return effects.map_of(self, weights, area)
+        return options.map_of(self, weights, area)
 
     def _at(self, params: Any) -> tuple[Likelihood, Array]:
         """The likelihood in the user's units, and checked parameters for it."""
@@ -308,10 +311,10 @@ class CountRegression(CountModel):
         if self.effects:
             raise ValueError("With spatial or group effects, use the results' predict.")
         rows = self.rows_for(exog, False, columns)
-        counts = prediction.counts_asked(y_values, self.largest) if which == "prob" else None
+        counts = intervals.counts_asked(y_values, self.largest) if which == "prob" else None
         point = Predictive(self.distribution, self._checked(params)[None])
         return rows.filled(
-            point.average(rows, prediction.quantity(self.distribution, which, counts)).T
+            point.average(rows, intervals.quantity(self.distribution, which, counts)).T
         )
 
     def fit(self, method: Any = None, **options: Any) -> Any:
@@ -344,10 +347,10 @@ class CountRegression(CountModel):
 
     def state(self) -> dict[str, Any]:
         """The model as plain data."""
-        return storage.model_state(self)
+        return files.model_state(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce(self)
+        return files.reduce(self)
 
 
 def _row_options(options: Mapping[str, Any]) -> dict[str, Any]:

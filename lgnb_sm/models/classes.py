@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm import distributions
-from lgnb_sm.models import checks
+from lgnb_sm.inputs import options
+from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
-from lgnb_sm.models.inputs.sample import Sample
 
 
 class Poisson(CountRegression):
@@ -48,7 +48,7 @@ class NegativeBinomial(CountRegression):
     _own_options = ("loglike_method",)
 
     def __init__(self, endog: Any, exog: Any, loglike_method: str = "nb2", **options: Any) -> None:
-        name = checks.one_of("loglike_method", loglike_method, ("nb2", "nb1"))
+        name = options.one_of("loglike_method", loglike_method, ("nb2", "nb1"))
         self.methods = ("mle", "mh", "moments") + ("gibbs",) * (name == "nb2")
         self._build(distributions.FAMILIES[name], endog, {"exog": exog}, options)
 
@@ -117,7 +117,7 @@ class InverseGaussianPoisson(CountRegression):
 
 
 def _family(name: str) -> distributions.Distribution:
-    return distributions.FAMILIES[checks.one_of("family", name, distributions.FAMILIES)]
+    return distributions.FAMILIES[options.one_of("family", name, distributions.FAMILIES)]
 
 
 def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: tuple[str, str, str]) -> Any:

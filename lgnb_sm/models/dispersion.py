@@ -12,14 +12,16 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import NB2
-from lgnb_sm.inference import chains, mle, one_sample
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.models import checks
-from lgnb_sm.models.fitting import remarks
+from lgnb_sm.inference.mcmc import chains
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.published import one_sample
+from lgnb_sm.inputs import options
+from lgnb_sm.inputs import sample as samples
+from lgnb_sm.models.fitting import posterior_notes
 from lgnb_sm.models.fitting.bayesian import resolve_seed
-from lgnb_sm.models.inputs import sample as samples
 from lgnb_sm.priors import Gamma
-from lgnb_sm.results.prediction import check_level
+from lgnb_sm.results.prediction.intervals import check_level
 
 _METHODS = ("gibbs", "vb", "mle", "mme", "mqle")
 
@@ -59,7 +61,9 @@ class DispersionResults:
         if self.method == "mle":
             likelihood, best = self._basis
             guess = (best.x[1] + 1 / self.mean) * np.sqrt(2 / self.nobs)
-            limits = 1 / np.array(mle.profile_interval(likelihood, best, 1, guess, 1 - alpha))[::-1]
+            limits = (
+                1 / np.array(fixed.profile_interval(likelihood, best, 1, guess, 1 - alpha))[::-1]
+            )
         elif self.method == "gibbs":
             limits = np.quantile(self.draws, levels)
         else:
@@ -77,7 +81,7 @@ class DispersionResults:
 
 def _by_likelihood(found: DispersionResults, values: Array, frequencies: Array) -> None:
     likelihood = Likelihood(NB2(), values, (np.ones((values.size, 1)),), 0 * values, frequencies)
-    best = mle.fit(likelihood)
+    best = fixed.fit(likelihood)
     found.r, found.converged, found._basis = (
         float(1 / best.x[1]),
         best.converged,
@@ -107,7 +111,7 @@ def _by_gibbs(
     found.rhat, found.ess = float(run.rhat[0]), float(run.ess[0])
     found.mcse = float(array_stats.mcse(draws, method="mean"))
     if not run.converged:
-        found.notes.append(remarks.not_converged(["r"], run, published=False))
+        found.notes.append(posterior_notes.not_converged(["r"], run, published=False))
 
 
 @quiet
@@ -140,10 +144,10 @@ def estimate_dispersion(
     >>> round(found.r, 4)
     1.1667
     """
-    method = checks.one_of("method", method, _METHODS)
+    method = options.one_of("method", method, _METHODS)
     valid = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
-    checks.known_options(options, valid if method == "gibbs" else valid[:1], f"method={method!r}")
-    checks.whole_numbers(options)
+    options.known_options(options, valid if method == "gibbs" else valid[:1], f"method={method!r}")
+    options.whole_numbers(options)
     if not isinstance(prior := prior or Gamma(), Gamma):
         raise TypeError(f"prior must be a lgnb_sm.priors.Gamma, not {prior!r}.")
     sample = samples.from_arrays(counts, {"exog": None}, {"freq_weights": freq_weights})

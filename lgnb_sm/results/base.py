@@ -13,13 +13,17 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from lgnb_sm import families
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.results import archive, diagnostics, likelihood_ratio, plots, prediction, summary
-from lgnb_sm.results.margins import MarginalEffects
-from lgnb_sm.results.outcome import TestResult
-from lgnb_sm.results.predictive import Predictive, RowFunction
-from lgnb_sm.results.record import Rows
-from lgnb_sm.results.statistics import FitStatistics
-from lgnb_sm.results.tables import Summary, Summary2
+from lgnb_sm.regression.estimates import Rows
+from lgnb_sm.results.fitted import FitStatistics
+from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
+from lgnb_sm.results.hypotheses.statistic import TestResult
+from lgnb_sm.results.plots import diagnostic
+from lgnb_sm.results.prediction import intervals
+from lgnb_sm.results.prediction.margins import MarginalEffects
+from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
+from lgnb_sm.results.tables import summary
+from lgnb_sm.results.tables.rendering import Summary, Summary2
+from lgnb_sm.storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +49,7 @@ class CountResults(FitStatistics):
 
     def _quantity(self, which: str, counts: Array | None) -> RowFunction:
         source = self._mixture if which in ("prob", "prob-zero") else self._moments
-        return prediction.quantity(source.distribution, which, counts)
+        return intervals.quantity(source.distribution, which, counts)
 
     def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
         if which == "var":
@@ -53,13 +57,13 @@ class CountResults(FitStatistics):
         source = self._mixture if which in ("prob", "prob-zero") else self._moments
         return source.average(rows, self._quantity(which, counts))
 
-    def _distribution(self, rows: Rows) -> prediction.CountDistribution:
-        return prediction.CountDistribution(self._moments, self._mixture, rows)
+    def _distribution(self, rows: Rows) -> intervals.CountDistribution:
+        return intervals.CountDistribution(self._moments, self._mixture, rows)
 
     def _counts(self, which: str, y_values: Any) -> Array | None:
         if which != "prob" and y_values is not None:
             raise ValueError("y_values applies only to which='prob'.")
-        return prediction.counts_asked(y_values, self.model.largest) if which == "prob" else None
+        return intervals.counts_asked(y_values, self.model.largest) if which == "prob" else None
 
     def predict(
         self,
@@ -97,14 +101,14 @@ class CountResults(FitStatistics):
         which: str = "mean",
         y_values: Any = None,
         **columns: Any,
-    ) -> prediction.PredictionResults:
+    ) -> intervals.PredictionResults:
         """``predict``, with standard errors and confidence and prediction intervals."""
         rows = self.model.rows_for(exog, transform, columns)
-        return prediction.PredictionResults(self, rows, which, self._counts(which, y_values))
+        return intervals.PredictionResults(self, rows, which, self._counts(which, y_values))
 
     def get_distribution(
         self, exog: Any = None, transform: bool = True, **columns: Any
-    ) -> prediction.CountDistribution:
+    ) -> intervals.CountDistribution:
         """The distribution of each row's count. The arguments are those of ``predict``."""
         return self._distribution(self.model.rows_for(exog, transform, columns))
 
@@ -266,23 +270,23 @@ class CountResults(FitStatistics):
 
     def plot_rootogram(self, max_count: int | None = None, ax: Any = None) -> Figure:
         """Observed frequencies hanging from the expected ones, on a square-root scale."""
-        return plots.rootogram(self, max_count, ax)
+        return diagnostic.rootogram(self, max_count, ax)
 
     def plot_residuals(self, seed: Any = 0) -> Figure:
         """Randomised quantile residuals: a normal QQ plot, and against the fitted means."""
-        return plots.residuals(self, seed)
+        return diagnostic.residuals(self, seed)
 
     def plot_trace(self, params: Any = None) -> Figure:
         """Each chain's path and autocorrelation."""
-        return plots.trace(self, params)
+        return diagnostic.trace(self, params)
 
     def plot_posterior(self, params: Any = None, alpha: float = 0.05) -> Figure:
         """Each parameter's posterior and interval; for an ML fit, its normal approximation."""
-        return plots.posterior(self, params, alpha)
+        return diagnostic.posterior(self, params, alpha)
 
     def plot_dispersion(self) -> Figure:
         """``kappa``, and its split between the gamma and the lognormal part."""
-        return plots.dispersion(self)
+        return diagnostic.dispersion(self)
 
     def _statistics(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._kept}

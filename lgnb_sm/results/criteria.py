@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
-from lgnb_sm.results.predictive import Predictive
+from lgnb_sm.results.prediction.predictive import Predictive
 
 _K_LIMIT, _VARIANCE_LIMIT = 0.7, 0.4
 

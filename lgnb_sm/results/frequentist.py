@@ -11,12 +11,12 @@ from scipy import stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.distributions import NB1
-from lgnb_sm.inference import mle
 from lgnb_sm.inference.likelihood import row_arguments
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.regression.estimates import Fit, Rows
 from lgnb_sm.results.base import CountResults
-from lgnb_sm.results.prediction import check_level
-from lgnb_sm.results.predictive import Predictive
-from lgnb_sm.results.record import Fit, Rows
+from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.results.prediction.predictive import Predictive
 
 _PROFILE_ROWS = 50_000
 _POSTERIOR_ONLY = (
@@ -84,7 +84,7 @@ class MLResults(CountResults):
             model, p = self.model, self.model.k_coef
             self._profiles[alpha] = np.array(
                 [
-                    mle.profile_interval(
+                    fixed.profile_interval(
                         model.likelihood, model.maximum, j, min(self.bse[j], 10 + theta), 1 - alpha
                     )
                     for j, theta in enumerate(self._theta, p)

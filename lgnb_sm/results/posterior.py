@@ -12,12 +12,12 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet, tail_probability
 from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.inference import chains
+from lgnb_sm.inference.mcmc import chains
+from lgnb_sm.regression.estimates import Fit, Rows
 from lgnb_sm.results import criteria
 from lgnb_sm.results.base import CountResults
-from lgnb_sm.results.prediction import check_level
-from lgnb_sm.results.predictive import Predictive
-from lgnb_sm.results.record import Fit, Rows
+from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.results.prediction.predictive import Predictive
 
 
 class PosteriorResults(CountResults):

@@ -9,10 +9,10 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.posterior import PosteriorResults
-from lgnb_sm.results.record import Fit
 
 _BY_PARAMETER = ("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse")
 _BY_ROW = ("fittedvalues", "mu", "resid", "resid_response", "resid_pearson", "resid_deviance")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lgnb_sm.results.archive import FORMAT_VERSION
+from lgnb_sm.storage.archive import FORMAT_VERSION
 
 
 def main():

@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _threads
-from lgnb_sm.models import checks
+from lgnb_sm.inputs import options
 from lgnb_sm.models.fitting import bayesian, point
 from lgnb_sm.results.statsmodels_wrappers import wrap
 
@@ -45,16 +45,16 @@ def _method(model: Any, method: Any) -> str:
             f"method={method!r} is not defined with spatial or group effects. Use 'gibbs' or 'mh', "
             "and compare fits by DIC (.dic) or LOO (.loo())."
         )
-    return checks.one_of(f"For {model.distribution.label}, method", method, model.methods)
+    return options.one_of(f"For {model.distribution.label}, method", method, model.methods)
 
 
 def fit(model: Any, method: Any, options: dict[str, Any]) -> Any:
     if np.ndim(method) == 1:  # statsmodels takes start_params first
         method, options = "mle", options | {"start_params": method}
     method = _method(model, method)
-    checks.known_options(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
+    options.known_options(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     given = {name: value for name, value in options.items() if value is not None}
-    checks.whole_numbers(given)
+    options.whole_numbers(given)
     exact = method in ("mle", "quasi", "moments")
     for ignored in ("disp", "full_output", *["seed", "progress"] * exact):
         given.pop(ignored, None)

@@ -10,17 +10,18 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Poisson
-from lgnb_sm.inference import chains, mle
-from lgnb_sm.inference.chains import Options, Trace
-from lgnb_sm.inference.collapsed import CollapsedSampler
-from lgnb_sm.inference.gibbs import PublishedSampler, Sweep
-from lgnb_sm.inference.latent import LatentSampler
-from lgnb_sm.inference.latent_joint import JointSampler
+from lgnb_sm.inference.mcmc import chains
+from lgnb_sm.inference.mcmc.chains import Options, Trace
+from lgnb_sm.inference.mcmc.collapsed import CollapsedSampler
+from lgnb_sm.inference.mcmc.effects.blocked import LatentSampler
+from lgnb_sm.inference.mcmc.effects.joint import JointSampler
+from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.posterior import Posterior
-from lgnb_sm.models import effects
-from lgnb_sm.models.fitting import point, prior_setup, remarks, variational
+from lgnb_sm.inference.published.gibbs_sweep import PublishedSampler, Sweep
+from lgnb_sm.inputs.effects import options
+from lgnb_sm.models.fitting import point, posterior_notes, prior_setup, variational
 from lgnb_sm.models.fitting.separation import Separation
-from lgnb_sm.results.record import Fit
+from lgnb_sm.regression.estimates import Fit
 
 _LARGEST_SWEEP = 2_000_000  # rows, once frequency weights are written out
 _LARGEST_PUBLISHED_COUNT = 100_000
@@ -59,9 +60,9 @@ def _start(model: Any) -> Array:
                 "ARD nearly so. Remove the term, merge the level with another, or pass "
                 "priors=Priors(coef={term: Normal(0, 2.5)})."
             )
-    if x[p:].sum() > mle.RUNAWAY * model.largest:  # start from the Poisson's finite maximum
+    if x[p:].sum() > fixed.RUNAWAY * model.largest:  # start from the Poisson's finite maximum
         poisson = model.distribution.with_count(Poisson())
-        x = np.append(mle.fit(model.likelihood.under(poisson)).x, np.ones(x.size - p))
+        x = np.append(fixed.fit(model.likelihood.under(poisson)).x, np.ones(x.size - p))
     x[:p] -= separation.basis @ (separation.basis.T @ x[:p])
     return x
 
@@ -76,7 +77,7 @@ def _sampler(
 ) -> tuple[Any, list[str]]:
     start = _start(model)
     if model.effects:
-        local = LatentSampler(rng, posterior, effects.blocks(model), start, count)
+        local = LatentSampler(rng, posterior, options.blocks(model), start, count)
         return JointSampler(rng, local), []
     constant = model.whitened_constant
     too_many = model.nobs > max(_LARGEST_SWEEP, model.n_rows)
@@ -120,8 +121,12 @@ def _sample(
     record.notes += notes
     if model.effects:
         record.latent = _in_user_units(model, sampler.kept())
-    alerts = [] if run.converged else [remarks.not_converged(model.param_names, run, not collapse)]
-    return record, [remarks.PUBLISHED_GIBBS] * (not collapse) + alerts
+    alerts = (
+        []
+        if run.converged
+        else [posterior_notes.not_converged(model.param_names, run, not collapse)]
+    )
+    return record, [posterior_notes.PUBLISHED_GIBBS] * (not collapse) + alerts
 
 
 def _approximate(
@@ -151,7 +156,7 @@ def _approximate(
     failure = details.pop("failure", None) or slow
     params, log_theta = (part.reshape(chains, draws, -1) for part in trace[:2])
     record = _record(model, "vb", Trace(params, log_theta, trace.loglike), converged, details)
-    return record, [remarks.PUBLISHED_VB] * (not collapse) + [failure] * (not converged)
+    return record, [posterior_notes.PUBLISHED_VB] * (not collapse) + [failure] * (not converged)
 
 
 @quiet
@@ -172,6 +177,6 @@ def fit(
         record, alerts = _approximate(model, posterior, collapse, seed, **options)
     else:
         record, alerts = _sample(model, posterior, method, collapse, seed, **options)
-    priors = "; ".join(words + effects.priors_in_words(model))
+    priors = "; ".join(words + options.priors_in_words(model))
     record.details |= {"seed": seed, "published": not collapse, "priors": priors}
-    return record, alerts + remarks.add(model, posterior, record)
+    return record, alerts + posterior_notes.add(model, posterior, record)

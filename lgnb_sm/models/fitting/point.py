@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet
-from lgnb_sm.inference import mle, moments
-from lgnb_sm.inference.newton import Optimum
+from lgnb_sm.inference.optimize import fixed, moments
+from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.models.fitting import sandwich
 from lgnb_sm.models.fitting.separation import Separation
-from lgnb_sm.results.record import Fit
+from lgnb_sm.regression.estimates import Fit
 
 _LITTLE_INFLATION = (
     " With few excess zeros, a zero part can single out a handful of them by chance: "
@@ -89,7 +89,7 @@ def _judge(model: Any, found: Optimum, record: Fit) -> list[str]:
                 * (part > 0 and model.distribution.name == "zero_inflated")
             )
     power = model.distribution.count.variance_power
-    if theta.sum() > mle.RUNAWAY * (model.largest if power == 1 else 1):
+    if theta.sum() > fixed.RUNAWAY * (model.largest if power == 1 else 1):
         lost += [*np.flatnonzero(model.constant).tolist(), *range(model.k_coef, found.x.size)]
         alerts.append(
             "The dispersion runs off to infinity, and the intercept with it: the positive counts "
@@ -110,8 +110,8 @@ def _maximum(model: Any, start_params: Any, maxiter: int | None) -> Optimum:
         return model.maximum
     start = None if start_params is None else start_from(model, start_params)
     if maxiter == 0 and start is not None:
-        return mle.climb(model.likelihood, start, maxiter=0)
-    return mle.fit(model.likelihood, start, 200 if maxiter is None else maxiter)
+        return fixed.climb(model.likelihood, start, maxiter=0)
+    return fixed.fit(model.likelihood, start, 200 if maxiter is None else maxiter)
 
 
 @quiet

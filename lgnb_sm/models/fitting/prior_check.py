@@ -14,7 +14,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.sensitivity import Shifts
 from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import Priors
-from lgnb_sm.results.record import Fit
+from lgnb_sm.regression.estimates import Fit
 
 #: The shifts, in sds, from which a slope is named and from which the fit warns.
 NAME_FROM, WARN_FROM = 0.5, 1.0

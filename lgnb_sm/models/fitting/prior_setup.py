@@ -10,7 +10,7 @@ import numpy as np
 
 from lgnb_sm.distributions import Hurdle, ZeroInflated, ZeroTruncated
 from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
-from lgnb_sm.models.inputs import columns
+from lgnb_sm.inputs import columns
 from lgnb_sm.priors import ARD, BetaPrime, CoefPrior, Flat, Gamma, Normal, Priors, ScalePrior
 
 #: The sd of a zero part's default prior, on the logit at the means and for one sd of a covariate.

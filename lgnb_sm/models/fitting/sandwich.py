@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, blocks
-from lgnb_sm.models import checks
-from lgnb_sm.models.inputs import columns
+from lgnb_sm.inputs import columns, options
 
 _KEYWORDS = {
     "nonrobust": (),
@@ -23,8 +22,8 @@ _KEYWORDS = {
 
 
 def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
-    name = checks.one_of("cov_type", cov_type, _KEYWORDS)
-    checks.known_options(keywords, _KEYWORDS[name], f"cov_kwds for cov_type={name!r}")
+    name = options.one_of("cov_type", cov_type, _KEYWORDS)
+    options.known_options(keywords, _KEYWORDS[name], f"cov_kwds for cov_type={name!r}")
     for needed in _KEYWORDS[name][:1]:
         if keywords.get(needed) is None:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")

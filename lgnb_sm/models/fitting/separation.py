@@ -9,8 +9,8 @@ from scipy import linalg
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions import ZeroInflated
-from lgnb_sm.inference import mle
-from lgnb_sm.models.inputs.columns import examples
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inputs.columns import examples
 
 
 class Separation:
@@ -18,8 +18,8 @@ class Separation:
 
     def __init__(self, model: Any, params: Array) -> None:
         self.model, self.params = model, params
-        self.idle = mle.uninformative_rows(model.likelihood, params)
-        self.directions = mle.unidentified(model.likelihood, self.idle)
+        self.idle = fixed.uninformative_rows(model.likelihood, params)
+        self.directions = fixed.unidentified(model.likelihood, self.idle)
 
     @property
     def basis(self) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced
-from lgnb_sm.inference import mean_field, vb, vb_check
-from lgnb_sm.inference.chains import Trace
+from lgnb_sm.inference.mcmc.chains import Trace
 from lgnb_sm.inference.posterior import Posterior
-from lgnb_sm.inference.proposal import lower_root
+from lgnb_sm.inference.proposals.independence import lower_root
+from lgnb_sm.inference.published import mean_field
+from lgnb_sm.inference.variational import vb, vb_check
 
 _USE_MH = "VB has not converged: {}. Use method='mh'."
 

@@ -1,0 +1,1 @@
+"""Markov chains: their one driver, and the samplers that it runs."""

@@ -1,0 +1,280 @@
+"""The sampler for models with spatial or group effects.
+
+It alternates two blocks. Hamiltonian moves update the normals behind the coefficients and
+effects. Metropolis moves update the hyperparameters with those normals held fixed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Schedule, Trace
+from lgnb_sm.inference.mcmc.effects.density import Block, Hyper, LatentModel
+from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
+from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, Transport
+from lgnb_sm.inference.mcmc.kernels import acceptances
+from lgnb_sm.inference.posterior import Posterior
+
+_STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
+_KEPT_NUMBERS = 1e7
+
+
+class Point(NamedTuple):
+    z: Array
+    c: Array
+    u: Array
+    log_density: Array
+    loglike: Array
+    by_c: Array
+    by_u: Array
+
+
+_Parts = TypeVar("_Parts", Point, Hyper)
+
+
+def _chosen(taken: Array, new: _Parts, old: _Parts) -> _Parts:
+    parts = (
+        np.where(taken[:, None] if a.ndim > 1 else taken, a, b)
+        for a, b in zip(new, old, strict=True)
+    )
+    return type(old)(*parts)
+
+
+class LatentSampler:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        posterior: Posterior,
+        blocks: list[Block],
+        estimate: Array,
+        chains: int,
+    ) -> None:
+        self.model, self.chains = LatentModel(posterior, blocks), chains
+        self.schedule = Schedule(burn=250, first=400, most=5000, chunk=20, ess=LEAST_ESS)
+        self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
+        self.centre = centre = self._first_guess(estimate)
+        self.anchor = self._first_anchor(centre, estimate)
+        self.hyper = self.model.hyper(centre + rng.uniform(-1, 1, (chains, centre.size)))
+        self._remap(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
+        if not np.isfinite(self.point.log_density).all():
+            self._remap(0 * self.point.z)
+        self.angle, self.steps, self.scale = 0.4, np.full(centre.size, 0.5), 1.0
+        self.proposal: HyperProposal | None = None
+        self.jump_rate, self.rounds, self.restarts = 0.5, 1, 0
+        self._history: list[Array] = []
+        self._forget()
+
+    def _first_guess(self, estimate: Array) -> Array:
+        """Share the spread of the log residuals between the effects and the dispersion."""
+        model, likelihood = self.model, self.model.posterior.likelihood
+        mean = np.exp(likelihood.arguments(estimate)[0])
+        spread = max(np.var(np.log((likelihood.y + 0.5) / (mean + 0.5))) / 3, 0.01)
+        guess = [np.log(spread), 0.0][: model.k_theta]
+        for block in model.blocks:
+            log_tau = -np.log(spread * np.median(block.field.bases[0].diagonal()))
+            guess += [log_tau] if block.rho is None else [log_tau, 1.0]
+        return np.array(guess)
+
+    def _first_anchor(self, v: Array, estimate: Array) -> Anchor:
+        """The conditional mode, by Newton steps of bounded length."""
+        model, likelihood = self.model, self.model.posterior.likelihood
+        hyper, z = model.hyper(v[None]), np.zeros((1, likelihood.k_coef + model.size))
+        anchor = Anchor(likelihood.arguments(estimate)[0], np.full(likelihood.y.size, 0.05))
+        for _ in range(40):
+            mode = model.predictor(*Transport(model, anchor, hyper, self.ard[:1]).forward(z))[0]
+            step = np.nan_to_num(mode - anchor.eta)
+            anchor = anchor._replace(eta=anchor.eta + np.clip(step, -1, 1))
+            if np.abs(step).max() < 0.05:
+                break
+        return anchor
+
+    def _at(self, transport: Transport, hyper: Hyper, z: Array) -> Point:
+        c, u = transport.forward(z)
+        return Point(z, c, u, *self.model.density(hyper, self.ard, c, u))
+
+    def _remap(self, z: Array) -> None:
+        self.transport = Transport(self.model, self.anchor, self.hyper, self.ard)
+        self.point, self.spiky = self._at(self.transport, self.hyper, z), self._find_spikes()
+
+    def move_normals(self, rng: np.random.Generator) -> float:
+        """A Hamiltonian trajectory: exact for the standard normal, with kicks for the rest."""
+        start = point = self.point
+        momentum = np.asarray(rng.standard_normal(start.z.shape))
+        energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
+        # Now and then shorter steps, for a chain in a tail where the map fits badly.
+        longest = self.angle / (3 if rng.random() < 0.15 else 1)
+        count = min(int(np.ceil(1.5 / longest)), 25)
+        angle = min(longest, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
+        cos, sin = np.cos(angle), np.sin(angle)
+        kick = angle / 2 * (self.transport.pull_back(point.by_c, point.by_u) + point.z)
+        for _ in range(count):
+            momentum += kick
+            z, momentum = cos * point.z + sin * momentum, cos * momentum - sin * point.z
+            # A diverging chain must not pass NaN to its neighbours in the band matrix.
+            point = self._at(self.transport, self.hyper, np.where(np.abs(z) < 1e6, z, 1e6))
+            by_u = np.where(np.abs(point.by_u) < 1e100, point.by_u, 0)
+            kick = angle / 2 * (self.transport.pull_back(point.by_c, by_u) + point.z)
+            momentum += kick
+        taken, chance = acceptances(
+            rng, point.log_density - (momentum * momentum).sum(axis=1) / 2 - energy
+        )
+        self.point = _chosen(taken, point, start)
+        return chance
+
+    def move_hyper(
+        self, rng: np.random.Generator, v: Array, hastings: Array | float = 0.0
+    ) -> float:
+        """Offer ``v``; ``hastings`` is the log ratio of reverse to forward proposal density."""
+        hyper = self.model.hyper(v)
+        if (
+            absurd := ~np.isfinite(hyper.log_density) | (np.abs(v - self.centre).max(axis=1) > 60)
+        ).any():
+            hyper, hastings = (
+                _chosen(absurd, self.hyper, hyper),
+                np.where(absurd, -np.inf, hastings),
+            )
+        transport = Transport(self.model, self.anchor, hyper, self.ard)
+        point = self._at(transport, hyper, self.point.z)
+        gain = (
+            point.log_density - transport.log_det - self.point.log_density + self.transport.log_det
+        )
+        taken, chance = acceptances(rng, gain + hastings)
+        if taken.any():
+            self.point, self.hyper = (
+                _chosen(taken, point, self.point),
+                _chosen(taken, hyper, self.hyper),
+            )
+            self.transport.adopt(transport, taken)
+        return chance
+
+    def _set_ard(self, ard: Array) -> None:
+        """Change the ARD precisions, keeping the coefficients and effects."""
+        self.ard, c = ard, self.point.c
+        self.transport.condition_on(self.hyper, ard)
+        z = np.hstack([self.transport.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
+        self.point = self._at(self.transport, self.hyper, z)
+
+    def move_ard(self, rng: np.random.Generator, j: int) -> None:
+        """A long step in one log precision, to carry its coefficient across the spike."""
+        coef, old, step = self.model.posterior.coef, self.ard, rng.normal(0, 6, self.chains)
+        gain = -self.point.log_density + self.transport.log_det + (coef.ard_shape[j] + 0.5) * step
+        self.ard = old * np.exp(np.outer(step, np.arange(old.shape[1]) == j))
+        self.transport.condition_on(self.hyper, self.ard)
+        point = self._at(self.transport, self.hyper, self.point.z)
+        gain += (
+            point.log_density - self.transport.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
+        )
+        taken = acceptances(rng, gain)[0]
+        self.point, self.ard = (
+            _chosen(taken, point, self.point),
+            np.where(taken[:, None], self.ard, old),
+        )
+        self.transport.condition_on(self.hyper, self.ard)
+
+    def _find_spikes(self) -> Array:
+        """The ARD coefficients within reach of a spike that is narrow beside their spread."""
+        coef, transport = self.model.posterior.coef, self.transport
+        covariance = positive_inverse(transport.schur.mean(axis=0) + coef.normal_precision)
+        sd = np.sqrt(((coef.ard_rows @ covariance) * coef.ard_rows).sum(axis=1))
+        mean = coef.ard_rows @ covariance @ transport.linear.mean(axis=0)
+        near = self.model.loaded | (np.abs(mean) < 6 * sd)
+        return near & (sd > 4 * np.sqrt(2 * coef.ard_rate))
+
+    def _move_coefficients(self, rng: np.random.Generator) -> float:
+        """A precision that is tied to the dispersion is drawn only while its spike needs it."""
+        if not self.ard.size:
+            return self.move_normals(rng)
+        posterior, loaded = self.model.posterior, self.model.loaded
+        values = posterior.coef.ard_values(self.point.c, posterior.shift(self.hyper.log_theta))
+        self._set_ard(posterior.coef.draw_ard_precision(rng, values) * (self.spiky | ~loaded))
+        for j in rng.permutation(np.flatnonzero(self.spiky))[:3]:
+            self.move_ard(rng, j)
+        accepted = self.move_normals(rng)
+        if (self.spiky & loaded).any():
+            self._set_ard(self.ard * ~loaded)
+        return accepted
+
+    def _step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
+        """One draw. ``rate`` is how fast the step sizes adapt."""
+        accepted = self._move_coefficients(rng)
+        self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.75)), 0.01, 1.6)
+        shape, proposal = self.hyper.v.shape, self.proposal
+        if proposal is None or rng.random() < 0.2:
+            for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):
+                v = self.hyper.v.copy()
+                v[:, j] += self.steps[j] * rng.standard_t(4, self.chains)
+                self.steps[j] *= np.exp(2 * rate * (self.move_hyper(rng, v) - 0.4))
+        if proposal is None:
+            return
+        if self.jump_rate > 0.03 or rng.random() < 0.2:
+            accepted = self.move_hyper(rng, *proposal.jump(rng, self.hyper.v))
+            self.jump_rate += rate / 2 * (accepted - self.jump_rate)
+        if self.jump_rate < 0.35 or rng.random() < 0.3:
+            accepted = self.move_hyper(rng, *proposal.step(rng, self.hyper.v, self.scale))
+            self.scale *= np.exp(2 * rate * (accepted - 0.3))
+
+    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
+        """After each stage, move the anchor to the draws; later, fit the proposal to them too."""
+        done, history = 0, self._history
+        for share in _STAGES:
+            length, sums = round(share * count) - done, np.zeros((2, self.anchor.eta.size))
+            for _ in range(length):
+                self._step(rng, 0.3 if share < 0.3 else 0.15 if share < 1 else 0.06)
+                gap = self.model.predictor(self.point.c, self.point.u) - self.anchor.eta
+                sums += gap.sum(axis=0), (gap * gap).sum(axis=0)
+                history.append(self.hyper.v)
+                tick(1)
+            done += length
+            if length * self.chains < 8:
+                continue
+            if share > 0.3:
+                self.proposal = HyperProposal(
+                    np.concatenate(history[len(history) // 4 :]), self.model.powers
+                )
+            if share < 1:
+                shift, square = sums / (length * self.chains)
+                spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))
+                self.anchor = Anchor(self.anchor.eta + shift, spread)
+                self._remap(self.point.z)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._kept: list[Array] = []
+        self._stride, self._count = 1, 0
+
+    def advance(self, rng: np.random.Generator, count: int) -> Trace:
+        history = []
+        for _ in range(count):
+            for _ in range(self.rounds):
+                self._step(rng)
+            history.append((self.hyper.v, self.point.loglike, self.point.c, self.point.u))
+            self._history.append(self.hyper.v)
+        return self.record(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+
+    def record(self, v: Array, loglike: Array, c: Array, u: Array) -> Trace:
+        """Turn (chain, draw) states into a trace, and keep as many of their effects as fit."""
+        hyper = self.model.hyper(v.reshape(loglike.size, -1))
+        log_theta = hyper.log_theta.reshape(*loglike.shape, self.model.k_theta)
+        params = np.dstack([c, np.exp(log_theta), hyper.reported.reshape(*loglike.shape, -1)])
+        for draw in np.dstack([params, u[..., self.model.position]]).swapaxes(0, 1):
+            if self._count % self._stride == 0:
+                self._kept.append(draw.copy())
+                if len(self._kept) * self.chains > max(_KEPT_NUMBERS / self.model.size, 800):
+                    self._kept, self._stride = self._kept[::2], 2 * self._stride
+            self._count += 1
+        return Trace(params, log_theta, loglike)
+
+    def kept(self) -> Array:
+        """Evenly thinned draws of the parameters and then the effects, one chain after another."""
+        return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
+
+    def strengthen(self) -> bool:
+        """Warm up again, learning from the draws so far. The second time, thin as well."""
+        self.restarts += 1
+        if self.restarts == 2:
+            self.rounds, self.schedule = 3, self.schedule._replace(burn=800, first=600)
+        return self.restarts <= 2

@@ -1,0 +1,71 @@
+"""Proposals for a few hyperparameters, learnt from warm-up draws."""
+
+from __future__ import annotations
+
+from math import lgamma
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm.inference.proposals.independence import lower_root
+
+_WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.15, 3.0, 1.3
+
+
+class HyperProposal:
+    """Jumps from a kernel density estimate mixed with a wide t, and correlated random steps.
+
+    Variances that trade off lie on a ridge that is sharply curved in their logs, so they are
+    proposed as standard deviations. ``powers`` is 1/2 for the log of a variance, -1/2 for the log
+    of a precision, and 0 for any other coordinate. An offer is NaN if it is out of range.
+    """
+
+    def __init__(self, draws: Array, powers: Array) -> None:
+        (count, self.k), self.powers = draws.shape, powers
+        w = self._straightened(draws)
+        self.mean, covariance = w.mean(axis=0), np.atleast_2d(np.cov(w.T))
+        floor = np.diag(covariance) * 10 / count + 1e-8 * np.where(powers, self.mean**2, 1)
+        self.root = lower_root(covariance + np.diag(floor))
+        self._inverse = np.linalg.inv(self.root).T
+        self.bandwidth = 0.2 + 0.1 * self.k
+        standard = (w[evenly_spaced(count, 400)] - self.mean) @ self._inverse
+        self.kernels = standard * np.sqrt(max(1.1 - self.bandwidth**2, 0.3))
+        self._squares = (self.kernels**2).sum(axis=1)
+
+    def _straightened(self, v: Array) -> Array:
+        return np.where(self.powers, np.exp(self.powers * v), v)
+
+    def _curved(self, w: Array) -> Array:
+        return np.where(self.powers, np.log(w) / self.powers, w)
+
+    def log_density(self, v: Array) -> Array:
+        """The log-density of ``sample``, up to a constant."""
+        w = self._straightened(v)
+        z, k, twice = (w - self.mean) @ self._inverse, self.k, 2 * self.bandwidth**2
+        square, spread = (z * z).sum(axis=1), _WIDE_DF * _WIDE_SCALE**2
+        near = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice).sum(
+            axis=1
+        )
+        wide = np.exp(lgamma((_WIDE_DF + k) / 2) - lgamma(_WIDE_DF / 2)) / spread ** (k / 2)
+        wide = wide * (1 + square / spread) ** (-(_WIDE_DF + k) / 2)
+        near *= (1 - _WIDE_SHARE) / len(self.kernels) / twice ** (k / 2)
+        return np.log(near + _WIDE_SHARE * wide) + v @ self.powers
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        noise = rng.standard_normal((count, self.k))
+        near = self.kernels[rng.integers(len(self.kernels), size=count)] + self.bandwidth * noise
+        wide = _WIDE_SCALE * noise * np.sqrt(_WIDE_DF / rng.chisquare(_WIDE_DF, (count, 1)))
+        w = self.mean + np.where(rng.random((count, 1)) < _WIDE_SHARE, wide, near) @ self.root.T
+        return self._curved(w)
+
+    def jump(self, rng: np.random.Generator, v: Array) -> tuple[Array, Array]:
+        """An independent offer for each chain, and the log ratio of reverse to forward density."""
+        new = self.sample(rng, len(v))
+        back, forth = self.log_density(np.concatenate([v, new])).reshape(2, -1)
+        return new, back - forth
+
+    def step(self, rng: np.random.Generator, v: Array, scale: float) -> tuple[Array, Array]:
+        """The same for a random step."""
+        move = scale * rng.standard_normal(v.shape) @ self.root.T
+        new = self._curved(self._straightened(v) + move)
+        return new, (v - new) @ self.powers

@@ -1,0 +1,295 @@
+"""Maximum likelihood, with zero dispersion as a proper solution and starts chosen here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from lgnb_sm._numeric import Array, blocks, positive_inverse, quiet
+from lgnb_sm._threads import mapped
+from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
+from lgnb_sm.inference.likelihood import BLOCK, Likelihood
+from lgnb_sm.inference.optimize.newton import Optimum, maximize
+
+_PILOT_ROWS = 25_000
+_SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
+_NO_INFLATION = -40.0
+#: A dispersion parameter above this is taken to be infinite.
+RUNAWAY = 1e5
+
+
+def _dispersion_unit(likelihood: Likelihood, theta: Array) -> float:
+    """The dispersion that doubles a typical row's variance, or the current one if larger."""
+    typical = 1 + np.mean(likelihood.y)
+    return max(theta.sum(), typical ** (1 - likelihood.distribution.count.variance_power))
+
+
+def climb(
+    likelihood: Likelihood,
+    start: Array,
+    free: Array | None = None,
+    maxiter: int = 200,
+    tol: float = 1e-11,
+) -> Optimum:
+    """The nearest maximum. Dispersion moves on a scale linear near zero and log far from it."""
+    p = likelihood.k_coef
+    unit = _dispersion_unit(likelihood, start[p:])
+    seen: dict[bytes, tuple[float, Array, Array]] = {}
+
+    def natural(x: Array) -> Array:
+        return np.concatenate([x[:p], unit * np.expm1(x[p:])])
+
+    def objective(x: Array) -> tuple[float, Array, Array]:
+        value, gradient, hessian = seen[x.tobytes()] = likelihood.derivatives(natural(x))
+        slope = np.concatenate([np.ones(p), unit * np.exp(x[p:])])
+        bend = np.where(np.arange(x.size) < p, 0, gradient * slope)
+        return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(bend)
+
+    size = likelihood.weighted(likelihood.y).sum() * np.log(2 + likelihood.y.max())
+    found = maximize(
+        objective,
+        np.concatenate([start[:p], np.log1p(start[p:] / unit)]),
+        bounded=np.arange(start.size) >= p,
+        free=free,
+        tol=tol,
+        noise=1e-10 + 2e-15 * size,
+        maxiter=maxiter,
+    )
+    _, gradient, hessian = seen[found.x.tobytes()]
+    return found._replace(x=natural(found.x), gradient=gradient, hessian=hessian)
+
+
+def _least_squares(likelihood: Likelihood, design: Array, target: Array, weights: Array) -> Array:
+    weights = likelihood.weighted(weights)
+    gram = sum(
+        (design[rows].T * weights[rows]) @ design[rows] for rows in blocks(len(design), BLOCK)
+    )
+    return positive_inverse(np.asarray(gram)) @ ((weights * target) @ design)
+
+
+def _poisson_start(likelihood: Likelihood) -> Array:
+    rate = (
+        likelihood.weighted(likelihood.y).sum()
+        / likelihood.weighted(np.exp(likelihood.offset)).sum()
+    )
+    guess = likelihood.y + 0.5 * np.minimum(rate * np.exp(likelihood.offset), 1.0)
+    target = np.log(guess) - likelihood.offset
+    candidates = np.array(
+        [
+            _least_squares(likelihood, likelihood.designs[0], target, weights)
+            for weights in (guess, np.ones(guess.size))
+        ]
+    )
+    return candidates[np.argmax(likelihood.value(candidates))]
+
+
+def _dispersion_starts(likelihood: Likelihood, poisson: Array) -> Iterator[Array]:
+    """Start from the Poisson's residuals; then, as a guard against outliers, from log counts."""
+    y, design = likelihood.y, likelihood.designs[0]
+    mean = np.exp(likelihood.arguments(poisson)[0])
+    power = likelihood.distribution.count.variance_power
+    excess = likelihood.weighted((y - mean) ** 2 - y).sum() / likelihood.weighted(mean**power).sum()
+    yield np.append(poisson, np.log1p(max(excess, 0)) if power == 2 else max(excess, 0))
+    ones = np.ones(y.size)
+    robust = _least_squares(likelihood, design, np.log(y + 0.5) - likelihood.offset, ones)
+    yield np.append(robust, 1.0 if power == 2 else 1 + np.median(y))
+
+
+def _rough_fit(likelihood: Likelihood) -> Array:
+    """A few steps towards the maximum under a plain count distribution."""
+    x = _poisson_start(likelihood.under(Poisson()))
+    if likelihood.distribution.dispersion:
+        x = next(_dispersion_starts(likelihood, x))
+    return climb(likelihood, x, maxiter=4).x
+
+
+def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
+    """An inflated likelihood has several peaks: try constant inflation, then steep slopes."""
+    p, design = likelihood.parts[0].stop, likelihood.designs[1]
+    zero = (likelihood.y == 0).astype(float)
+    ones = np.ones(zero.size)
+
+    def start(logit: Array, count: Array = plain) -> Array:
+        return np.concatenate(
+            [count[:p], _least_squares(likelihood, design, logit, ones), count[p:]]
+        )
+
+    if not isinstance(likelihood.distribution, ZeroInflated):
+        yield start(0 * ones)
+        return
+    share = np.clip(zero.mean(), 0.01, 0.99)
+    positives = likelihood.under(likelihood.distribution.count).take(np.flatnonzero(zero == 0))
+    # One zero far out in a covariate can ruin the plain fit, so this one owes nothing to it.
+    robust = _rough_fit(positives) if positives.y.size else plain
+    every_zero, few = 4 * (zero - share) + special.logit(0.8 * share), special.logit(0.2 * share)
+    yield start(every_zero, robust)
+    yield start(few * ones)
+    varying = [column for column in design.T if np.ptp(column) > 1e-6][:6]
+    for column in varying:
+        for sign in (2, -2):
+            yield start(sign * column + few - 2)
+    if zero.size > _SEARCH_ROWS:
+        return
+    yield start(every_zero)
+    yield start(special.logit(0.8 * share) * ones, robust)
+    for column in varying:
+        # Steep on the scale of the bulk of the rows, however far out the others are.
+        spread = stats.iqr(column)
+        bulk = (column - np.median(column)) / (spread if spread > 1e-6 else 1)
+        for sign in (2, -2):
+            yield start(sign * bulk + special.logit(0.5 * share), robust)
+
+
+def _starts(likelihood: Likelihood) -> Iterator[Array]:
+    distribution, p = likelihood.distribution, likelihood.k_coef
+    if edges := distribution.edges():
+        ends = np.zeros((len(edges), likelihood.k_params))
+        for end, (edge, kept) in zip(ends, edges, strict=True):
+            end[np.r_[:p, p + np.array(kept)]] = fit(likelihood.under(edge)).x
+        best, *others = ends[np.argsort(-likelihood.value(ends))]
+        yield best
+        # A climb from infinite dispersion crawls, so a poorer edge out there is no start.
+        yield from (end for end in others if end[p:].max() < RUNAWAY)
+        if ends[:, p:].max() < RUNAWAY:
+            yield ends.mean(axis=0)
+    elif isinstance(distribution, TwoPart):
+        yield from _zero_part_starts(likelihood, fit(likelihood.under(distribution.count)).x)
+    elif distribution.dispersion:
+        yield from _dispersion_starts(likelihood, fit(likelihood.under(Poisson())).x)
+    else:
+        yield _poisson_start(likelihood)
+
+
+def _without_inflation(likelihood: Likelihood) -> Optimum:
+    """The plain model's maximum, as a point of the inflated model."""
+    plain, p = fit(likelihood.under(likelihood.distribution.count)), likelihood.parts[0].stop
+    ones = np.ones(likelihood.y.size)
+    logit = _least_squares(likelihood, likelihood.designs[1], _NO_INFLATION * ones, ones)
+    x = np.concatenate([plain.x[:p], logit, plain.x[p:]])
+    return Optimum(x, *likelihood.derivatives(x), plain.converged, plain.iterations)
+
+
+def _pilot(likelihood: Likelihood, maxiter: int) -> Optimum | None:
+    """With many rows, search on a sample of them and finish on all."""
+    rows = np.sort(np.random.default_rng(0).integers(likelihood.y.size, size=_PILOT_ROWS))
+    sample = likelihood.take(rows)
+    if not sample.y.any():
+        return None
+    rough = fit(sample)
+    lost = unidentified(sample, uninformative_rows(sample, rough.x))
+    if not rough.converged or any(part.size for part in lost):
+        return None
+    found = climb(likelihood, rough.x, maxiter=maxiter, tol=1e-9)
+    return found if found.converged else None
+
+
+@quiet
+def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
+    """The highest of the maxima reached from ``start`` and from the starts chosen here."""
+    if start is None and likelihood.y.size > 2 * _PILOT_ROWS:
+        found = _pilot(likelihood, maxiter)
+        if found is not None:
+            return found
+    starts = ([] if start is None else [start]) + list(_starts(likelihood))
+    ends = [climb(likelihood, x, maxiter=maxiter) for x in starts]
+    if isinstance(likelihood.distribution, ZeroInflated):
+        if likelihood.y.size <= _SEARCH_ROWS and likelihood.designs[1].shape[1] > 1:
+            # A higher peak may lie where the same boundary between the zeros is sharper.
+            sharper = max(ends, key=lambda end: end.value).x.copy()
+            sharper[likelihood.parts[1]] *= 10
+            ends.append(climb(likelihood, sharper, maxiter=maxiter))
+        ends.insert(0, _without_inflation(likelihood))
+    best = ends[0]
+    for end in ends[1:]:
+        if end.value > best.value + (1e-7 if end.converged <= best.converged else -1e-7):
+            best = end
+    return best
+
+
+@quiet
+def uninformative_rows(likelihood: Likelihood, params: Array) -> Array:
+    """For each linear predictor, the rows whose probability has stopped depending on it."""
+    linear = np.arange(len(likelihood.designs))
+
+    def of_block(block: tuple[slice, Counts]) -> Array:
+        jet = likelihood.distribution.derivatives(block[1], *likelihood.arguments(params, block[0]))
+        assert jet.hessian is not None
+        return np.abs(jet.gradient[linear]) + np.abs(jet.hessian[linear, linear]) < 1e-7
+
+    return np.hstack(list(mapped(of_block, likelihood.row_blocks)))
+
+
+def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
+    """For each design, the directions (columns) that only uninformative rows depend on."""
+    directions = []
+    for design, idle in zip(likelihood.designs, uninformative, strict=True):
+        if not idle.any():
+            directions.append(np.empty((design.shape[1], 0)))
+            continue
+        gram = np.zeros((design.shape[1],) * 2)
+        for rows in blocks(len(design), BLOCK):
+            gram += (design[rows].T * ~idle[rows]) @ design[rows]
+        values, vectors = np.linalg.eigh(gram)
+        directions.append(vectors[:, values < 1e-12 * len(design)])
+    return directions
+
+
+@quiet
+def profile_interval(
+    likelihood: Likelihood, best: Optimum, index: int, guess: float, level: float
+) -> tuple[float, float]:
+    """The values of one dispersion parameter that a likelihood-ratio test does not reject.
+
+    ``guess`` is a rough standard error, which only sets the size of the first step. A limit
+    beyond the range where the likelihood is accurate is given as infinite.
+    """
+    free = np.arange(best.x.size) != index
+    critical, estimate = stats.norm.ppf(0.5 + level / 2), best.x[index]
+    solved, others = {estimate: best}, free & (np.arange(best.x.size) >= likelihood.k_coef)
+    ceiling = 100 * (1 + best.x[others])
+    lognormal = likelihood.distribution.dispersion[index - likelihood.k_coef] == "sigma2"
+    farthest = 20 + 4 * estimate if lognormal else RUNAWAY * max(1, estimate)
+
+    def excess(value: float) -> float:
+        if value not in solved:
+            # A solution whose other dispersion has run far off is a bad start for any but a
+            # close neighbour.
+            tame = [
+                at
+                for at in solved
+                if np.all(solved[at].x[others] <= ceiling) or abs(at - value) < 0.02 * guess
+            ]
+            start = solved[min(tame, key=lambda known: abs(known - value))].x.copy()
+            start[index] = value
+            solved[value] = climb(likelihood, start, free, maxiter=25, tol=1e-5)
+        drop = np.clip(best.value - solved[value].value, 0, 1e12)
+        return float(np.sqrt(2 * drop) - critical)
+
+    def limit(sign: int) -> float:
+        inner, step = estimate, 1.1 * critical * guess
+        while inner > 0 or sign > 0:
+            outer = max(inner + sign * step, inner / 10 if inner > estimate / 50 else 0.0)
+            outer = min(outer, 1.01 * farthest)
+            if excess(outer) > 0:
+                return optimize.brentq(excess, inner, outer, xtol=1e-5 * guess, rtol=1e-6)
+            if outer > farthest:
+                return np.inf
+            level = excess(outer) - excess(inner) < 0.05  # then the limit is far off, if any
+            inner, step = outer, (20 if level and sign > 0 and not lognormal else 2) * step
+        return 0.0
+
+    return limit(-1), limit(1)
+
+
+def fit_constant(likelihood: Likelihood) -> Optimum:
+    """The maximum with an intercept alone in each linear predictor."""
+    if not np.ptp(likelihood.offset):  # then rows with equal counts are identical
+        y, index = np.unique(likelihood.y, return_inverse=True)
+        weights = np.bincount(index, likelihood.weights).astype(float)
+        likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
+    return fit(
+        replace(likelihood, designs=(np.ones((likelihood.y.size, 1)),) * len(likelihood.designs))
+    )

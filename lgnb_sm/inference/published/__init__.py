@@ -1,0 +1,1 @@
+"""The algorithms of Zhou et al. (2012)."""

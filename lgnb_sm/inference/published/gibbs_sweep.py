@@ -1,0 +1,240 @@
+"""The Gibbs sweep of Zhou et al. (2012), equations 35 to 40.
+
+Counts are NB(r, p) with ``logit p = psi``. ``psi`` is normal about the linear predictor, with
+variance ``sigma2``; without that parameter it equals the predictor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import Array, softplus
+from lgnb_sm.distributions.quadrature import find_mode
+from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.posterior import Posterior, to_chart
+from lgnb_sm.inference.published import polya_gamma
+
+#: Above this r the sweep barely moves, and is left to the collapsed moves.
+R_CAP = 1e4
+_LARGEST_TABLE = 20_000
+
+
+class Latent(NamedTuple):
+    """The sweep's state, with chains along the first axis."""
+
+    c: Array  # coefficients of the log-mean
+    log_theta: Array
+    psi: Array
+
+
+def exceedances(y: Array) -> Array:
+    """The number of counts above 0, 1, 2, and so on."""
+    return y.size - np.bincount(y.astype(np.intp)).cumsum()[:-1]
+
+
+def draw_tables(rng: np.random.Generator, above: Array, r: Array) -> Array:
+    """The sum over rows of the latent counts L of equation 24, for each ``r``."""
+    return rng.binomial(above, r[:, None] / (r[:, None] + np.arange(above.size))).sum(axis=1)
+
+
+def draw_logits(
+    rng: np.random.Generator, y: Array, r: Array, centre: Array, sigma2: Array
+) -> Array:
+    """Draw ``psi`` exactly given the parameters, by rejection under two tangents."""
+    shift, curvature = find_mode(y, centre + np.log(r), sigma2, 1 / r)
+    y, size, centre, sigma2 = (a.ravel() for a in np.broadcast_arrays(y, y + r, centre, sigma2))
+    mode, sd = centre + shift.ravel(), np.sqrt(sigma2 / (1 + sigma2 * curvature.ravel()))
+
+    def height(psi: Array, rows: Array | slice) -> Array:
+        gap = psi - centre[rows]
+        return y[rows] * psi - size[rows] * softplus(psi) - gap * gap / (2 * sigma2[rows])
+
+    points = np.array([mode - sd, mode + sd])
+    heights = height(points, slice(None))
+    rise, fall = y - size * special.expit(points) - (points - centre) / sigma2
+    reach = (heights[1] - heights[0] - 2 * sd * fall) / (rise - fall)
+    apex, top = points[0] + reach, heights[0] + rise * reach
+    psi, rows = mode.copy(), np.flatnonzero((rise > 0) & (fall < 0) & np.isfinite(top))
+    while rows.size:
+        left = rng.random(rows.size) * (rise[rows] - fall[rows]) < -fall[rows]
+        depth, slack = rng.standard_exponential((2, rows.size))
+        psi[rows] = trial = apex[rows] - depth / np.where(left, rise[rows], fall[rows])
+        rows = rows[height(trial, rows) < top[rows] - depth - slack]
+    return psi.reshape(shift.shape)
+
+
+def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
+    """Normal draws with this precision, and mean ``inverse(precision) @ linear``."""
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*linear.shape, 1))
+    return np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
+
+
+class Sweep:
+    """The conditional draws. ``collapse`` integrates ``psi`` out of the coefficients' draw.
+
+    The draws of ``r`` and ``sigma2`` hold the logit-scale coefficients fixed, which moves
+    the log-mean's intercept. Where a prior is on that intercept, or the design has none,
+    they become Metropolis proposals; under the paper's model they are always accepted.
+    """
+
+    def __init__(self, posterior: Posterior, constant: Array | None, collapse: bool) -> None:
+        """``constant`` holds the coefficients that give a column of ones, if any do."""
+        likelihood = posterior.likelihood.repeated()
+        self.posterior, self.collapse = posterior, collapse
+        self.y, self.design, self.offset = likelihood.y, likelihood.designs[0], likelihood.offset
+        self.gram = self.design.T @ self.design
+        self.constant = np.zeros(posterior.k_coef) if constant is None else constant
+        self.column = {name: j for j, name in enumerate(likelihood.distribution.dispersion)}
+        self.fixed = likelihood.distribution.fixed
+        self.cap = R_CAP if collapse else np.inf
+        # Drawing r takes time in proportion to the largest count.
+        cheap = not collapse or self.y.max() <= _LARGEST_TABLE
+        self.above = exceedances(self.y) if "alpha" in self.column and cheap else None
+
+    def _value(self, log_theta: Array, name: str) -> Array:
+        """A dispersion parameter, as a column."""
+        if name in self.column:
+            return np.exp(log_theta[:, self.column[name], None])
+        return np.full((len(log_theta), 1), self.fixed.get(name, 0.0))
+
+    def _shift(self, log_theta: Array) -> Array:
+        return self._value(log_theta, "sigma2") / 2 - np.log(self._value(log_theta, "alpha"))
+
+    def centre(self, c: Array, log_theta: Array) -> Array:
+        """The mean of ``psi``."""
+        return c @ self.design.T + (self.offset - self._shift(log_theta))
+
+    def _misfit(self, state: Latent) -> Array:
+        return ((state.psi - self.centre(state.c, state.log_theta)) ** 2).sum(axis=1)
+
+    def _moved(self, state: Latent, name: str, reciprocal: Array) -> Latent:
+        """The state with one new dispersion parameter, and the same logit-scale coefficients."""
+        log_theta = state.log_theta.copy()
+        log_theta[:, self.column[name]] = -np.log(reciprocal)
+        c = state.c + (self._shift(log_theta) - self._shift(state.log_theta)) * self.constant
+        return Latent(c, log_theta, state.psi)
+
+    def _accept(self, rng: np.random.Generator, old: Latent, new: Latent, gain: Array) -> Latent:
+        """Metropolis's rule, adding to ``gain`` the change in the coefficients' prior."""
+        density, shift = self.posterior.coef.log_density, self.posterior.shift
+        gain = gain + density(new.c, shift(new.log_theta)) - density(old.c, shift(old.log_theta))
+        taken = (gain > -rng.standard_exponential(gain.size))[:, None]
+        return Latent(
+            np.where(taken, new.c, old.c), np.where(taken, new.log_theta, old.log_theta), old.psi
+        )
+
+    def draw_r(self, rng: np.random.Generator, state: Latent) -> Latent:
+        """Equations 38, 24 and 21."""
+        # With no intercept and no normal effect, psi cannot stay as it is while r moves.
+        if self.above is None or not (self.constant.any() or "sigma2" in self.column):
+            return state
+        r = 1 / self._value(state.log_theta, "alpha")[:, 0]
+        shape, rate = self.posterior.reciprocal[self.column["alpha"]].as_gamma(rng, r)
+        tables = draw_tables(rng, self.above, r)
+        new = rng.gamma(shape + tables, 1 / (rate + softplus(state.psi).sum(axis=1)))
+        moved, gain = self._moved(state, "alpha", new), np.where(new < self.cap, 0, -np.inf)
+        if not self.constant.any():
+            sigma2 = self._value(state.log_theta, "sigma2")[:, 0]
+            gain += (self._misfit(state) - self._misfit(moved)) / (2 * sigma2)
+        return self._accept(rng, state, moved, gain)
+
+    def draw_coefficients(self, rng: np.random.Generator, state: Latent) -> Latent:
+        """Equations 40, 36 and 37."""
+        coef, log_theta = self.posterior.coef, state.log_theta
+        r, sigma2 = 1 / self._value(log_theta, "alpha"), self._value(log_theta, "sigma2")
+        shift = self.posterior.shift(log_theta)
+        ard = coef.draw_ard_precision(rng, coef.ard_values(state.c, shift))
+        linear = coef.normal_centre @ coef.normal_rows
+        linear = linear + (ard * coef.ard_loading * shift[:, None]) @ coef.ard_rows
+        omega, half = polya_gamma.draw(rng, self.y + r, state.psi), (self.y - r) / 2
+        base, shrink = self.offset - self._shift(log_theta), 1 / (1 + sigma2 * omega)
+
+        def logits(c: Array) -> Array:
+            noise = np.sqrt(sigma2 * shrink) * rng.standard_normal(omega.shape)
+            return shrink * (sigma2 * half + c @ self.design.T + base) + noise
+
+        if self.collapse:
+            gram = np.array([(self.design.T * weight) @ self.design for weight in omega * shrink])
+            linear += (shrink * (half - omega * base)) @ self.design
+            c = _draw_normal(rng, gram + coef.precision(ard), linear)
+            return Latent(c, log_theta, logits(c))
+        psi = logits(state.c)
+        linear += (psi - base) @ self.design / sigma2
+        c = _draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
+        return Latent(c, log_theta, psi)
+
+    def draw_sigma2(self, rng: np.random.Generator, state: Latent) -> Latent:
+        """Equation 39."""
+        if "sigma2" not in self.column:
+            return state
+        current = 1 / self._value(state.log_theta, "sigma2")[:, 0]
+        shape, rate = self.posterior.reciprocal[self.column["sigma2"]].as_gamma(rng, current)
+        shape += self.y.size / 2
+        forward = rate + self._misfit(state) / 2
+        new = rng.gamma(shape, 1 / forward)
+        moved = self._moved(state, "sigma2", new)
+        reverse = rate + self._misfit(moved) / 2
+        gain = shape * np.log(reverse / forward) - (reverse - forward) * (new + current)
+        return self._accept(rng, state, moved, gain)
+
+    def step(self, rng: np.random.Generator, state: Latent) -> Latent:
+        return self.draw_sigma2(rng, self.draw_coefficients(rng, self.draw_r(rng, state)))
+
+    def complete(self, rng: np.random.Generator, c: Array, log_theta: Array) -> Latent:
+        """The parameters, with ``psi`` drawn given them."""
+        psi = self.centre(c, log_theta)
+        if "sigma2" in self.column:
+            r, sigma2 = 1 / self._value(log_theta, "alpha"), self._value(log_theta, "sigma2")
+            psi = draw_logits(rng, self.y, r, psi, sigma2)
+        return Latent(c, log_theta, psi)
+
+    def __call__(self, rng: np.random.Generator, x: Array) -> Array:
+        """One sweep as a move on the collapsed posterior, for chains with r below the cap."""
+        p, log_theta = self.posterior.k_coef, self.posterior.log_theta(x)
+        low = np.flatnonzero(self._value(log_theta, "alpha")[:, 0] * self.cap > 1)
+        if not low.size:
+            return x
+        state = self.step(rng, self.complete(rng, x[low, :p], log_theta[low]))
+        x = x.copy()
+        x[low] = np.hstack([state.c, to_chart(state.log_theta)])
+        return x
+
+
+class PublishedSampler:
+    """The sweep alone, from the paper's start: r = 100, and the rest at random."""
+
+    schedule = Schedule(burn=10_000, first=2000, most=2000, chunk=200)
+
+    def __init__(
+        self, rng: np.random.Generator, sweep: Sweep, estimate: Array, chains: int
+    ) -> None:
+        self.sweep = sweep
+        log_theta = rng.normal(-1, 0.5, (chains, len(sweep.column)))
+        if "alpha" in sweep.column:
+            log_theta[:, sweep.column["alpha"]] = -np.log(100)
+        c = estimate[: sweep.posterior.k_coef] + rng.normal(
+            0, 0.1, (chains, sweep.posterior.k_coef)
+        )
+        self.state = sweep.complete(rng, c, log_theta)
+
+    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
+        for _ in range(count):
+            self.state = self.sweep.step(rng, self.state)
+            tick(1)
+
+    def advance(self, rng: np.random.Generator, count: int) -> Trace:
+        history = []
+        for _ in range(count):
+            self.state = self.sweep.step(rng, self.state)
+            history.append(self.state[:2])
+        c, log_theta = (np.stack(part, axis=1) for part in zip(*history, strict=True))
+        params = np.concatenate([c, np.exp(log_theta)], axis=-1)
+        loglike = self.sweep.posterior.likelihood.value(params.reshape(-1, params.shape[-1]))
+        return Trace(params, log_theta, loglike.reshape(c.shape[:2]))
+
+    def strengthen(self) -> bool:
+        return False

@@ -1,0 +1,1 @@
+"""Variational Bayes with the lognormal part integrated out."""

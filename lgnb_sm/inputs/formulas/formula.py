@@ -1,0 +1,303 @@
+"""A right-hand side that has seen its data, and can build the design for new rows."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.formulas import cells, expressions, scope
+from lgnb_sm.inputs.formulas.derived import Derived, explained, is_row_wise, refusal
+from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Term
+from lgnb_sm.inputs.formulas.expressions import Plan
+from lgnb_sm.inputs.formulas.side import Side
+
+
+def check_finite(matrix: Array, names: list[str]) -> None:
+    if np.isfinite(matrix @ np.ones(len(names))).all():
+        return
+    for name, column in zip(names, matrix.T, strict=True):
+        columns.refuse(
+            ~np.isfinite(column),
+            f"The term {name!r}",
+            "infinite or undefined",
+            "Correct those rows, or compute the term as a column with NaN in the rows to drop.",
+        )
+
+
+@dataclass
+class Formula:
+    """A right-hand side with all that it learned from the rows of the fit.
+
+    Attributes
+    ----------
+    kinds
+        Each variable's type: its levels if categorical, or a dtype's letter.
+    memory, derived
+        What the engine learned, and what the pieces computed for it did. ``derived`` is None in
+        a file from before it was kept, and is then learned from ``old_rows``.
+    piece_kinds
+        The type of each piece that is one column.
+    omitted
+        The columns left out for empty cells, as ``cells.left_out`` gives them.
+    """
+
+    text: str
+    engine: str
+    names: list[str]
+    terms: list[Term]
+    kinds: dict[str, Any]
+    namespace: dict[str, Any]
+    memory: dict[str, Any]
+    derived: Derived | None = None
+    piece_kinds: dict[str, Any] = field(default_factory=dict)
+    omitted: dict[str, Any] | None = None
+    old_rows: pd.DataFrame | None = field(default=None, repr=False)
+    _spec: Any = field(default=None, repr=False)
+
+    @classmethod
+    @quiet
+    def learn(
+        cls,
+        text: str,
+        engine: Any,
+        frame: pd.DataFrame,
+        namespace: dict[str, Any],
+        side: Side | None = None,
+    ) -> tuple[Formula, Array]:
+        """Evaluate a right-hand side on the rows of the fit.
+
+        ``side`` is the same text as it saw more rows than these, before some were dropped.
+        """
+        with explained(text):
+            factors = engine.factors(text)
+        codes = [code for term in factors for code in term]
+        side = side or Side.learn(codes, engine, frame, namespace)
+        used = {name for code in codes for name, _ in scope.uses(code)}
+        kept = {name: value for name, value in namespace.items() if name in used}
+        kinds = {name: columns.kind_of(series) for name, series in frame.items() if name in used}
+        data, extras = side.inputs(frame)
+        with explained(text):
+            levels = cells.levels(side.plan, factors, data, extras)
+        cells.check_width(factors, levels, len(frame))
+        with explained(text):
+            spec, matrix = engine.build(Code(text, side.plan.rewritten, kept), None, data, extras)
+        names, terms = list(spec.column_names), engine.terms(spec)
+        for term in terms:
+            if not term.columns:
+                raise ValueError(
+                    f"The factor {term.name!r} has one level in the rows used. Remove it."
+                )
+        made = cls(text, engine.name, names, terms, kinds, kept, engine.state(spec), side.derived)
+        made._spec = spec
+        made.piece_kinds = {n: columns.kind_of(data[n]) for n in side.plan.pieces if n in data}
+        made._judge_loose(data, extras, matrix, bool(side.keep.all()))
+        check_finite(matrix, names)
+        if omitted := cells.left_out(matrix, names, terms, levels):
+            made._leave_out(omitted)
+            matrix = np.delete(matrix, omitted["columns"], axis=1)
+        return made, matrix
+
+    def _judge_loose(self, data: pd.DataFrame, extras: Any, matrix: Array, whole: bool) -> None:
+        """Find the factors that do something across rows to a result of the engine's."""
+        assert self.derived is not None
+        for term in self.terms:
+            for code in self.plan.loose.intersection(term.codes):
+
+                def compute(rows: pd.DataFrame, at: list[int] = term.columns) -> Array:
+                    return self._built(rows, extras)[1][:, at]
+
+                if is_row_wise(compute, data, matrix[:, term.columns]):
+                    continue
+                if not whole:
+                    raise ValueError(
+                        f"The term {code!r} would reach across the rows that are dropped. Put the "
+                        "transform outermost, as in center(x.shift(1)), or compute it as a column."
+                    )
+                self.derived.refused.append(code)
+
+    def _leave_out(self, omitted: dict[str, Any]) -> None:
+        kept = np.delete(np.arange(len(self.names)), omitted["columns"]).tolist()
+        place = {j: at for at, j in enumerate(kept)}
+        self.terms = [
+            t._replace(columns=[place[j] for j in t.columns if j in place]) for t in self.terms
+        ]
+        self.names, self.omitted = [self.names[j] for j in kept], omitted
+
+    @property
+    def usable(self) -> bool:
+        """False if a saved formula needs a function, or an engine, that is not here."""
+        return self._has_engine and all(value is not None for value in self.namespace.values())
+
+    @property
+    def _has_engine(self) -> bool:
+        return importlib.util.find_spec(ENGINES[self.engine].name) is not None
+
+    @property
+    def _codes(self) -> list[str]:
+        return [code for term in ENGINES[self.engine].factors(self.text) for code in term]
+
+    def _plan(self, codes: list[str]) -> Plan:
+        provided = ENGINES[self.engine].builtins() if self._has_engine else {}
+        return Plan(codes, self.kinds, self.namespace, provided)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self._plan(self._codes if self._has_engine else [])
+
+    @property
+    def spec(self) -> Any:
+        """The engine's own description of the design."""
+        if self._spec is None:
+            # formulaic files a transform's state under its code, which older files do not rewrite.
+            rewritten = self._plan([*self._codes, *self.memory.get("transforms", ())]).rewritten
+            code = Code(self.text, rewritten, self.namespace)
+            self._spec = ENGINES[self.engine].restore(code, self.memory)
+        return self._spec
+
+    def described(self, frame: pd.DataFrame | None) -> Any:
+        """``spec`` with its contrasts, which formulaic works out only by building a design."""
+        if getattr(self.spec, "structure", ()) is None:
+            self._require_names()
+            kinds = {name: self.kinds[name] for name in self.plan.direct} | self.piece_kinds
+            none = {name: pd.Series([], dtype=float) for name in kinds}
+            data = pd.DataFrame({n: columns.conformed(none[n], kinds[n]) for n in kinds})
+            extras = {} if self.derived is None else self.derived.constants(self.plan)
+            if frame is not None:
+                data, extras, _ = self._inputs(frame.head(2), {})
+            self._spec = self._built(data, extras)[0]
+        return self.spec
+
+    def variables_of(self, term: Term) -> set[str]:
+        """The variables whose value in a row moves that row's term."""
+        derived = self._derived(None) if self.usable and self.old_rows is not None else self.derived
+        nodes = map(expressions.parse, term.codes)
+        found = [(derived or Derived()).moving(self.plan, node) for node in nodes]
+        return set(self.kinds).intersection(set().union(*found))
+
+    def _require_names(self) -> None:
+        for name, value in self.namespace.items():
+            if value is None:
+                raise ValueError(
+                    f"The formula uses {name!r}, which is your own and was not saved. Define it "
+                    f"before loading, or call lgnb_sm.load(path, namespace={{{name!r}: ...}})."
+                )
+
+    def _derived(self, frame: pd.DataFrame | None) -> Derived:
+        """``derived``. An older file's is learned again, or else must have nothing to learn."""
+        if self.derived is None and self.old_rows is not None:
+            self.derived = Derived.learn(self.plan, self.old_rows)[0]
+            self.derived.refused += sorted(self.plan.loose)
+        if self.derived is not None or frame is None or not self.plan.pieces:
+            return self.derived or Derived()
+        rows = pd.DataFrame({n: columns.conformed(frame[n], k) for n, k in self.kinds.items()})
+        other = rows.assign(**{n: 2 * rows[n] + 1 for n, k in self.kinds.items() if k == "f"})
+        found = Derived.learn(self.plan, pd.concat([rows, other], ignore_index=True))[0]
+        return found.forgetting(self.plan, list(found.learned))
+
+    def _inputs(
+        self, frame: pd.DataFrame, moved: Mapping[str, Any] | None
+    ) -> tuple[pd.DataFrame, dict[str, Any], Array]:
+        """What the engine needs for those rows that have every term, and which they are."""
+        derived, plan = self._derived(frame), self.plan
+        for code in plan.loose.intersection(derived.refused):
+            raise refusal(code)
+        pieces, frame = derived.compute(plan, frame, moved), frame.assign(**moved or {})
+        direct = pd.DataFrame(
+            {name: columns.conformed(frame[name], self.kinds[name]) for name in plan.direct},
+            frame.index,
+            copy=False,
+        )
+        gaps = [series.isna().to_numpy() for _, series in direct.items()]
+        keep = ~np.logical_or.reduce([np.zeros(len(frame), bool), *gaps, *pieces.gaps.values()])
+        if not keep.all():
+            rows = direct[keep].reset_index(drop=True)
+            direct = pd.DataFrame(
+                {n: columns.conformed(rows[n], self.kinds[n]) for n in rows}, rows.index
+            )
+        side = Side(plan, derived, pieces, keep)
+        return *side.inputs(direct, self.piece_kinds), keep
+
+    def _built(self, data: pd.DataFrame, extras: dict[str, Any]) -> tuple[Any, Array]:
+        code = Code(self.text, self.plan.rewritten, self.namespace)
+        with explained(self.text):
+            return ENGINES[self.engine].build(code, self.spec, data, extras)
+
+    @quiet
+    @one_at_a_time()
+    def matrix(self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None) -> Array:
+        """The design for new rows: NaN in a row that lacks a term, or is in an empty cell.
+
+        With ``moved``, ``frame`` is the fit's own, and those variables are given other values.
+        Statistics, and the pieces that do not depend on them, stay as they were.
+        """
+        self._require_names()
+        outside = ValueError(
+            f"{self.text.strip()!r} takes a variable from outside the data, so it cannot be "
+            "evaluated on new rows. Make that variable a column and fit again."
+        )
+        if self.plan.tables:
+            raise outside
+        data, extras, keep = self._inputs(frame.reset_index(drop=True), moved)
+        if not keep.any():
+            return np.full((len(frame), len(self.names)), np.nan)
+        matrix = self._built(data, extras)[1]
+        if len(matrix) != len(data):
+            raise outside
+        left_out = self.omitted["columns"] if self.omitted else []
+        check_finite(np.delete(matrix, left_out, axis=1) if left_out else matrix, self.names)
+        matrix = cells.estimable(matrix, self.omitted)
+        if keep.all():
+            return matrix
+        full = np.full((len(frame), len(self.names)), np.nan)
+        full[keep] = matrix
+        return full
+
+    def without_rows(self, count: int) -> Formula:
+        """A copy that holds nothing with a value for each of ``count`` rows."""
+        namespace = {
+            name: None if scope.is_table(value) or scope.holds_rows(value, count) else value
+            for name, value in self.namespace.items()
+        }
+        derived = self._derived(None) if self.usable and self.old_rows is not None else self.derived
+        derived = derived and derived.without_rows(self.plan, count)
+        return replace(self, namespace=namespace, derived=derived, old_rows=None, _spec=None)
+
+    def state(self) -> dict[str, Any]:
+        plain = ("text", "engine", "names", "kinds", "memory", "piece_kinds", "omitted")
+        return {name: getattr(self, name) for name in plain} | {
+            "terms": [term._asdict() for term in self.terms],
+            "namespace": scope.state(self.namespace),
+            "derived": self.derived and vars(self.derived),
+        }
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any], user_scope: Mapping[str, Any]) -> Formula:
+        known: dict[str, Any] = {
+            "old_rows": None,
+            "_spec": None,
+            "terms": [Term(**term) for term in saved["terms"]],
+            "namespace": scope.restore(saved["namespace"], user_scope),
+            "derived": saved.get("derived") and Derived(**saved["derived"]),
+        }
+        made = cls(**saved | known)
+        if made._has_engine:
+            codes, shown = set(made._codes), "\n".join(made.names)
+            stored = [
+                *(code for t in made.terms for code in t.codes),
+                *made.memory.get("factors", ()),
+            ]
+            if not (codes.issuperset(stored) and all(code.strip("`") in shown for code in codes)):
+                raise ValueError(
+                    "The saved fit is damaged: its formula does not match the names of its "
+                    "coefficients. Restore it from a copy, or fit and save again."
+                )
+        return made

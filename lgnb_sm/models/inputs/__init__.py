@@ -1,1 +1,0 @@
-"""From the caller's frames, formulas and arrays to checked, aligned arrays."""

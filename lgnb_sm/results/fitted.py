@@ -1,0 +1,237 @@
+"""Fit statistics and residuals, defined once for every model and method."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.distributions import Counts
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.regression.estimates import Fit, Rows
+from lgnb_sm.results.prediction.predictive import Predictive
+
+
+class FitStatistics(LikelihoodModelResults):
+    """The part of a results object that is computed from the estimates and the rows."""
+
+    model: Any
+    #: Computed before the data are removed, and stored in a saved fit.
+    _kept: tuple[str, ...] = (
+        "llf",
+        "llnull",
+        "deviance",
+        "pearson_chi2",
+        "mad",
+        "mspe",
+        "observed_zeros",
+        "expected_zeros",
+    )
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        super().__init__(model, fit.params, fit.covariance)
+        self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
+        self.notes = fit.notes
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.cov_params_default, self.scale = fit.covariance, fit.details.get("scale", 1.0)
+        self.cov_type = fit.details.get("cov_type", "nonrobust")
+        self.use_t = fit.details.get("use_t", False)
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": fit.details.get("iterations"),
+        }
+
+    @property
+    def _rows(self) -> Rows:
+        return self.model.rows
+
+    @property
+    def _y(self) -> Array:
+        return self.model.likelihood.y
+
+    def _total(self, values: Array) -> float:
+        return float(self.model.likelihood.weighted(values).sum())
+
+    @property
+    def _theta(self) -> Array:
+        return self.params[self.model.k_coef :][: len(self.model.distribution.dispersion)]
+
+    @cached_property
+    def _point(self) -> Predictive:
+        """The estimate, at which the likelihood is reported."""
+        return Predictive(self.model.distribution, self.params[None])
+
+    @property
+    def _moments(self) -> Predictive:
+        """The parameter vectors that means and variances are averaged over."""
+        return self._point
+
+    @property
+    def _mixture(self) -> Predictive:
+        """Those that probabilities, which cost more, are averaged over."""
+        return self._point
+
+    @property
+    def _k_estimated(self) -> int:
+        return self.params.size
+
+    @cached_property
+    def bse(self) -> Array:
+        """Standard errors, or posterior standard deviations."""
+        return np.sqrt(np.diag(self._fit.covariance))
+
+    @cached_property
+    @quiet
+    def tvalues(self) -> Array:
+        return self.params / self.bse
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
+        """Compare each pair of a factor's levels. The arguments are statsmodels'."""
+        sample, data = self.model.sample, self.model.data
+        if (formula := sample.parts[0].formula) is not None:
+            data.design_info = data.model_spec = formula.described(sample.frame)
+        return super().t_test_pairwise(term_name, *args, **options)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate, with any lognormal effect integrated out."""
+        return self._total(self._point.average(self._rows, self._point.log_pmf_function(self._y)))
+
+    @cached_property
+    def llnull(self) -> float:
+        """The maximised log-likelihood of the same distribution with an intercept alone."""
+        return float(fixed.fit_constant(self.model.likelihood).value)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull if self.llnull else np.nan
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._k_estimated
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + np.log(self.nobs) * self._k_estimated)
+
+    @property
+    def p_dic(self) -> float:
+        """The effective number of parameters; for an ML fit, their count."""
+        return float(self._k_estimated)
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion; for an ML fit, its large-sample value."""
+        return -2 * self.llf + 2 * self.p_dic
+
+    @cached_property
+    @quiet
+    def kappa(self) -> float:
+        """The count part's variance is ``mu + kappa * mu**2``; for NB1, ``mu + kappa * mu``."""
+        return float(self.model.distribution.kappa(*self._theta))
+
+    @property
+    def inverse_dispersion(self) -> float:
+        """``1 / kappa``."""
+        return 1 / self.kappa if self.kappa else np.inf
+
+    @cached_property
+    def r(self) -> float:
+        """``1 / alpha``, or infinity in a model without it."""
+        d = self.model.distribution
+        alpha = (dict(zip(d.dispersion, self._theta, strict=True)) | d.fixed).get("alpha", 0.0)
+        return 1 / float(alpha) if alpha else np.inf
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        """The mean of each count, exposure included."""
+        return self._moments.mean(self._rows)
+
+    @property
+    def mu(self) -> Array:
+        return self.fittedvalues
+
+    @property
+    def resid_response(self) -> Array:
+        return self._y - self.fittedvalues
+
+    resid = resid_response
+
+    def _variance(self) -> Array:
+        d = self.model.distribution
+        if d.count is d:
+            return d.variance_at(self.fittedvalues, self.kappa)
+        return self._moments.average(self._rows, lambda _, v: d.variance(*v))
+
+    @property
+    @quiet
+    def resid_pearson(self) -> Array:
+        residual, variance = self.resid_response, self._variance()
+        return np.where(variance > 0, residual / np.sqrt(variance), 0.0)
+
+    @cached_property
+    @quiet
+    def resid_deviance(self) -> Array:
+        d, y = self.model.distribution, self._y
+        if d.count is d:
+            eta = np.log(np.maximum(self.fittedvalues, 1e-300))
+            rows = Rows((np.empty((y.size, 0)),), eta)
+            point = Predictive(d, self._theta[None])
+        else:
+            rows, point = self._rows, self._point
+        gap = d.saturated(y, *self._theta) - point.average(rows, point.log_pmf_function(y))
+        return np.sign(self.resid_response) * np.sqrt(2 * np.maximum(gap, 0))
+
+    @quiet
+    def resid_quantile(self, seed: Any = None) -> Any:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        rows, y, mixture = self._rows, self._y, self._mixture
+        share, mass = np.random.default_rng(seed).random(y.size), mixture.pmf(rows, y)
+        above = mixture.sf(rows, y) + share * mass
+        # Far in the lower tail, the row's own probability is the best bound available.
+        below = np.maximum(1 - above, (1 - share) * mass)
+        tail = stats.norm.isf(np.maximum(np.minimum(above, below), 1e-300))
+        return rows.labelled(np.where(above < below, tail, -tail))
+
+    @cached_property
+    def deviance(self) -> float:
+        return self._total(self.resid_deviance**2)
+
+    @cached_property
+    def pearson_chi2(self) -> float:
+        return self._total(self.resid_pearson**2)
+
+    @property
+    def adjusted_deviance(self) -> float:
+        return self.deviance / self.df_resid if self.df_resid else np.nan
+
+    @property
+    def adjusted_pearson_chi2(self) -> float:
+        return self.pearson_chi2 / self.df_resid if self.df_resid else np.nan
+
+    @cached_property
+    def mad(self) -> float:
+        """The mean absolute difference between counts and fitted means."""
+        return self._total(np.abs(self.resid_response)) / self.nobs
+
+    @cached_property
+    @quiet
+    def mspe(self) -> float:
+        """The mean squared difference between counts and fitted means."""
+        return self._total(self.resid_response**2) / self.nobs
+
+    @cached_property
+    def observed_zeros(self) -> float:
+        return self._total(1.0 * (self._y == 0))
+
+    @cached_property
+    def expected_zeros(self) -> float:
+        mixture, d = self._mixture, self._mixture.distribution
+        return self._total(
+            mixture.average(self._rows, lambda _, v: np.exp(d.logpmf(Counts(0), *v)))
+        )

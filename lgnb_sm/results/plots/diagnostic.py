@@ -1,0 +1,190 @@
+"""Diagnostic plots. Each returns a Matplotlib figure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.results.tables import summary
+
+_FILL, _LINE, _GUIDE = "#9db8d2", "#b2182b", "0.35"
+_MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
+
+
+def _subplots(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Any, Any]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
+
+
+def _literal(name: str) -> str:
+    """Stop Matplotlib from reading a name as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def rootogram_table(results: Any, max_count: int | None) -> tuple[Array, Array, Array]:
+    """Each bar's last count, and its observed and expected frequency. Large counts share bars."""
+    y, rows, mixture = results._y, results._rows, results._mixture
+    top = (
+        max(np.quantile(y, 0.995) if y.max() > 30 else y.max(), 1)
+        if max_count is None
+        else max_count
+    )
+    weights = results.model.likelihood.frequencies
+    if top <= _MOST_BARS or (max_count is not None and top <= 500):
+        ends = np.arange(int(top) + 1)
+        expected = np.array([weights @ mixture.pmf(rows, count) for count in ends])
+    else:
+        space = np.geomspace if top > 10 * np.median(y) else np.linspace
+        width = 1 if space is np.geomspace else np.ceil((top + 1 - y.min()) / 24)
+        ends = np.unique(np.ceil(space(max(y.min(), 1), top + 1, 24) / width) * width - 1)
+        few = mixture.thinned(16)
+        below = [weights @ (1 - few.sf(rows, np.full(y.size, end))) for end in ends]
+        expected = np.maximum(np.diff(below, prepend=0), 0)
+    return ends, np.bincount(np.searchsorted(ends, y), weights, ends.size + 1)[:-1], expected
+
+
+def rootogram(results: Any, max_count: int | None, ax: Any) -> Any:
+    ends, observed, expected = rootogram_table(results, max_count)
+    ax = _subplots(1, 1, (6.4, 4))[1][0, 0] if ax is None else ax
+    at, seen, curve = np.arange(ends.size), np.sqrt(observed), np.sqrt(expected)
+    ax.use_sticky_edges = False
+    ax.bar(at, seen, bottom=curve - seen, color=_FILL, edgecolor="white", label="Observed")
+    ax.plot(at, curve, "o-", color=_LINE, markersize=3, label="Expected")
+    ax.axhline(0, color=_GUIDE, linewidth=1)
+    grouped = ends[-1] != at[-1]
+    ticks = at[:: -(-at.size // (8 if grouped else 16))]
+    ax.set_xticks(ticks, [f"{end:.4g}" for end in ends[ticks]])
+    ax.set_xlabel(_literal(results.model.endog_names) + " (upper end of each bar)" * bool(grouped))
+    ax.set(ylabel="Square root of frequency", title=f"Hanging rootogram: {summary.label(results)}")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def residuals(results: Any, seed: Any) -> Any:
+    values, fitted = np.asarray(results.resid_quantile(seed)), results.fittedvalues
+    figure, ((left, right),) = _subplots(1, 2, (9, 4))
+    normal = special.ndtri((np.arange(values.size) + 0.5) / values.size)
+    style = {"s": 10, "alpha": 0.6, "linewidths": 0, "rasterized": values.size > _MOST_POINTS}
+    left.scatter(normal, np.sort(values), **style)
+    left.axline((0, 0), slope=1, color=_LINE, linewidth=1)
+    left.set(
+        xlabel="Normal quantile", ylabel="Randomised quantile residual", title="Normal QQ plot"
+    )
+    right.scatter(fitted, values, **style)
+    for level in (-2, 0, 2):
+        right.axhline(
+            level, color=_GUIDE if level else _LINE, linewidth=1, linestyle=":" if level else "-"
+        )
+    right.set(xlabel="Fitted mean", title="Against the fitted mean")
+    if fitted.max() > 50 * fitted.min() > 0:
+        right.set_xscale("log")
+    return figure
+
+
+def _chosen(results: Any, params: Any) -> list[int]:
+    """The parameters asked for; by default all, or the first ones and the dispersion."""
+    names, p = results.model.param_names, results.model.k_coef
+    if params is None:
+        return [*range(min(p, _MOST_PANELS - len(names) + p)), *range(p, len(names))]
+    params = [params] if isinstance(params, str) else list(params)
+    if unknown := [name for name in params if name not in names]:
+        raise ValueError(f"Unknown parameter(s) {unknown}. Choose from {names}.")
+    return [names.index(name) for name in params]
+
+
+def trace(results: Any, params: Any) -> Any:
+    from statsmodels.tsa.stattools import acf
+
+    if results._fit.draws is None:
+        raise ValueError("plot_trace needs draws from a posterior: use fit(method='mh').")
+    chosen = _chosen(results, params)
+    size = 9, 0.6 + 1.3 * len(chosen)
+    figure, axes = _subplots(len(chosen), 2, size, width_ratios=(3, 1), sharex="col")
+    for j, (path, memory) in zip(chosen, axes, strict=True):
+        for chain in results._chains[..., j]:
+            path.plot(chain, linewidth=0.4, alpha=0.7)
+            if chain.std() > 0:
+                memory.plot(acf(chain, nlags=min(30, chain.size - 1)), linewidth=1)
+        path.set_title(_literal(results.model.param_names[j]), loc="left", fontsize="medium")
+        memory.axhline(0, color=_GUIDE, linewidth=0.8)
+        memory.set_title(f"R-hat {results.rhat[j]:.3f}, ESS {results.ess[j]:.0f}", fontsize="small")
+    axes[-1, 0].set_xlabel("Draw")
+    axes[-1, 1].set_xlabel("Autocorrelation at lag")
+    return figure
+
+
+def _histogram(ax: Any, draws: Array, limits: Any = None) -> None:
+    low, high = limits or np.quantile(draws[np.isfinite(draws)], [0.001, 0.995])
+    ax.hist(draws, bins=40, range=(low, high), density=True, color=_FILL)
+    ax.set_yticks([])
+
+
+def _normal_curve(ax: Any, mean: float, sd: float, lowest: float) -> None:
+    x = np.linspace(max(mean - 4 * sd, lowest), mean + 4 * sd, 200)
+    ax.fill_between(x, stats.norm.pdf(x, mean, sd), color=_FILL)
+    ax.set_yticks([])
+
+
+@quiet
+def posterior(results: Any, params: Any, alpha: float) -> Any:
+    check_level(alpha)
+    chosen, limits = _chosen(results, params), results.conf_int(alpha)
+    columns = min(len(chosen), 3)
+    rows = -(-len(chosen) // columns)
+    figure, axes = _subplots(rows, columns, (3 * columns, 0.4 + 2 * rows))
+    for j, ax in zip(chosen, axes.flat, strict=False):
+        if results._fit.draws is None:
+            _normal_curve(
+                ax, results.params[j], results.bse[j], -np.inf if j < results.model.k_coef else 0
+            )
+        else:
+            _histogram(ax, results._flat[:, j])
+        ax.axvline(results.params[j], color=_LINE, linewidth=1.2)
+        for limit in limits[j][np.isfinite(limits[j])]:
+            ax.axvline(limit, color=_GUIDE, linewidth=1, linestyle=":")
+        ax.set_title(_literal(results.model.param_names[j]), fontsize="medium")
+        ax.locator_params(axis="x", nbins=4)
+    for ax in axes.flat[len(chosen) :]:
+        ax.remove()
+    kind = "Normal approximations" if results._fit.draws is None else "Posteriors"
+    figure.suptitle(f"{kind}, with estimates and {100 * (1 - alpha):g}% intervals")
+    return figure
+
+
+@quiet
+def dispersion(results: Any) -> Any:
+    """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
+    d, posterior = results.model.distribution, results._fit.draws is not None
+    theta = np.exp(results._log_theta) if posterior else results._theta[None]
+    values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
+    sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
+    if not (posterior and d.dispersion):
+        figure, ((ax,),) = _subplots(1, 1, (6.4, 2.4))
+        other = {"inverse_gaussian_poisson": "Inverse Gaussian"}.get(d.count.name, "Gamma")
+        parts = [np.log1p(alpha[0] if d.dispersion else results.kappa), sigma2[0]]
+        ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=_FILL), fmt=" %.3g")
+        ax.set(xlabel="Contribution to log(1 + kappa)", title=f"kappa = {results.kappa:.3g}")
+        ax.margins(x=0.15)
+        return figure
+    both = d.count.name == "lgnb"
+    figure, (axes,) = _subplots(1, 1 + 2 * both, (10 if both else 5, 3.4))
+    _histogram(axes[0], results.kappa_draws)
+    axes[0].set(xlabel="kappa", title="Total dispersion")
+    if both:
+        _histogram(axes[1], sigma2 / (sigma2 + np.log1p(alpha)), (0, 1))
+        axes[1].set(xlabel="Lognormal share of log(1 + kappa)", title="Its split")
+        some = evenly_spaced(sigma2.size, 2000)
+        axes[2].scatter(alpha[some], sigma2[some], s=5, alpha=0.4, linewidths=0)
+        axes[2].set(xlabel="alpha (gamma part)", ylabel="sigma2 (lognormal part)", title="Draws")
+    return figure
