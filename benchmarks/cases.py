@@ -3,14 +3,12 @@
 Each runs in its own process, so that peak memory is its own.
 """
 
-import json
-import resource
-import sys
 import time
 
 import data
 import numpy as np
 import statsmodels.api as sm
+from harness import serve
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
@@ -35,10 +33,6 @@ def _median(runs):
     return {"rate": np.median(rates), "seconds": np.median(seconds), "rhat": max(rhat)}
 
 
-def _peak():
-    return {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
-
-
 def _model(name):
     if name in data.REAL:
         (formula, exposure), table = data.REAL[name], lgnb_sm.datasets.load(name)
@@ -51,7 +45,7 @@ def _model(name):
 
 def ours(name, method):
     make = _model(name)
-    return _median([_timed(make, method, seed=seed, progress=False)[1] for seed in SEEDS]) | _peak()
+    return _median([_timed(make, method, seed=seed, progress=False)[1] for seed in SEEDS])
 
 
 def nutpie(name):
@@ -81,7 +75,7 @@ def large(kind, method, rows, columns, effects=0):
         res.summary()
         runs.append(found)
         del res
-    return runs[0] | {"seconds": np.median([run["seconds"] for run in runs])} | _peak()
+    return runs[0] | {"seconds": np.median([run["seconds"] for run in runs])}
 
 
 def peer(name):
@@ -103,8 +97,8 @@ def peer(name):
         begun = time.perf_counter()
         fit()
         times.append(time.perf_counter() - begun)
-    return {"seconds": np.median(times)} | _peak()
+    return {"seconds": np.median(times)}
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:]), default=float))
+    serve(globals())

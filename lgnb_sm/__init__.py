@@ -11,6 +11,7 @@ from lgnb_sm.formula import api as _api  # noqa: F401
 from lgnb_sm.inputs.effects.maps import CAR, SAR
 from lgnb_sm.models.classes import (
     LGNB,
+    COMPoisson,
     Hurdle,
     InverseGaussianPoisson,
     LognormalPoisson,
@@ -21,13 +22,14 @@ from lgnb_sm.models.classes import (
 )
 from lgnb_sm.models.dispersion import estimate_dispersion
 from lgnb_sm.priors import Priors
+from lgnb_sm.results.statsmodels_wrappers import load
 from lgnb_sm.results.tables.comparison import compare
-from lgnb_sm.storage.files import load
 
 __all__ = [
     "CAR",
     "LGNB",
     "SAR",
+    "COMPoisson",
     "Hurdle",
     "InverseGaussianPoisson",
     "LognormalPoisson",

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 Array: TypeAlias = np.ndarray[Any, Any]
+Sparse: TypeAlias = Any  # a SciPy sparse array
+
+#: Elements in one block of work, chosen so that its temporaries stay in cache.
+BLOCK = 8192
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -29,6 +35,11 @@ def blocks(length: int, size: int) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of at most ``size`` items."""
     size = max(size, 1)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Where pieces of these sizes lie when they are laid end to end."""
+    return [slice(*pair) for pair in pairwise(accumulate(sizes, initial=0))]
 
 
 def evenly_spaced(length: int, most: int) -> Array:
@@ -60,6 +71,12 @@ def positive_inverse(matrix: Array, floor: float = 1e-14) -> Array:
     The diagonal is scaled to one first, so the result does not depend on units.
     """
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    matrix = matrix * scale * scale[:, None]
+    if len(matrix) > 100:  # where it is safe, Cholesky's method is many times quicker
+        root, failed = lapack.dpotrf(matrix)
+        half = root if failed else lapack.dpotri(root)[0]
+        if not failed and np.trace(half) * floor < 1:
+            return (half + np.triu(half, 1).T) * scale * scale[:, None]
+    values, vectors = np.linalg.eigh(matrix)
     vectors = vectors * scale[:, None]
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T

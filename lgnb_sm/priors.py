@@ -115,6 +115,9 @@ class Uniform(_Prior):
 CoefPrior = Flat | Normal | ARD
 ScalePrior = Gamma | BetaPrime
 
+#: For the reciprocal of a variance whose sd is half-Student-t, with 4 degrees of freedom.
+HALF_T = BetaPrime(2, 0.5, 0.25)
+
 
 def _require(name: str, prior: Any, kinds: tuple[type, ...]) -> None:
     if not isinstance(prior, kinds):
@@ -138,7 +141,7 @@ class Priors:
     precision : Gamma or BetaPrime
         For ``1 / sigma2``.
     tau : Gamma or BetaPrime
-        For the precision of spatial and group effects.
+        For the precision of each effect: ``tau``, or one over the square of an ``sd``.
     rho : Uniform
         For the spatial correlation.
 
@@ -173,5 +176,4 @@ class Priors:
         each half-Student-t, with 4 degrees of freedom and scale 1. A model's ``priors="unit_free"``
         is short for these.
         """
-        half_t = BetaPrime(2, 0.5, 0.25)
-        return cls(coef=Flat(), r=half_t, precision=half_t, tau=half_t)
+        return cls(coef=Flat(), r=HALF_T, precision=HALF_T, tau=HALF_T)

@@ -14,6 +14,7 @@ import lgnb_sm
 import lgnb_sm.formula.api as smf
 
 REFERENCE_DATA = ("nascar", "motorins", "biochemists")
+RESTRICTED = ("nascar", "motorins", "arabidopsis", "patents", "health_visits", "takeover_bids")
 ROOT = Path(__file__).parent.parent
 
 
@@ -26,7 +27,7 @@ def restricted_file(name):
 
 
 def dataset(name):
-    if name.startswith("scotland") or name in ("nascar", "motorins"):
+    if name.startswith("scotland") or name in RESTRICTED:
         return pd.read_csv(restricted_file(f"{name}.csv"))
     return lgnb_sm.datasets.load(name)
 

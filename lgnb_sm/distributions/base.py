@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,12 +13,14 @@ from scipy import special
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.jets import Jet, Value
+from lgnb_sm.priors import ScalePrior
 
 # A double-exponential rule for integrals over (0, inf) of a function that varies on a unit scale.
 _STEP = 0.16
 _T = np.arange(-3.0, 5.0, _STEP)
 _TAIL_NODES = np.exp(_T - np.exp(-_T))
 _TAIL_WEIGHTS = _STEP * _TAIL_NODES * (1 + np.exp(-_T))
+_DIFFERENCE = 1e-3
 
 
 class Counts:
@@ -30,8 +33,8 @@ class Counts:
     def distinct(self) -> tuple[Array, Array]:
         """Values to tabulate a function of the count on, and each row's place among them."""
         top = self.y.max()
-        if top < self.y.size / 8:
-            return np.arange(top + 1), self.y.astype(np.intp)
+        if top < self.y.size / 8 and ((whole := self.y.astype(np.intp)) == self.y).all():
+            return np.arange(top + 1), whole
         return np.unique(self.y, return_inverse=True)
 
     @cached_property
@@ -57,7 +60,7 @@ class Distribution(ABC):
 
     Methods take ``k_linear`` linear predictors (the log-mean first) and then the dispersion
     parameters. All broadcast against each other, with rows along the last axis. Every
-    dispersion parameter may be zero, and all at zero give the Poisson.
+    dispersion parameter may be zero, and the values ``at_poisson`` give the Poisson.
 
     A subclass needs ``logpmf``, ``kappa`` and ``heterogeneity``. If ``logpmf`` uses only the
     operations of :mod:`~lgnb_sm.distributions.jets`, its derivatives come free.
@@ -68,6 +71,12 @@ class Distribution(ABC):
     dispersion: tuple[str, ...] = ()
     k_linear = 1
     variance_power = 2
+    #: Whether one number, ``kappa``, gives the count part's variance at any mean.
+    has_kappa = True
+    #: A dispersion's linear predictor is its log times this, so that more is more dispersed.
+    link_sign = 1
+    #: Default priors for the reciprocals of dispersion parameters that ``Priors`` does not name.
+    reciprocal_priors: ClassVar[dict[str, ScalePrior]] = {}
 
     @abstractmethod
     def logpmf(self, counts: Counts, *v: Value) -> Value:
@@ -85,6 +94,28 @@ class Distribution(ABC):
     def count(self) -> Distribution:
         """The distribution before any change to its zeros."""
         return self
+
+    @property
+    def uniform(self) -> Distribution:
+        """The distribution with one dispersion for all rows."""
+        return self
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """What each linear predictor is for."""
+        return ("mean",)
+
+    @property
+    def at_poisson(self) -> tuple[float, ...]:
+        return (0.0,) * len(self.dispersion)
+
+    def of_count(self, *v: Value) -> tuple[Value, ...]:
+        """The arguments of ``count``."""
+        return (v[0], *v[self.k_linear :])
+
+    def structural_zero(self, *v: Value) -> Array:
+        """The probability of a zero that does not come from the count part."""
+        return np.zeros_like(v[0])
 
     def with_count(self, count: Distribution) -> Distribution:
         """The same treatment of zeros around another count distribution."""
@@ -112,6 +143,23 @@ class Distribution(ABC):
         """The log-probability, and its first derivatives in the linear predictors alone."""
         jet = self.derivatives(counts, *v, order=1)
         return jet.value, jet.gradient[: self.k_linear]
+
+    def linear_derivatives(self, counts: Counts, *v: Value) -> Jet:
+        """The log-probability, and two derivatives in the linear predictors alone."""
+        jet, k = self.derivatives(counts, *v), self.k_linear
+        assert jet.hessian is not None
+        return Jet(jet.value, jet.gradient[:k], jet.hessian[:k, :k])
+
+    def hessian_slope(self, counts: Counts, *v: Value, predictor: int) -> Array:
+        """The derivative, in one linear predictor, of the Hessian's columns for all of them."""
+        up, down = (
+            self.derivatives(
+                counts, *(x + step * (j == predictor) for j, x in enumerate(v))
+            ).hessian
+            for step in (_DIFFERENCE, -_DIFFERENCE)
+        )
+        assert up is not None and down is not None
+        return (up - down)[:, : self.k_linear] / (2 * _DIFFERENCE)
 
     def log_prob(self, counts: Counts, *v: Value) -> Value:
         """``logpmf`` for arrays and for jets, whichever way the derivatives are coded."""
@@ -159,9 +207,10 @@ class Distribution(ABC):
         return np.where(below, area, 1 - area)
 
     @quiet
-    def saturated(self, y: Array, *theta: float) -> Array:
+    def saturated(self, y: Array, *theta: Value) -> Array:
         """The log-probability of each count at the mean that suits it best."""
-        values, index = np.unique(y, return_inverse=True)
+        shared = all(np.size(value) == 1 for value in theta)
+        values, index = np.unique(y, return_inverse=True) if shared else (y, np.arange(y.size))
         counts = Counts(values)
         low = np.log(np.maximum(values, 1)) - 30
         high = low + 60

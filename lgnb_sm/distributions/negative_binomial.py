@@ -21,14 +21,32 @@ class NB2(Distribution):
     label = "NB2"
     dispersion = ("alpha",)
 
+    def _with_mean(self, counts: Counts, eta: Array, alpha: Array) -> tuple[Array, Array, Array]:
+        """The log-probability, the mean, and the mean times ``alpha``."""
+        alpha, y, mean = np.maximum(alpha, TINY_ALPHA), counts.y, np.exp(eta)
+        odds = alpha * mean
+        kernel = y * eta - (y + 1 / alpha) * np.log1p(odds)
+        return kernel + log_rising(counts, alpha)[0] - counts.log_factorial, mean, odds
+
     def logpmf(self, counts: Counts, *v: Value) -> Value:
-        eta, alpha, y = v[0], np.maximum(v[1], TINY_ALPHA), counts.y
-        kernel = y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(eta))
-        return kernel + log_rising(counts, alpha)[0] - counts.log_factorial
+        return self._with_mean(counts, *v)[0]
 
     def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        value, mean, odds = self._with_mean(counts, *v)
+        return value, ((counts.y - mean) / (1 + odds))[None]
+
+    def linear_derivatives(self, counts: Counts, *v: Value) -> Jet:
+        value, mean, odds = self._with_mean(counts, *v)
+        shrink = 1 / (1 + odds)
+        bend = (-1 - v[1] * counts.y) * (mean * shrink) * shrink
+        return Jet(value, ((counts.y - mean) * shrink)[None], bend[None, None])
+
+    def hessian_slope(self, counts: Counts, *v: Value, predictor: int) -> Array:
         mean = np.exp(v[0])
-        return self.logpmf(counts, *v), ((counts.y - mean) / (1 + v[1] * mean))[None]
+        shrink = 1 / (1 + v[1] * mean)
+        ratio = mean * shrink
+        weight = (1 + v[1] * counts.y) * ratio * shrink
+        return np.array([[weight * (1 - 2 * shrink)], [ratio * (2 * weight - counts.y * shrink)]])
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
         eta, alpha, y = v[0], np.maximum(v[1], TINY_ALPHA), counts.y

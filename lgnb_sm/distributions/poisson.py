@@ -28,8 +28,14 @@ class Poisson(Distribution):
         hessian = np.broadcast_to(-mean, residual.shape)[None, None] if order == 2 else None
         return Jet(counts.y * v[0] - mean - counts.log_factorial, residual[None], hessian)
 
+    def hessian_slope(self, counts: Counts, *v: Value, predictor: int) -> Array:
+        return -np.exp(v[0])[None, None]
+
     def kappa(self, *theta: Value) -> Value:
         return 0.0
 
     def sf(self, y: Array, *v: Value) -> Array:
         return special.gammainc(y + 1, np.exp(v[0]))
+
+    def saturated(self, y: Array, *theta: Value) -> Array:
+        return special.xlogy(y, y) - y - Counts(y).log_factorial

@@ -41,6 +41,14 @@ class _Wrapper(Distribution):
     def fixed(self) -> dict[str, float]:
         return self.base.fixed
 
+    @property
+    def has_kappa(self) -> bool:  # type: ignore[override]
+        return self.base.has_kappa
+
+    @property
+    def at_poisson(self) -> tuple[float, ...]:
+        return self.base.at_poisson
+
     def with_count(self, count: Distribution) -> Distribution:
         return replace(self, base=count)
 
@@ -53,9 +61,6 @@ class _Wrapper(Distribution):
     def log_mean_shift(self, *log_theta: Array) -> Value:
         return self.base.log_mean_shift(*log_theta)
 
-    def _of_base(self, v: tuple[Value, ...]) -> tuple[Value, ...]:
-        return (v[0], *v[self.k_linear :])
-
     @abstractmethod
     def _log_multiple(self, *v: Value) -> Value:
         """The log of ``P(y) / P_base(y)`` for any ``y > 0``."""
@@ -65,11 +70,11 @@ class _Wrapper(Distribution):
 
     def variance(self, *v: Value) -> Value:
         mean, base_mean = self.mean(*v), np.exp(v[0])
-        second_over_first = self.base.variance(*self._of_base(v)) / base_mean + base_mean
+        second_over_first = self.base.variance(*self.of_count(*v)) / base_mean + base_mean
         return mean * np.maximum(second_over_first - mean, 0)
 
     def sf(self, y: Array, *v: Value) -> Array:
-        return np.minimum(np.exp(self._log_multiple(*v)) * self.base.sf(y, *self._of_base(v)), 1)
+        return np.minimum(np.exp(self._log_multiple(*v)) * self.base.sf(y, *self.of_count(*v)), 1)
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,7 @@ class ZeroTruncated(_Wrapper):
         draws[zero] = first_count(lambda y: self.sf(y, *rest) <= level, np.ones(level.size))
         return draws
 
-    def saturated(self, y: Array, *theta: float) -> Array:
+    def saturated(self, y: Array, *theta: Value) -> Array:
         return np.where(y > 1, super().saturated(np.maximum(y, 2), *theta), 0.0)
 
 
@@ -114,16 +119,12 @@ class TwoPart(_Wrapper):
     def source(self) -> Distribution:
         """The distribution of the counts that are not structural zeros."""
 
-    @abstractmethod
-    def structural_zero(self, logit: Array) -> Array:
-        """The probability of a zero that does not come from the count part."""
-
     def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
         full = tuple(np.broadcast_arrays(*v))
-        sampled = rng.random(full[0].shape) >= self.structural_zero(full[1])
-        return sampled * self.source.rvs(rng, *self._of_base(full))
+        sampled = rng.random(full[0].shape) >= self.structural_zero(*full)
+        return sampled * self.source.rvs(rng, *self.of_count(*full))
 
-    def saturated(self, y: Array, *theta: float) -> Array:
+    def saturated(self, y: Array, *theta: Value) -> Array:
         return self.source.saturated(y, *theta)
 
 
@@ -133,19 +134,20 @@ class ZeroInflated(TwoPart):
 
     name = "zero_inflated"
     title = "Zero-inflated {}"
+    predictors = ("mean", "inflation")
 
     @property
     def source(self) -> Distribution:
         return self.base
 
-    def structural_zero(self, logit: Array) -> Array:
-        return special.expit(logit)
+    def structural_zero(self, *v: Value) -> Array:
+        return special.expit(v[1])
 
     def _log_multiple(self, *v: Value) -> Value:
         return -jets.log1p_exp(v[1])
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:
-        sampled = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
+        sampled = self.base.log_prob(counts, *self.of_count(*v)) + self._log_multiple(*v)
         structural = -jets.log1p_exp(-v[1])
         zero = jets.log_add(sampled, structural)
         # Far out in a covariate a zero can only be structural, and the count part may overflow.
@@ -163,19 +165,20 @@ class Hurdle(TwoPart):
 
     name = "hurdle"
     title = "{} hurdle"
+    predictors = ("mean", "hurdle")
 
     @property
     def source(self) -> Distribution:
         return ZeroTruncated(self.base)
 
-    def structural_zero(self, logit: Array) -> Array:
-        return special.expit(-logit)
+    def structural_zero(self, *v: Value) -> Array:
+        return special.expit(-v[1])
 
     def _log_multiple(self, *v: Value) -> Value:
-        return -jets.log1p_exp(-v[1]) - self.base.log_positive(*self._of_base(v))
+        return -jets.log1p_exp(-v[1]) - self.base.log_positive(*self.of_count(*v))
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:
-        positive = self.base.log_prob(counts, *self._of_base(v)) + self._log_multiple(*v)
+        positive = self.base.log_prob(counts, *self.of_count(*v)) + self._log_multiple(*v)
         return jets.where(counts.y > 0, positive, -jets.log1p_exp(v[1]))
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
@@ -187,10 +190,10 @@ class Hurdle(TwoPart):
         gradient, hessian = np.zeros((k, *y.shape)), np.zeros((k, k, *y.shape))
         gradient[1], hessian[1, 1] = sign * miss, -miss * np.exp(value)
         if positive.any():
-            rows = (x[positive] for x in self._of_base(tuple(full)))
+            rows = (x[positive] for x in self.of_count(*full))
             jet = self.source.derivatives(Counts(y[positive]), *rows, order=order)
             value[positive] += jet.value
-            own = self._of_base(tuple(range(k)))
+            own = self.of_count(*range(k))
             for i, row in enumerate(own):
                 gradient[row][positive] = jet.gradient[i]
                 for j, column in enumerate(own if jet.hessian is not None else ()):

@@ -1,53 +1,36 @@
-"""The precision matrices of CAR, SAR and group effects, and their determinants."""
+"""Conditional and simultaneous autoregressions on a map of areas."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import interpolate, sparse, special
 from scipy.sparse import csgraph, linalg
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, Sparse, softplus
+from lgnb_sm.effects.base import Effect
+from lgnb_sm.priors import ScalePrior, Uniform
 
 _DENSE_UP_TO = 800
 _LOGITS = np.linspace(-15.0, 15.0, 76)
+_FARTHEST_LOGIT = 25.0
 
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    """An effect whose precision is ``tau * sum(rho**j * bases[j])``.
-
-    ``bounds`` are the limits of ``rho``, or None without it. ``log_det`` is the log-determinant
-    at ``tau = 1`` as a function of ``rho``, up to a constant.
-    """
-
-    bases: list[Any]
-    bounds: tuple[float, float] | None = None
-    log_det: Callable[[Array], Array] = np.zeros_like
-
-    @property
-    def size(self) -> int:
-        return self.bases[0].shape[0]
-
-
-def independent(size: int) -> Field:
-    return Field([sparse.eye_array(size, format="csr")])
-
-
-def _row_sums(weights: Any) -> Array:
+def _row_sums(weights: Sparse) -> Array:
     """An area without neighbours counts one."""
     sums = np.asarray(weights.sum(axis=1)).ravel()
     return np.where(sums > 0, sums, 1.0)
 
 
-def is_symmetric(matrix: Any) -> bool:
+def is_symmetric(matrix: Sparse) -> bool:
     return bool(abs(matrix - matrix.T).max() <= 1e-10 * matrix.max())
 
 
-def balanced(weights: Any) -> Any:
+def balanced(weights: Sparse) -> Sparse:
     """Rescale the rows so that the matrix is symmetric, if any rescaling can do that.
 
     This undoes row-standardisation. In each connected part the largest weight becomes one.
@@ -71,7 +54,7 @@ def balanced(weights: Any) -> Any:
     return (sparse.diags_array(1 / largest[component]) @ scaled).tocsr()
 
 
-def _spectrum(weights: Any) -> tuple[tuple[float, float], Callable[[Array], Array]]:
+def _spectrum(weights: Sparse) -> tuple[tuple[float, float], Callable[[Array], Array]]:
     """The range of ``rho``, and ``log det(I - rho * W / D)`` over it."""
     sums, size, symmetric = _row_sums(weights), weights.shape[0], is_symmetric(weights)
     root = sparse.diags_array(sums**-0.5)
@@ -103,14 +86,113 @@ def _spectrum(weights: Any) -> tuple[tuple[float, float], Callable[[Array], Arra
     return (low, 1.0), smooth
 
 
-def car(weights: Any) -> Field:
+@dataclass(eq=False)
+class Autoregression(Effect):
+    """A precision ``tau * sum(rho**j * bases[j])``. ``theta`` is a scale and the logit of ``rho``.
+
+    ``rho_prior`` narrows the range of ``rho``.
+    """
+
+    weights: Sparse
+    prior: ScalePrior
+    rho_prior: Uniform | None = None
+
+    #: The precision's log-determinant over that of ``I - rho * W / D``.
+    _order = 1
+
+    def __post_init__(self) -> None:
+        self.size = self.weights.shape[0]
+
+    @abstractmethod
+    def bases(self) -> list[Sparse]: ...
+
+    @property
+    def names(self) -> list[str]:
+        return ["tau", "rho"]
+
+    @cached_property
+    def _spectrum(self) -> tuple[tuple[float, float], Callable[[Array], Array]]:
+        """It is kept on the matrix, which models that differ only in their priors share."""
+        if "spectrum" not in vars(self.weights):
+            self.weights.spectrum = _spectrum(self.weights)
+        return self.weights.spectrum
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        """The range of ``rho``."""
+        (low, high), prior = self._spectrum[0], self.rho_prior
+        if prior is None:
+            return low, high
+        if prior.low < low - 1e-6 or prior.high > high + 1e-6:
+            raise ValueError(
+                f"The prior {prior} for rho reaches outside its valid range on this map, "
+                f"{low:.4g} to {high:.4g}."
+            )
+        return max(prior.low, low), min(prior.high, high)
+
+    @cached_property
+    def links(self) -> tuple[Array, Array]:
+        return sparse.tril(sum(map(abs, self.bases())), -1).nonzero()
+
+    @cached_property
+    def _unit(self) -> float:
+        """Dividing the precision by this keeps the scale free of the units of W."""
+        return float(np.median(self.bases()[0].diagonal()))
+
+    @cached_property
+    def _entries(self) -> Array:
+        bases = map(sparse.csr_array, self.bases())
+        return np.array([np.append(b.diagonal(), b[self.links]) for b in bases]) / self._unit
+
+    def _rho(self, theta: Array) -> Array:
+        low, high = self.bounds
+        return low + (high - low) * special.expit(np.clip(theta[..., 1], -30, 30))
+
+    def precision(self, theta: Array) -> tuple[Array, Array]:
+        rho, entries = self._rho(theta), self._entries
+        at_zero = np.log(entries[0, : self.size]).sum()
+        powers = rho[..., None] ** np.arange(len(entries))
+        return powers @ entries, at_zero + self._order * self._spectrum[1](rho)
+
+    def starts(self, sd: float) -> list[Array]:
+        return [np.array([sd, logit]) for logit in (1.0, 4.0, -1.0)]
+
+    def report(self, theta: Array) -> Array:
+        return np.stack([theta[..., 0] ** -2.0 / self._unit, self._rho(theta)], axis=-1)
+
+    def from_report(self, reported: Array) -> Array:
+        """The inverse of ``report``."""
+        (tau, rho), (low, high) = reported.T, self.bounds
+        return np.column_stack(
+            [(tau * self._unit) ** -0.5, special.logit((rho - low) / (high - low))]
+        )
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        return [(0.0, np.inf), self.bounds]
+
+    def log_prior(self, theta: Array) -> Array:
+        log_tau, logit = -2 * np.log(theta[..., 0]) - np.log(self._unit), theta[..., 1]
+        total = self.prior.of_log(log_tau)[0] + logit - 2 * softplus(logit)
+        return np.where(np.abs(logit) > _FARTHEST_LOGIT, -np.inf, total)
+
+    @property
+    def priors_in_words(self) -> list[str]:
+        return [str(self.prior), "Uniform({:.3g}, {:.3g})".format(*self.bounds)]
+
+
+class Conditional(Autoregression):
     """Precision ``tau * (D - rho * W)``, for a symmetric ``W`` with row sums ``D``."""
-    return Field([sparse.diags_array(_row_sums(weights)).tocsr(), -weights], *_spectrum(weights))
+
+    def bases(self) -> list[Sparse]:
+        return [sparse.diags_array(_row_sums(self.weights)).tocsr(), -self.weights]
 
 
-def sar(weights: Any) -> Field:
+class Simultaneous(Autoregression):
     """Precision ``tau * M' M``, where ``M = I - rho * W / D``."""
-    lag = (sparse.diags_array(1 / _row_sums(weights)) @ weights).tocsr()
-    bounds, log_det = _spectrum(weights)
-    bases = [sparse.eye_array(lag.shape[0], format="csr"), -(lag + lag.T), lag.T @ lag]
-    return Field(bases, bounds, lambda rho: 2 * log_det(rho))
+
+    _order = 2
+
+    def bases(self) -> list[Sparse]:
+        lag = (sparse.diags_array(1 / _row_sums(self.weights)) @ self.weights).tocsr()
+        return [sparse.eye_array(self.size, format="csr"), -(lag + lag.T), lag.T @ lag]

@@ -9,6 +9,7 @@ from lgnb_sm.models import classes as _classes
 lgnb = _classes.LGNB.from_formula
 lognormal_poisson = _classes.LognormalPoisson.from_formula
 inverse_gaussian_poisson = _classes.InverseGaussianPoisson.from_formula
+compoisson = _classes.COMPoisson.from_formula
 zero_inflated = _classes.ZeroInflated.from_formula
 hurdle = _classes.Hurdle.from_formula
 zero_truncated = _classes.ZeroTruncated.from_formula

@@ -1,59 +1,35 @@
-"""The log-likelihood of a regression: a sum over blocks of rows, for batches of parameters."""
+"""The one description of a model that the fitters see: a distribution and its predictors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from itertools import accumulate, pairwise
-from operator import add
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks
-from lgnb_sm._threads import mapped
-from lgnb_sm.distributions import Counts, Distribution
+from lgnb_sm._numeric import BLOCK, Array, blocks, spans
+from lgnb_sm.distributions import Distribution
 from lgnb_sm.distributions.jets import Jet
-
-#: Elements in one block of work, chosen so that its temporaries stay in cache.
-BLOCK = 8192
-
-
-def column_slices(designs: Sequence[Array]) -> list[slice]:
-    """Where each design's coefficients lie in the parameter vector."""
-    ends = accumulate((design.shape[1] for design in designs), initial=0)
-    return [slice(*pair) for pair in pairwise(ends)]
-
-
-def row_arguments(
-    designs: Sequence[Array], offset: Array, params: Array, rows: slice = slice(None)
-) -> list[Array]:
-    """A distribution's arguments, rows last, for one parameter vector or a batch of them."""
-    parts = column_slices(designs)
-    linear = [
-        params[..., part] @ design[rows].T for design, part in zip(designs, parts, strict=True)
-    ]
-    linear[0] += offset[rows]
-    return linear + [params[..., j, None] for j in range(parts[-1].stop, params.shape[-1])]
+from lgnb_sm.effects.base import Term
+from lgnb_sm.inference.algebra.system import EffectSystem
+from lgnb_sm.inference.rows import Block, RowsInMemory, RowSource, Sums
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """Counts, one design for each linear predictor, and a distribution.
+class Likelihood(Block):
+    """Each linear predictor is its design times coefficients, plus its ``terms`` of effects.
 
-    A parameter vector holds each design's coefficients, then the dispersion parameters.
+    A parameter vector holds each design's coefficients, then the dispersion parameters. The
+    methods here hold the effects at zero: ``optimize`` and ``mcmc`` integrate over them.
     """
 
-    distribution: Distribution
-    y: Array
-    designs: tuple[Array, ...]
-    offset: Array
-    weights: Array | None = None
+    distribution: Distribution = field(kw_only=True)
+    terms: tuple[Term, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def parts(self) -> list[slice]:
-        return column_slices(self.designs)
+        """Where each design's coefficients lie in the parameter vector."""
+        return spans(design.width for design in self.designs)
 
     @property
     def k_coef(self) -> int:
@@ -73,22 +49,36 @@ class Likelihood:
         return np.ones(self.y.size) if self.weights is None else self.weights
 
     @cached_property
-    def row_blocks(self) -> list[tuple[slice, Counts]]:
-        return [(rows, Counts(self.y[rows])) for rows in blocks(self.y.size, BLOCK)]
+    def rounding_error(self) -> float:
+        """About how much of a log-likelihood is rounding."""
+        return float(2e-15 * self.weighted(self.y).sum() * np.log(2 + self.y.max()))
+
+    @cached_property
+    def rows(self) -> RowSource:
+        return RowsInMemory(self)
+
+    @cached_property
+    def system(self) -> EffectSystem:
+        return EffectSystem(self.terms)
 
     def under(self, distribution: Distribution) -> Likelihood:
-        """The same rows under a distribution with no more linear predictors."""
-        other = replace(
-            self, distribution=distribution, designs=self.designs[: distribution.k_linear]
-        )
-        other.__dict__["row_blocks"] = self.row_blocks
+        """The same rows under a distribution with the same linear predictors, or the first ones."""
+        k = distribution.k_linear
+        terms = tuple(term for term in self.terms if term.predictor < k)
+        other = replace(self, distribution=distribution, designs=self.designs[:k], terms=terms)
+        shared = ["chunks"] + ["rows"] * (k == len(self.designs))
+        shared += ["system"] * (0 < len(terms) == len(self.terms))
+        vars(other).update({name: getattr(self, name) for name in shared})
         return other
+
+    @cached_property
+    def without_effects(self) -> Likelihood:
+        return replace(self, terms=()) if self.terms else self
 
     def take(self, rows: Array) -> Likelihood:
         """The likelihood of some rows."""
-        weights = None if self.weights is None else self.weights[rows]
-        designs = tuple(design[rows] for design in self.designs)
-        return Likelihood(self.distribution, self.y[rows], designs, self.offset[rows], weights)
+        some, terms = self.piece(rows), tuple(term.take(rows) for term in self.terms)
+        return Likelihood(**vars(some), distribution=self.distribution, terms=terms)
 
     def repeated(self) -> Likelihood:
         """The same likelihood, with each row repeated in place of its weight."""
@@ -97,84 +87,68 @@ class Likelihood:
         rows = np.repeat(np.arange(self.y.size), self.weights.astype(np.intp))
         return replace(self.take(rows), weights=None)
 
-    def weighted(self, values: Array, rows: slice = slice(None)) -> Array:
-        """Row values, along the last axis, times the frequency weights."""
-        return values if self.weights is None else values * self.weights[rows]
-
-    def arguments(self, params: Array, rows: slice = slice(None)) -> list[Array]:
-        return row_arguments(self.designs, self.offset, params, rows)
+    def arguments_with(self, x: Array, effects: Array | None) -> list[Array]:
+        """The distribution's arguments at the start of ``x``, with these values of the effects."""
+        v = self.arguments(x[: self.k_params])
+        return (
+            v if effects is None else [eta.ravel() for eta in self.system.added(v, effects[None])]
+        )
 
     def pointwise(self, params: Array) -> Array:
         """Each row's unweighted log-probability."""
-        logpmf = self.distribution.logpmf
-        pieces = [logpmf(counts, *self.arguments(params, rows)) for rows, counts in self.row_blocks]
-        return np.concatenate(pieces, axis=-1)
+        return self.values(self.distribution.logpmf, self.arguments(params))
 
     def value(self, params: Array) -> Array:
         """The log-likelihood of each row of ``params``; minus infinity where it overflows."""
         # Neighbours in the first dispersion parameter need the same quadrature.
         order = np.argsort(params[:, min(self.k_coef, self.k_params - 1)])
 
-        def of_block(block: tuple[slice, Counts]) -> Array:
-            (rows, counts), sums = block, np.empty(len(params))
-            for chunk in blocks(len(params), min(BLOCK // counts.y.size, 160)):
+        def of_block(block: Block) -> Sums:
+            sums = np.empty(len(params))
+            for chunk in blocks(len(params), min(BLOCK // block.y.size, 160)):
                 chosen = order[chunk]
-                terms = self.distribution.logpmf(counts, *self.arguments(params[chosen], rows))
-                sums[chosen] = self.weighted(terms, rows).sum(axis=-1)
-            return sums
+                terms = block.values(self.distribution.logpmf, block.arguments(params[chosen]))
+                sums[chosen] = block.weighted(terms).sum(axis=-1)
+            return (sums,)
 
-        total = sum(mapped(of_block, self.row_blocks))
+        (total,) = self.rows.total(of_block)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def row_derivatives(self, params: Array, order: int = 2) -> Jet:
         """Each row's unweighted derivatives in the distribution's arguments."""
-        pieces = [
-            self.distribution.derivatives(counts, *self.arguments(params, rows), order=order)
-            for rows, counts in self.row_blocks
-        ]
-        value = np.concatenate([jet.value for jet in pieces], axis=-1)
-        gradient = np.concatenate([jet.gradient for jet in pieces], axis=-1)
-        hessians = [jet.hessian for jet in pieces if jet.hessian is not None]
-        return Jet(value, gradient, np.concatenate(hessians, axis=-1) if hessians else None)
+        return self.jet(partial(self.distribution.derivatives, order=order), self.arguments(params))
 
     def by_parameter(self, gradient: Array) -> Array:
         """Turn derivatives in the distribution's arguments into a rows-by-parameters matrix."""
-        columns = [design * gradient[i][:, None] for i, design in enumerate(self.designs)]
+        columns = [design.columns() * gradient[i][:, None] for i, design in enumerate(self.designs)]
         return np.hstack([*columns, gradient[len(self.designs) :].T])
 
     def scores(self, params: Array) -> Array:
         """Each row's unweighted gradient."""
         return self.by_parameter(self.row_derivatives(params, order=1).gradient)
 
+    def linear_slopes(self, block: Block, v: list[Array]) -> Sums:
+        """A block's weighted log-probabilities, and their slopes in the linear predictors."""
+        slopes = self.distribution.linear_slopes
+        return block.weighted_jet(lambda *given: Jet(*slopes(*given), None), v)
+
     def coef_gradient(self, params: Array) -> tuple[Array, Array]:
         """The log-likelihood of a batch, and its gradient in the coefficients."""
-        total, gradient = np.zeros(len(params)), np.zeros((len(params), self.k_coef))
-        for rows, counts in self.row_blocks:
-            value, slopes = self.distribution.linear_slopes(counts, *self.arguments(params, rows))
-            total += self.weighted(value, rows).sum(axis=-1)
-            for slope, design, part in zip(slopes, self.designs, self.parts, strict=True):
-                gradient[:, part] += self.weighted(slope, rows) @ design[rows]
+
+        def of_block(block: Block) -> Sums:
+            value, slopes = self.linear_slopes(block, block.arguments(params))
+            return value.sum(axis=-1), block.total_gradient(slopes)
+
+        total, gradient = self.rows.total(of_block)
         return np.where(np.isfinite(total), total, -np.inf), gradient
 
     def derivatives(self, params: Array) -> tuple[float, Array, Array]:
         """The log-likelihood at one parameter vector, its gradient and its Hessian."""
-        pieces = mapped(lambda block: self._block_derivatives(params, *block), self.row_blocks)
-        total, gradient, hessian = reduce(lambda a, b: tuple(map(add, a, b)), pieces)
-        return total, gradient, np.tril(hessian) + np.tril(hessian, -1).T
 
-    def _block_derivatives(self, params: Array, rows: slice, counts: Counts) -> tuple[Any, ...]:
-        """Only the lower triangle of the Hessian is filled."""
-        k, first_theta = self.k_params, len(self.designs)
-        gradient, hessian, theta = np.zeros(k), np.zeros((k, k)), slice(self.k_coef, k)
-        jet = self.distribution.derivatives(counts, *self.arguments(params, rows))
-        assert jet.hessian is not None
-        first, second = self.weighted(jet.gradient, rows), self.weighted(jet.hessian, rows)
-        gradient[theta] = first[first_theta:].sum(axis=-1)
-        hessian[theta, theta] = second[first_theta:, first_theta:].sum(axis=-1)
-        for i, part in enumerate(self.parts):
-            design = self.designs[i][rows]
-            gradient[part] = first[i] @ design
-            hessian[theta, part] = second[first_theta:, i] @ design
-            for j in range(i + 1):
-                hessian[part, self.parts[j]] = (design.T * second[i, j]) @ self.designs[j][rows]
-        return self.weighted(jet.value, rows).sum(), gradient, hessian
+        def of_block(block: Block) -> Sums:
+            v = block.arguments(params)
+            value, first, second = block.weighted_jet(self.distribution.derivatives, v)
+            return value.sum(), block.total_gradient(first), block.total_hessian(second)
+
+        total, gradient, hessian = self.rows.total(of_block)
+        return float(total), gradient, (hessian + hessian.T) / 2

@@ -33,15 +33,18 @@ def _skew(reference: Posterior, x: Array, covariance: Array) -> Array:
     likelihood = reference.likelihood
     change = np.zeros(likelihood.k_coef)
     for i, (design, part) in enumerate(zip(likelihood.designs, likelihood.parts, strict=True)):
-        for rows, _ in likelihood.row_blocks:
-            sd = np.sqrt(((design[rows] @ covariance[part, part]) * design[rows]).sum(axis=1))
+        for rows, _ in likelihood.chunks:
+            own = design.take(rows).columns()
+            sd = np.sqrt((own @ covariance[part, part] * own).sum(axis=1))
             if not (at := np.flatnonzero(sd * design.shape[1] > 2 * _NEGLIGIBLE)).size:
                 continue
             some = likelihood.take(rows.start + at)
             moved = [np.repeat(argument, 3, axis=0) for argument in some.arguments(x[None])]
             moved[i] += np.outer([-1, 0, 1], sd[at])
             slopes = some.distribution.linear_slopes(Counts(some.y), *moved)[1][i]
-            change[part] += some.weighted(np.array([0.5, -1, 0.5]) @ slopes) @ some.designs[i]
+            change[part] += some.designs[i].transposed_times(
+                some.weighted(np.array([0.5, -1, 0.5]) @ slopes)
+            )
     return change
 
 

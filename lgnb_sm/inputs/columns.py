@@ -284,17 +284,11 @@ def refuse(bad: Array, subject: str, fault: str, remedy: str) -> None:
 
 
 def checked_counts(y: Array, subject: str) -> Array:
-    """Counts as exact whole numbers."""
+    """An outcome, as exact whole numbers unless some are clearly not."""
     refuse(np.isinf(y), subject, "infinite", "Correct or drop those rows.")
     refuse(y < 0, subject, "negative", "If that is a code for missing, set it to NaN or drop it.")
     whole = np.rint(y)
-    refuse(
-        np.abs(y - whole) > 1e-9 + 1e-14 * y,
-        subject,
-        "fractional (not a whole number)",
-        "For a rate, use the count as the response and pass its denominator as exposure=.",
-    )
-    return whole
+    return y if (np.abs(y - whole) > 1e-9 * min(y.max(), 1) + 1e-14 * y).any() else whole
 
 
 def check_exposure(exposure: Array, subject: str) -> None:
@@ -307,10 +301,18 @@ def check_exposure(exposure: Array, subject: str) -> None:
     refuse(np.isinf(exposure), subject, "infinite", "Correct or drop those rows.")
 
 
-def check_weights(weights: Array, subject: str) -> None:
+def check_weights(weights: Array, subject: str, whole: bool) -> None:
+    if not whole:
+        return refuse(
+            np.isinf(weights) | (weights < 0),
+            subject,
+            "negative or infinite",
+            "Correct those rows.",
+        )
     refuse(
         np.isinf(weights) | (weights < 0) | (np.abs(weights - np.rint(weights)) > 1e-9),
         subject,
         "negative, infinite or fractional",
-        "Frequency weights count repeated rows, so they must be whole numbers.",
+        "Frequency weights count repeated rows, so they must be whole numbers. Pass sampling "
+        "weights as weights=, and weights that divide the variance as var_weights=.",
     )

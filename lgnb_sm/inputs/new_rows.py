@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.designs import Dense, Design
+from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.effects import options
-from lgnb_sm.inputs.formulas import formula
-from lgnb_sm.inputs.sample import Part, checked_vectors, design_from, total_offset
-from lgnb_sm.regression.estimates import Rows
+from lgnb_sm.inputs.effects.base import NewRows
+from lgnb_sm.inputs.formulas.formula import check_finite
+from lgnb_sm.inputs.from_arrays import design_from
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.inputs.sample import Part, Sample, total_offset
+from lgnb_sm.inputs.selection import WEIGHTS, checked_vectors
+
+_HINTS = {"exposure": " Use exposure=1 for a rate.", "groups": " Any new label is a new group."}
 
 
 def _matrix(exog: Any, part: Part, role: str) -> Array:
@@ -33,125 +40,181 @@ def _matrix(exog: Any, part: Part, role: str) -> Array:
     return matrix
 
 
-def _matrices(model: Any, exog: Any, given: dict[str, Any], zero_role: str) -> list[Array]:
-    parts = model.sample.parts
-    designs = [_matrix(exog, parts[0], "exog")]
-    if len(parts) == 1:
-        return designs
-    if zero_role in given:
-        design = _matrix(given.pop(zero_role), parts[1], zero_role)
-    elif model.sample.zero_design == "same":
-        design = designs[0]
-    elif model.sample.zero_design == "ones":
-        design = np.ones((len(designs[0]), 1))
-    else:
-        raise ValueError(
-            f"The zero part has its own covariates: pass their design as {zero_role}=."
+@dataclass
+class RowBuilder:
+    """``own`` holds the rows of the fit, unless they were removed. ``roles`` names each design."""
+
+    sample: Sample
+    effects: Sequence[Effect]
+    roles: Sequence[str]
+    own: Rows | None
+
+    def _matrices(self, exog: Any, given: dict[str, Any]) -> list[Array]:
+        first, *others = self.sample.parts
+        found = [_matrix(exog, first, "exog")]
+        for part, role in zip(others, self.roles[1:], strict=True):
+            if role in given:
+                found.append(_matrix(given.pop(role), part, role))
+            elif part.like == "own":
+                raise ValueError(f"A part has its own covariates: pass their design as {role}=.")
+            else:
+                found.append(found[0] if part.like == "same" else np.ones((len(found[0]), 1)))
+            if len(found[-1]) != len(found[0]):
+                raise ValueError(f"{role} has {len(found[-1])} rows, but exog has {len(found[0])}.")
+        return found
+
+    def of_fit(self, rows: Rows, given: Mapping[str, Any]) -> Rows:
+        """The rows of the fit, with another exposure or offset."""
+        if others := set(given) - {"exposure", "offset"}:
+            raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
+        index, origin = (
+            pd.RangeIndex(len(rows)) if rows.index is None else rows.index,
+            self.sample.origin,
         )
-    if len(design) != len(designs[0]):
-        raise ValueError(f"{zero_role} has {len(design)} rows, but exog has {len(designs[0])}.")
-    return [*designs, design]
-
-
-def _own_rows(model: Any, given: dict[str, Any]) -> Rows:
-    """The rows of the fit, with another exposure or offset."""
-    rows, sample = model.rows, model.sample
-    if others := set(given) - {"exposure", "offset"}:
-        raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
-    index = pd.RangeIndex(len(rows)) if rows.index is None else rows.index
-    frame = None if rows.index is None else pd.DataFrame(index=index)
-    if (origin := sample.origin) and origin.frame is not None:
-        frame = pd.DataFrame(index=index)
-        for role, value in given.items():
-            if isinstance(value, str):
-                given[role] = columns.column_of(origin.frame, value, role)[origin.keep]
-    series = {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
-    vectors = sample.vectors | checked_vectors(series, np.ones(len(rows), bool))
-    return Rows(rows.designs, total_offset(vectors, len(rows)), rows.levels, rows.index)
-
-
-def _companions(
-    model: Any, given: dict[str, Any], index: pd.Index, frame: pd.DataFrame | None
-) -> dict[str, pd.Series]:
-    """Exposure, offset and labels: as passed, or from the columns that the fit used."""
-    for role, source in model.sample.sources.items():
-        if role in given or role == "freq_weights":
-            continue
-        if frame is None or source is None or not columns.has_column(frame, source):
-            column = f"add the column {source!r} to the new rows, or " if source else ""
-            hint = {
-                "exposure": " Use exposure=1 for a rate.",
-                "groups": " Any new label is a new group.",
+        frame = None if rows.index is None else pd.DataFrame(index=index)
+        if origin and origin.frame is not None:
+            frame = pd.DataFrame(index=index)
+            given = {
+                role: columns.column_of(origin.frame, value, role)[origin.keep]
+                if isinstance(value, str)
+                else value
+                for role, value in given.items()
             }
-            raise ValueError(
-                f"The model was fitted with {role}=, so a prediction needs it too: "
-                f"{column}pass {role}=.{hint.get(role, '')}"
+        series = {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
+        vectors = self.sample.vectors | checked_vectors(series, np.ones(len(rows), bool))
+        return replace(rows, offset=total_offset(vectors, len(rows)))
+
+    def _companions(
+        self, given: dict[str, Any], index: pd.Index, frame: pd.DataFrame | None, levels: bool
+    ) -> dict[str, pd.Series]:
+        """Exposure, offset and labels: as passed, or from the columns that the fit used."""
+        for role, source in self.sample.sources.items():
+            if role in given or role in WEIGHTS or not (levels or role in ("exposure", "offset")):
+                continue
+            if frame is None or source is None or not columns.has_column(frame, source):
+                column = f"add the column {source!r} to the new rows, or " if source else ""
+                raise ValueError(
+                    f"The model was fitted with {role}=, so a prediction needs it too: "
+                    f"{column}pass {role}=.{_HINTS.get(role, '')}"
+                )
+            given[role] = source
+        return {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
+
+    def _are_of_fit(self, index: pd.Index, design: Design, offset: Array) -> bool:
+        """Whether these rows have the same values as those of the fit with the same labels."""
+        if self.own is None:
+            return False
+        own = pd.RangeIndex(len(self.own)) if self.own.index is None else self.own.index
+        if not own.is_unique:
+            return False
+        at, probe = own.get_indexer(index), np.cos(np.arange(design.width))
+        rows, found = self.own.take(at[at >= 0]), at >= 0
+        same = np.allclose(rows.designs[0].times(probe), design.times(probe)[found], 1e-12, 1e-12)
+        return bool(found.any() and same and np.array_equal(rows.offset, offset[found]))
+
+    def _from_formulas(self, frame: pd.DataFrame, complete: Array, slopes: bool) -> list[Design]:
+        """The design of each formula. Rows that turn out to lack a term leave ``complete``."""
+        formulas = self.sample.formulas[: None if slopes else len(self.sample.parts)]
+        names = dict.fromkeys(name for formula in formulas for name in formula.kinds)
+        data = {n: columns.column_of(frame, n, "the formula").reset_index(drop=True) for n in names}
+        for name in set().union(*(formula.plan.direct for formula in formulas)):
+            complete &= data[name].notna().to_numpy()
+        rows = pd.DataFrame(data, pd.RangeIndex(len(frame)))[complete]
+        built = [formula.design(rows) for formula in formulas if len(rows)]
+        known = np.logical_and.reduce([np.ones(len(rows), bool), *(keep for _, keep in built)])
+        complete[np.flatnonzero(complete)] = known
+        return [design if known.all() else design.take(known[keep]) for design, keep in built]
+
+    def _keys(self, frame: pd.DataFrame | None, complete: Array, levels: bool) -> pd.DataFrame:
+        """The columns that say which levels the rows have."""
+        names = dict.fromkeys(name for effect in self.sample.effects for name in effect.needs)
+        if not (names and levels):
+            return pd.DataFrame(index=pd.RangeIndex(complete.size))
+        if frame is None:
+            raise ValueError(f"A prediction needs the column(s) {list(names)}: pass a DataFrame.")
+        role = "the effects (or pass effects='zero' or 'marginal')"
+        keys = pd.DataFrame(
+            {n: columns.column_of(frame, n, role).reset_index(drop=True) for n in names}
+        )
+        complete &= keys.notna().all(axis=1).to_numpy()
+        for effect in self.sample.effects:
+            if complete.any():
+                complete[np.flatnonzero(complete)] = effect.known(keys[complete])
+        return keys
+
+    def build(self, exog: Any, transform: bool, options: Mapping[str, Any], effects: str) -> Rows:
+        """``effects`` is "conditional", "marginal" or "zero"."""
+        given, sample, count = dict(options), self.sample, len(self.sample.parts)
+        by_formula = transform and sample.parts[0].formula is not None
+        if by_formula and isinstance(exog, np.ndarray) and exog.dtype.names is None:
+            raise TypeError(
+                "A formula fit predicts from a DataFrame. For a design, pass transform=False."
             )
-        given[role] = source
-    return {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
-
-
-def _rows_of_fit(model: Any, index: pd.Index, design: Array, offset: Array) -> bool:
-    """Whether these rows have the same values as those of the fit with the same labels."""
-    own = pd.RangeIndex(model.n_rows) if model.sample.index is None else model.sample.index
-    if not (model.has_data and own.is_unique):
-        return False
-    at = own.get_indexer(index)
-    rows, found = model.rows.take(at[at >= 0]), at >= 0
-    same = np.array_equal(rows.designs[0], design[found]) and np.array_equal(
-        rows.offset, offset[found]
-    )
-    return bool(found.any() and same)
-
-
-def build(
-    model: Any, exog: Any, transform: bool, options: Mapping[str, Any], zero_role: str
-) -> Rows:
-    given, parts = dict(options), model.sample.parts
-    if exog is None:
-        return _own_rows(model, given)
-    by_formula = transform and parts[0].formula is not None
-    if by_formula and isinstance(exog, np.ndarray) and exog.dtype.names is None:
-        raise TypeError(
-            "A formula fit predicts from a DataFrame. For a design, pass transform=False."
+        if not by_formula and effects != "zero" and len(sample.formulas) > count:
+            raise ValueError(
+                "A model with random slopes predicts from a DataFrame, with transform=True."
+            )
+        framed = by_formula or isinstance(exog, pd.DataFrame) or columns.is_polars(exog)
+        frame = columns.as_frame(exog, lazy=by_formula) if framed else None
+        matrices = [] if by_formula else self._matrices(exog if frame is None else frame, given)
+        index = pd.RangeIndex(len(matrices[0])) if frame is None else frame.index
+        levels = effects == "conditional" or (
+            effects == "marginal" and self._has_levels(frame, given)
         )
-    framed = by_formula or isinstance(exog, pd.DataFrame) or columns.is_polars(exog)
-    frame = columns.as_frame(exog, lazy=by_formula) if framed else None
-    if frame is not None and by_formula:
-        names = dict.fromkeys(name for part in parts for name in part.formula.kinds)
-        variables = {name: columns.column_of(frame, name, "the formula") for name in names}
-        index, data = frame.index, {n: v.reset_index(drop=True) for n, v in variables.items()}
-    else:
-        designs = _matrices(model, exog if frame is None else frame, given, zero_role)
-        index = pd.RangeIndex(len(designs[0])) if frame is None else frame.index
-    series = _companions(model, given, index, frame)
-    gaps = [values.isna().to_numpy() for values in series.values()]
-    if by_formula:
-        for name in set().union(*(part.formula.plan.direct for part in parts)):
-            gaps.append(data[name].isna().to_numpy())
-    else:
-        gaps += [np.isnan(design).any(axis=1) for design in designs]
-    complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
-    if not by_formula:
-        designs = [design[complete] for design in designs]
-        for design, part in zip(designs, parts, strict=True):
-            formula.check_finite(design, part.names)
-    elif complete.any():
-        rows = pd.DataFrame(data, pd.RangeIndex(len(index)), copy=False)
-        rows = rows if complete.all() else rows[complete]
-        designs = [part.formula.matrix(rows) for part in parts]
-        if not (known := ~np.isnan(sum(design[:, 0] for design in designs))).all():
-            designs = [design[known] for design in designs]
-            complete[np.flatnonzero(complete)] = known
-    if not (count := int(complete.sum())):
-        raise ValueError(
-            "There is no complete row to predict for: check for missing values, values outside a "
-            "term's bins, and empty cells of an interaction."
+        series = self._companions(given, index, frame, levels)
+        gaps = [values.isna().to_numpy() for values in series.values()]
+        gaps += [np.isnan(matrix).any(axis=1) for matrix in matrices]
+        complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
+        usable = complete.any()
+        keys = self._keys(frame, complete, levels)
+        if usable and not complete.any() and keys.notna().all(axis=1).any():
+            empty = tuple(Dense.ones(0, len(part.names)) for part in sample.parts)
+            return Rows(empty, np.empty(0), (), index, complete)
+        designs: list[Design] = [Dense(matrix[complete]) for matrix in matrices]
+        for design, part in zip(designs, sample.parts, strict=False):
+            check_finite(design, part.names)
+        if frame is not None and by_formula:
+            designs = self._from_formulas(frame, complete, effects != "zero")
+        if not complete.any():
+            raise ValueError(
+                "There is no complete row to predict for: check for missing values, values outside "
+                "a term's bins, and empty cells of an interaction."
+            )
+        vectors = checked_vectors(series, complete)
+        offset, terms, slopes = (
+            total_offset(vectors, int(complete.sum())),
+            [],
+            iter(designs[count:]),
         )
-    vectors = checked_vectors(series, complete)
-    labels, offset = None if frame is None else index, total_offset(vectors, count)
-    seen = bool(model.effects) and _rows_of_fit(model, index[complete], designs[0], offset)
-    codes = [
-        effect.locate(vectors.get(effect.role), index[complete], seen) for effect in model.effects
-    ]
-    return Rows(tuple(designs), offset, options.levels(model.effects, codes), labels, complete)
+        seen = any(e.role for e in sample.effects) and self._are_of_fit(
+            index[complete], designs[0], offset
+        )
+        new = NewRows(keys[complete], vectors, index[complete], seen)
+        for labelled, effect in zip(
+            sample.effects * (effects != "zero"), self.effects, strict=False
+        ):
+            codes, places = labelled.locate(new) if levels else (-1 - np.arange(offset.size), None)
+            values = next(slopes).columns(labelled.slopes) if labelled.formula else None
+            terms.append(Term(effect, labelled.predictor, codes, values, places))
+        labels = None if frame is None else index
+        return Rows(
+            tuple(designs[:count]), offset, tuple(terms), labels, complete, effects == "marginal"
+        )
+
+    def _has_levels(self, frame: pd.DataFrame | None, given: Mapping[str, Any]) -> bool:
+        """Whether new rows name their levels, or must: an area's variance is its own."""
+        needs = [name for effect in self.sample.effects for name in effect.needs]
+        sources = [
+            self.sample.sources.get(e.role)
+            for e in self.sample.effects
+            if e.role and e.role not in given
+        ]
+        if any(
+            e.role and g.links[0].size
+            for e, g in zip(self.sample.effects, self.effects, strict=True)
+        ):
+            return True
+        return all(
+            frame is not None and name and columns.has_column(frame, name)
+            for name in needs + sources
+        )

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm import distributions
-from lgnb_sm.inputs import options
+from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
+from lgnb_sm.regression.naming import PREDICTORS
 
 
-class Poisson(CountRegression):
+class Poisson(CountRegression, kinds=("poisson",)):
     r"""Poisson regression, with mean and variance :math:`\mu = e^{x'\beta}`.
 
     ``fit`` takes ``"mle"``, ``"mh"`` or ``"quasi"``. :class:`CountRegression` lists the options.
@@ -33,7 +34,7 @@ class Poisson(CountRegression):
         self._build(distributions.Poisson(), endog, {"exog": exog}, options)
 
 
-class NegativeBinomial(CountRegression):
+class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
     r"""Regression with variance :math:`\mu + \alpha\mu^2` (NB2) or :math:`\mu + \alpha\mu` (NB1).
 
     ``loglike_method`` is ``"nb2"`` or ``"nb1"``. ``fit`` takes ``"mle"``, ``"mh"``, ``"moments"``
@@ -48,7 +49,7 @@ class NegativeBinomial(CountRegression):
     _own_options = ("loglike_method",)
 
     def __init__(self, endog: Any, exog: Any, loglike_method: str = "nb2", **options: Any) -> None:
-        name = options.one_of("loglike_method", loglike_method, ("nb2", "nb1"))
+        name = one_of("loglike_method", loglike_method, ("nb2", "nb1"))
         self.methods = ("mle", "mh", "moments") + ("gibbs",) * (name == "nb2")
         self._build(distributions.FAMILIES[name], endog, {"exog": exog}, options)
 
@@ -57,7 +58,7 @@ class NegativeBinomial(CountRegression):
         return self.distribution.name
 
 
-class LGNB(CountRegression):
+class LGNB(CountRegression, kinds=("lgnb",)):
     r"""The lognormal and gamma mixed negative binomial regression.
 
     .. math::
@@ -94,7 +95,7 @@ class LGNB(CountRegression):
         self._build(distributions.LGNB(r and float(r)), endog, {"exog": exog}, options)
 
 
-class LognormalPoisson(CountRegression):
+class LognormalPoisson(CountRegression, kinds=("lognormal_poisson",)):
     r"""Poisson counts with lognormal rates, and variance :math:`\mu + (e^{\sigma^2} - 1)\mu^2`.
 
     ``fit`` takes ``"mh"``, ``"mle"`` or ``"vb"``. :class:`CountRegression` lists the options.
@@ -106,7 +107,7 @@ class LognormalPoisson(CountRegression):
         self._build(distributions.LognormalPoisson(), endog, {"exog": exog}, options)
 
 
-class InverseGaussianPoisson(CountRegression):
+class InverseGaussianPoisson(CountRegression, kinds=("inverse_gaussian_poisson",)):
     r"""Poisson counts with inverse Gaussian rates, and variance :math:`\mu + \alpha\mu^2`.
 
     ``fit`` takes ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
@@ -116,22 +117,44 @@ class InverseGaussianPoisson(CountRegression):
         self._build(distributions.InverseGaussianPoisson(), endog, {"exog": exog}, options)
 
 
+class COMPoisson(CountRegression, kinds=("compoisson",)):
+    r"""The Conway-Maxwell-Poisson, :math:`P(y) \propto \lambda^y / (y!)^\nu`, by its mean.
+
+    ``nu`` above 1 is under-dispersion, 1 is the Poisson, and 0 the geometric. ``fit`` takes
+    ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
+
+    References
+    ----------
+    Huang (2017). Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed counts.
+
+    Examples
+    --------
+    >>> bool(COMPoisson([3, 4, 4, 5, 4, 3, 6], [[1.0]] * 7).fit().params[1] > 1)
+    True
+    """
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._build(distributions.COMPoisson(), endog, {"exog": exog}, options)
+
+
 def _family(name: str) -> distributions.Distribution:
-    return distributions.FAMILIES[options.one_of("family", name, distributions.FAMILIES)]
+    return distributions.FAMILIES[one_of("family", name, distributions.FAMILIES)]
 
 
-def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: tuple[str, str, str]) -> Any:
+def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: str) -> Any:
     """A zero part's design, given under either of its two names. None is an intercept."""
     if design is not None or isinstance(endog, Sample):
         return design
     if not isinstance(value, str):
         return exog if value is None else value
     if value.replace(" ", "") not in ("~1", "1", "logit"):
-        raise ValueError(f"{part[0]}={value!r} needs from_formula. With arrays, pass {part[1]}=.")
+        raise ValueError(
+            f"{part}={value!r} needs from_formula. With arrays, pass {PREDICTORS[part].role}=."
+        )
     return None
 
 
-class ZeroInflated(CountRegression):
+class ZeroInflated(CountRegression, kinds=("zero_inflated",)):
     r"""A structural zero with probability :math:`\pi`, and otherwise a count from ``family``.
 
     ``inflation`` is the formula of :math:`\operatorname{logit}\pi`; with arrays, pass its design
@@ -139,7 +162,7 @@ class ZeroInflated(CountRegression):
     :class:`CountRegression` lists the options.
     """
 
-    _zero_part = ("inflation", "exog_infl", "inflate_")
+    _zero_part = "inflation"
     _own_options = ("family", "inflation")
 
     def __init__(
@@ -157,7 +180,7 @@ class ZeroInflated(CountRegression):
         self._build(distributions.ZeroInflated(_family(family)), endog, designs, options)
 
 
-class Hurdle(CountRegression):
+class Hurdle(CountRegression, kinds=("hurdle",)):
     """A logit for ``y > 0``, and a zero-truncated ``family`` for the positive counts.
 
     ``hurdle`` is the logit's formula, by default the mean's terms; with arrays, pass its design
@@ -165,7 +188,7 @@ class Hurdle(CountRegression):
     :class:`CountRegression` lists the options.
     """
 
-    _zero_part = ("hurdle", "exog_hurdle", "hurdle_")
+    _zero_part = "hurdle"
     _own_options = ("family", "hurdle")
 
     def __init__(
@@ -183,7 +206,7 @@ class Hurdle(CountRegression):
         self._build(distributions.Hurdle(_family(family)), endog, designs, options)
 
 
-class ZeroTruncated(CountRegression):
+class ZeroTruncated(CountRegression, kinds=("zero_truncated",)):
     """Counts from ``family``, seen only when positive.
 
     Coefficients are those of the log-mean before truncation. ``fit`` takes ``"mle"`` or ``"mh"``.

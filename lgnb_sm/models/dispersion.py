@@ -11,17 +11,19 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import NB2
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.published import one_sample
-from lgnb_sm.inputs import options
-from lgnb_sm.inputs import sample as samples
+from lgnb_sm.inputs.from_arrays import from_arrays
+from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import posterior_notes
 from lgnb_sm.models.fitting.bayesian import resolve_seed
 from lgnb_sm.priors import Gamma
-from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.regression.checks import whole_counts
+from lgnb_sm.results.prediction.quantities import check_level
 
 _METHODS = ("gibbs", "vb", "mle", "mme", "mqle")
 
@@ -80,7 +82,9 @@ class DispersionResults:
 
 
 def _by_likelihood(found: DispersionResults, values: Array, frequencies: Array) -> None:
-    likelihood = Likelihood(NB2(), values, (np.ones((values.size, 1)),), 0 * values, frequencies)
+    likelihood = Likelihood(
+        values, (Dense.ones(values.size),), 0 * values, frequencies, distribution=NB2()
+    )
     best = fixed.fit(likelihood)
     found.r, found.converged, found._basis = (
         float(1 / best.x[1]),
@@ -144,13 +148,14 @@ def estimate_dispersion(
     >>> round(found.r, 4)
     1.1667
     """
-    method = options.one_of("method", method, _METHODS)
+    method = one_of("method", method, _METHODS)
     valid = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
-    options.known_options(options, valid if method == "gibbs" else valid[:1], f"method={method!r}")
-    options.whole_numbers(options)
+    known(options, valid if method == "gibbs" else valid[:1], f"method={method!r}")
+    whole_numbers(options)
     if not isinstance(prior := prior or Gamma(), Gamma):
         raise TypeError(f"prior must be a lgnb_sm.priors.Gamma, not {prior!r}.")
-    sample = samples.from_arrays(counts, {"exog": None}, {"freq_weights": freq_weights})
+    sample = from_arrays(counts, {"exog": None}, {"freq_weights": freq_weights})
+    whole_counts(sample)
     values, index = np.unique(sample.y, return_inverse=True)
     frequencies = np.bincount(index, sample.vectors.get("freq_weights")).astype(float)
     if (n := round(frequencies.sum())) < 2:

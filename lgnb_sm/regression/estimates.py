@@ -3,12 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
+from lgnb_sm._numeric import Array, Sparse
 
-from lgnb_sm._numeric import Array
+#: What a summary calls each method.
+METHODS = {
+    "mle": "MLE",
+    "moments": "Moments",
+    "quasi": "Quasi-likelihood",
+    "gibbs": "Gibbs",
+    "mh": "Metropolis-Hastings",
+    "vb": "Variational Bayes",
+}
+
+
+class EffectModes(NamedTuple):
+    """The effects of a point estimate, and their uncertainty.
+
+    ``covariance`` is that of the coefficients, the dispersion, ``theta``, and last any common
+    level of absorbed effects. ``slopes`` holds the derivatives of ``values`` in all of those.
+    ``precision`` is that of the standard values given them; absorbed effects have none.
+    """
+
+    values: Array
+    theta: Array
+    slopes: Array
+    covariance: Array
+    precision: Sparse | None
 
 
 @dataclass
@@ -24,7 +46,9 @@ class Fit:
     draws, log_theta
         Shaped (chain, draw, ...). The logs of the dispersion are kept as ``alpha`` may underflow.
     latent
-        With spatial or group effects: thinned draws of the parameters and then of the effects.
+        For a posterior with effects: thinned draws of the parameters, the effects and ``theta``.
+    modes
+        For a point estimate with effects.
     """
 
     method: str
@@ -36,43 +60,4 @@ class Fit:
     draws: Array | None = None
     log_theta: Array | None = None
     latent: Array | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Complete rows to predict for.
-
-    ``levels`` gives each row's place in the vector of effects, one array for each kind of
-    effect; new groups count down from -1. ``complete`` marks these rows among all that were
-    asked for, and ``index`` labels those.
-    """
-
-    designs: tuple[Array, ...]
-    offset: Array
-    levels: tuple[Array, ...] = ()
-    index: Any = None
-    complete: Array | None = None
-
-    def __len__(self) -> int:
-        return self.offset.size
-
-    def take(self, which: Array | slice) -> Rows:
-        designs = tuple(design[which] for design in self.designs)
-        return Rows(designs, self.offset[which], tuple(level[which] for level in self.levels))
-
-    def filled(self, values: Array) -> Array:
-        """Values for these rows, along the first axis, with NaN for the incomplete ones."""
-        if self.complete is None or self.complete.all():
-            return values
-        full = np.full((self.complete.size, *values.shape[1:]), np.nan)
-        full[self.complete] = values
-        return full
-
-    def labelled(self, values: Array, columns: Any = None) -> Any:
-        """``filled``, as pandas if the rows came from pandas."""
-        full = self.filled(values)
-        if self.index is None:
-            return full
-        if full.ndim == 1:
-            return pd.Series(full, index=self.index)
-        return pd.DataFrame(full, index=self.index, columns=columns)
+    modes: EffectModes | None = None

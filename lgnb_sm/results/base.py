@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
-from lgnb_sm import families
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.regression.estimates import Rows
-from lgnb_sm.results.fitted import FitStatistics
+from lgnb_sm.inputs.effect_options import map_of
+from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.results import glm_families, intervals
 from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
 from lgnb_sm.results.hypotheses.statistic import TestResult
+from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
-from lgnb_sm.results.prediction import intervals
-from lgnb_sm.results.prediction.margins import MarginalEffects
-from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
+from lgnb_sm.results.prediction import quantities
+from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Summary2
-from lgnb_sm.storage import archive
+from lgnb_sm.results.with_effects import WithEffects
+from lgnb_sm.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,39 +32,16 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(FitStatistics):
+class CountResults(WithEffects):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
-    _kept = (*FitStatistics._kept, "_against_poisson")
-
-    @property
-    def _has_probabilities(self) -> bool:
-        return True
-
-    def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
-        """Parameter vectors, and a map from a quantity's values at them to its deviations.
-
-        The cross-product of the deviations, along their second last axis, is its covariance.
-        """
-        raise NotImplementedError
-
-    def _quantity(self, which: str, counts: Array | None) -> RowFunction:
-        source = self._mixture if which in ("prob", "prob-zero") else self._moments
-        return intervals.quantity(source.distribution, which, counts)
-
-    def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
-        if which == "var":
-            return self._moments.variance(rows)
-        source = self._mixture if which in ("prob", "prob-zero") else self._moments
-        return source.average(rows, self._quantity(which, counts))
-
-    def _distribution(self, rows: Rows) -> intervals.CountDistribution:
-        return intervals.CountDistribution(self._moments, self._mixture, rows)
+    #: Opens a saved fit. The module that wraps results supplies it.
+    _open: ClassVar[Callable[..., Any]]
 
     def _counts(self, which: str, y_values: Any) -> Array | None:
         if which != "prob" and y_values is not None:
             raise ValueError("y_values applies only to which='prob'.")
-        return intervals.counts_asked(y_values, self.model.largest) if which == "prob" else None
+        return quantities.counts_asked(y_values, self.model.largest) if which == "prob" else None
 
     def predict(
         self,
@@ -89,6 +67,8 @@ class CountResults(FitStatistics):
         **columns
             ``exposure``, ``offset``, ``groups``, ``area``, ``exog_infl`` or ``exog_hurdle``.
             Those that the fit took from a named column are read from ``exog`` by default.
+            ``effects="zero"`` sets all random effects to zero, and ``effects="marginal"``
+            integrates them out. By default a known level has its own, and a new one is integrated.
         """
         rows, counts = self.model.rows_for(exog, transform, columns), self._counts(which, y_values)
         return rows.labelled(self._predict(rows, which, counts).T, counts)
@@ -108,7 +88,7 @@ class CountResults(FitStatistics):
 
     def get_distribution(
         self, exog: Any = None, transform: bool = True, **columns: Any
-    ) -> intervals.CountDistribution:
+    ) -> CountDistribution:
         """The distribution of each row's count. The arguments are those of ``predict``."""
         return self._distribution(self.model.rows_for(exog, transform, columns))
 
@@ -139,27 +119,28 @@ class CountResults(FitStatistics):
     @quiet
     def rate_ratios(self, alpha: float = 0.05, part: str = "count") -> pd.DataFrame:
         """Exponentiated coefficients with their intervals; ``part="zero"`` gives odds ratios."""
-        parts = ["count", "zero"][: len(self.model.slices)]
+        parts = [PREDICTORS[name].part for name in self.model.distribution.predictors]
         if part not in parts:
             raise ValueError(f"part must be {' or '.join(map(repr, parts))}, not {part!r}.")
         span = self.model.slices[parts.index(part)]
         limits = np.exp(self._coef_limits(alpha))
         table = np.column_stack([np.exp(self.params[span]), limits[span], self.pvalues[span]])
-        names = ["rate_ratio" if part == "count" else "odds_ratio", "lower", "upper", "pvalue"]
+        names = [
+            {"count": "rate_ratio", "zero": "odds_ratio"}.get(part, "ratio"),
+            "lower",
+            "upper",
+            "pvalue",
+        ]
         return pd.DataFrame(table, index=self.model.param_names[span], columns=names)
-
-    def _coef_limits(self, alpha: float) -> Array:
-        """Intervals that are right for the coefficients, and cheap."""
-        return self.conf_int(alpha)
 
     @property
     def family(self) -> Any:
         """The fitted distribution of the count part, as a family for ``sm.GLM``."""
-        return families.fitted(self.model.distribution.count, self._theta)
+        return glm_families.fitted(self.model.distribution, self._theta)
 
     def _require_lgnb(self) -> None:
-        if self.model.distribution.count.name != "lgnb":
-            raise AttributeError("logit_params exists only for LGNB models.")
+        if self.model.distribution.count.name != "lgnb" or not self.model.distribution.has_kappa:
+            raise AttributeError("logit_params exists only for LGNB models, without dispersion=.")
 
     @quiet
     def _logit_values(self, params: Array, log_theta: Array) -> Array:
@@ -218,7 +199,7 @@ class CountResults(FitStatistics):
 
         ``weights`` and ``area`` are as for :class:`lgnb_sm.CAR`. A spatial fit uses its own map.
         """
-        matrix, codes = self.model.map_of(weights, area)
+        matrix, codes = map_of(self.model.sample, weights, area)
         return diagnostics.moran(self, matrix, codes, **options)
 
     def wald_test_terms(
@@ -253,9 +234,14 @@ class CountResults(FitStatistics):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        full: bool = False,
     ) -> Summary:
-        """The table for a paper, as text, HTML, LaTeX or CSV."""
-        return summary.build(self, yname, xname, title, alpha)
+        """The table for a paper, as text, HTML, LaTeX or CSV.
+
+        A long table shows only the first levels of its large factors, unless ``full``.
+        """
+        return summary.build(self, yname, xname, title, alpha, full)
 
     def summary2(
         self,
@@ -289,7 +275,7 @@ class CountResults(FitStatistics):
         return diagnostic.dispersion(self)
 
     def _statistics(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._kept}
+        return {name: getattr(self, name) for name in (*self._kept, "_against_poisson")}
 
     def remove_data(self) -> None:
         """Forget the rows. The summary, and predictions for new rows, still work.
@@ -304,14 +290,9 @@ class CountResults(FitStatistics):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
         statistics, model = self._statistics(), self.model
-        state = (model.without_data() if remove_data else model).state()
-        archive.write(fname, {"model": state, "fit": vars(self._fit), "statistics": statistics})
+        files.write(fname, model.without_data() if remove_data else model, self._fit, statistics)
 
     @classmethod
     def load(cls, fname: Any, namespace: Mapping[str, Any] | None = None) -> Any:
         """The same as :func:`lgnb_sm.load`."""
-        import lgnb_sm
-
-        caller = sys._getframe(1)
-        visible = {**caller.f_globals, **caller.f_locals} if namespace is None else namespace
-        return lgnb_sm.load(fname, visible)
+        return cls._open(fname, scope.capture(namespace, 1))

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm.results import random_effects
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive
 
 _K_LIMIT, _VARIANCE_LIMIT = 0.7, 0.4
@@ -48,9 +50,10 @@ class Criterion:
         return line if self.warning is None else f"{line}\n{self.warning}"
 
 
-def _by_row(results: Any, over: Callable[[Array], Array]) -> Array:
+def _by_row(results: Fitted, over: Callable[[Array], Array]) -> Array:
     every = results._all
-    draws = every.take(evenly_spaced(len(every), 4000 if results.model.n_rows < 20_000 else 500))
+    most = max(4000, 2 * 10**6 // results.model.n_rows) if results.model.n_rows < 20_000 else 500
+    draws = every.take(evenly_spaced(len(every), most))
     return draws.reduce(results._rows, draws.log_pmf_function(results._y), over)
 
 
@@ -58,7 +61,9 @@ def _log_mean(loglike: Array) -> Array:
     return special.logsumexp(loglike, axis=0) - np.log(len(loglike))
 
 
-def _criterion(results: Any, kind: str, elpd: Array, fit: Array, message: str, k: Any) -> Criterion:
+def _criterion(
+    results: Fitted, kind: str, elpd: Array, fit: Array, message: str, k: Any
+) -> Criterion:
     if message:
         warnings.warn(message, UserWarning, stacklevel=5)
     total, rows = results._total(elpd), results._rows
@@ -68,13 +73,13 @@ def _criterion(results: Any, kind: str, elpd: Array, fit: Array, message: str, k
     return Criterion(kind, total, float(se), p, message or None, rows.labelled(elpd), pareto)
 
 
-def _rows_named(results: Any, flagged: Array) -> str:
+def _rows_named(results: Fitted, flagged: Array) -> str:
     index, at = results._rows.index, np.flatnonzero(flagged)
     labels = ", ".join(map(str, at[:5] if index is None else index[at[:5]]))
     return f"{at.size} row(s) ({labels}{', ...' * (at.size > 5)})"
 
 
-def loo(results: Any) -> Criterion:
+def loo(results: Fitted) -> Criterion:
     from arviz_stats.base import array_stats
 
     def smoothed(loglike: Array) -> Array:
@@ -83,6 +88,8 @@ def loo(results: Any) -> Criterion:
         weights, k = np.full(loglike.shape, -np.log(len(loglike))), np.zeros(loglike.shape[1])
         if varying.any():
             found, k[varying] = array_stats.psislw(loglike.T[varying], r_eff=1.0)
+            # Where ties defeat the smoothing, the raw weights stand.
+            found = np.where(np.isnan(found).any(axis=1, keepdims=True), -loglike.T[varying], found)
             weights[:, varying] = special.log_softmax(found.T, axis=0)
         return np.array([special.logsumexp(weights + loglike, axis=0), _log_mean(loglike), k])
 
@@ -96,7 +103,7 @@ def loo(results: Any) -> Criterion:
     return _criterion(results, "loo", elpd, fit, message, k)
 
 
-def waic(results: Any) -> Criterion:
+def waic(results: Fitted) -> Criterion:
     fit, variance = _by_row(results, lambda values: np.array([_log_mean(values), values.var(0)]))
     message = ""
     if (high := variance > _VARIANCE_LIMIT).any():
@@ -108,7 +115,7 @@ def waic(results: Any) -> Criterion:
 
 
 @quiet
-def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
+def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
     """With effects, the draws are the thinned ones that effects were kept for.
 
     ArviZ knows no frequency weights, so a weighted fit gives its log-likelihood only on request.
@@ -132,12 +139,12 @@ def to_arviz(results: Any, log_likelihood: bool | None) -> Any:
     groups: dict[str, Any] = {
         "posterior": {name: by_chain(flat[:, j]) for j, name in enumerate(names)}
     }
-    dims, coords, start = {}, {}, len(names)
-    for effect in model.effects:
-        name = f"{effect.name}_effect"
-        groups["posterior"][name] = by_chain(flat[:, start : start + effect.size])
-        dims[name], start = [f"{effect.name}_level"], start + effect.size
-        coords[dims[name][0]] = np.asarray(effect.labels.to_flat_index())
+    dims, coords = {}, {}
+    for title, labels, at in random_effects.by_value(model):
+        name = f"{title}_effect".replace("/", "\u2215")
+        groups["posterior"][name] = by_chain(flat[:, len(names) :][:, at])
+        dims[name] = [name.removesuffix("effect") + "level"]
+        coords[dims[name][0]] = np.asarray(labels.to_flat_index())
     weighted = model.nobs != model.n_rows
     if log_likelihood is None:
         log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7

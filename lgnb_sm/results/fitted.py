@@ -1,7 +1,9 @@
-"""Fit statistics and residuals, defined once for every model and method."""
+"""What every table, test and plot reads of a fit: its statistics, residuals and predictions."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +14,21 @@ from statsmodels.base.model import LikelihoodModelResults
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.optimize import fixed
-from lgnb_sm.regression.estimates import Fit, Rows
-from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.checks import whole_counts
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.prediction import quantities
+from lgnb_sm.results.prediction.distribution import CountDistribution
+from lgnb_sm.results.prediction.effect_draws import EffectDraws
+from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
 
 
-class FitStatistics(LikelihoodModelResults):
+class Fitted(LikelihoodModelResults):
     """The part of a results object that is computed from the estimates and the rows."""
 
-    model: Any
+    model: Specification
     #: Computed before the data are removed, and stored in a saved fit.
     _kept: tuple[str, ...] = (
         "llf",
@@ -30,9 +39,10 @@ class FitStatistics(LikelihoodModelResults):
         "mspe",
         "observed_zeros",
         "expected_zeros",
+        "llf_conditional",
     )
 
-    def __init__(self, model: Any, fit: Fit) -> None:
+    def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance)
         self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
         self.notes = fit.notes
@@ -51,19 +61,35 @@ class FitStatistics(LikelihoodModelResults):
 
     @property
     def _y(self) -> Array:
-        return self.model.likelihood.y
+        self.model.require_data()
+        return self.model.sample.y
 
     def _total(self, values: Array) -> float:
-        return float(self.model.likelihood.weighted(values).sum())
+        return float((self.model.case_weights * values).sum())
 
     @property
     def _theta(self) -> Array:
         return self.params[self.model.k_coef :][: len(self.model.distribution.dispersion)]
 
+    @property
+    def _distribution_params(self) -> Array:
+        return self.params[: self.model.k_coef + self._theta.size]
+
+    @property
+    def _maximum(self) -> Optimum:
+        """The maximum of the model's likelihood, with effects integrated as in this fit."""
+        return self.model.maximum
+
+    @property
+    def _precision_weights(self) -> Array | float:
+        return self.model.sample.vectors.get("var_weights", 1.0)
+
     @cached_property
     def _point(self) -> Predictive:
         """The estimate, at which the likelihood is reported."""
-        return Predictive(self.model.distribution, self.params[None])
+        modes = self._fit.modes
+        effects = modes and EffectDraws(modes.values[None], modes.theta[None])
+        return Predictive(self.model.distribution, self._distribution_params[None], effects)
 
     @property
     def _moments(self) -> Predictive:
@@ -73,11 +99,52 @@ class FitStatistics(LikelihoodModelResults):
     @property
     def _mixture(self) -> Predictive:
         """Those that probabilities, which cost more, are averaged over."""
-        return self._point
+        return replace(self._point, sharp=True)
 
     @property
     def _k_estimated(self) -> int:
-        return self.params.size
+        return self.params.size + self.model.facts["absorbed"]
+
+    @property
+    def _conditions(self) -> bool:
+        """Whether ``llf`` is conditional on random effects."""
+        return False
+
+    @property
+    def _has_probabilities(self) -> bool:
+        return True
+
+    def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
+        """Parameter vectors, and a map from a quantity's values at them to its deviations.
+
+        The cross-product of the deviations, along their second last axis, is its covariance.
+        """
+        raise NotImplementedError
+
+    def _quantity(self, which: str, counts: Array | None) -> RowFunction:
+        source = self._mixture if which in ("prob", "prob-zero") else self._moments
+        return quantities.quantity(source.distribution, which, counts)
+
+    def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
+        if which == "var":
+            return self._moments.variance(rows)
+        source = self._mixture if which in ("prob", "prob-zero") else self._moments
+        return source.average(rows, self._quantity(which, counts))
+
+    def _distribution(self, rows: Rows) -> CountDistribution:
+        return CountDistribution(self._moments, self._mixture, rows)
+
+    def _coef_limits(self, alpha: float) -> Array:
+        """Intervals that are right for the coefficients, and cheap."""
+        return self.conf_int(alpha)
+
+    def _effect_variances(self, rows: Rows) -> dict[int, Array]:
+        """What each predictor's variance has, from its effects, beyond what ``_probe`` shows."""
+        return {}
+
+    def _effect_deviations(self, rows: Rows, slopes: Callable[[int], Array]) -> Array:
+        """The same for a few sums over the rows, given their slopes in each predictor."""
+        return np.empty((0, 0))
 
     @cached_property
     def bse(self) -> Array:
@@ -97,14 +164,28 @@ class FitStatistics(LikelihoodModelResults):
         return super().t_test_pairwise(term_name, *args, **options)
 
     @cached_property
+    def llf_conditional(self) -> float:
+        """The log-likelihood at the estimate, given the estimates of any effects."""
+        if not self.model.has_likelihood:
+            return np.nan
+        if not self.model.has_data:  # a file from before it was kept
+            return self.llf
+        terms = self._point.average(self._rows, self._point.log_pmf_function(self._y))
+        return self._total(terms * self._precision_weights)
+
+    @cached_property
     def llf(self) -> float:
-        """The log-likelihood at the estimate, with any lognormal effect integrated out."""
-        return self._total(self._point.average(self._rows, self._point.log_pmf_function(self._y)))
+        """The log-likelihood at the estimate, with random effects and any lognormal part integrated out."""
+        return self._fit.details["llf"] if self.model.is_mixed else self.llf_conditional
 
     @cached_property
     def llnull(self) -> float:
         """The maximised log-likelihood of the same distribution with an intercept alone."""
-        return float(fixed.fit_constant(self.model.likelihood).value)
+        return (
+            float(fixed.fit_constant(self.model.likelihood).value)
+            if self.model.has_likelihood
+            else np.nan
+        )
 
     @property
     def prsquared(self) -> float:
@@ -142,8 +223,10 @@ class FitStatistics(LikelihoodModelResults):
 
     @cached_property
     def r(self) -> float:
-        """``1 / alpha``, or infinity in a model without it."""
+        """``1 / alpha``, or infinity in a model without it; NaN if it differs between rows."""
         d = self.model.distribution
+        if "alpha" in d.count.dispersion and "alpha" not in d.dispersion:
+            return np.nan
         alpha = (dict(zip(d.dispersion, self._theta, strict=True)) | d.fixed).get("alpha", 0.0)
         return 1 / float(alpha) if alpha else np.inf
 
@@ -164,14 +247,14 @@ class FitStatistics(LikelihoodModelResults):
 
     def _variance(self) -> Array:
         d = self.model.distribution
-        if d.count is d:
+        if d.count is d and d.has_kappa:
             return d.variance_at(self.fittedvalues, self.kappa)
         return self._moments.average(self._rows, lambda _, v: d.variance(*v))
 
     @property
     @quiet
     def resid_pearson(self) -> Array:
-        residual, variance = self.resid_response, self._variance()
+        residual, variance = self.resid_response, self._variance() / self._precision_weights
         return np.where(variance > 0, residual / np.sqrt(variance), 0.0)
 
     @cached_property
@@ -179,17 +262,20 @@ class FitStatistics(LikelihoodModelResults):
     def resid_deviance(self) -> Array:
         d, y = self.model.distribution, self._y
         if d.count is d:
-            eta = np.log(np.maximum(self.fittedvalues, 1e-300))
-            rows = Rows((np.empty((y.size, 0)),), eta)
+            rows = Rows.at(np.log(np.maximum(self.fittedvalues, 1e-300)))
             point = Predictive(d, self._theta[None])
         else:
             rows, point = self._rows, self._point
-        gap = d.saturated(y, *self._theta) - point.average(rows, point.log_pmf_function(y))
-        return np.sign(self.resid_response) * np.sqrt(2 * np.maximum(gap, 0))
+        theta = [values.ravel() for values in d.of_count(*point.arguments(rows)[0])[1:]]
+        gap = d.saturated(y, *theta) - point.average(rows, point.log_pmf_function(y))
+        return np.sign(self.resid_response) * np.sqrt(
+            2 * np.maximum(gap, 0) * self._precision_weights
+        )
 
     @quiet
     def resid_quantile(self, seed: Any = None) -> Any:
         """Randomised quantile residuals, which are standard normal if the model is right."""
+        whole_counts(self.model.sample)
         rows, y, mixture = self._rows, self._y, self._mixture
         share, mass = np.random.default_rng(seed).random(y.size), mixture.pmf(rows, y)
         above = mixture.sf(rows, y) + share * mass

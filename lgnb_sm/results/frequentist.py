@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.distributions import NB1
-from lgnb_sm.inference.likelihood import row_arguments
-from lgnb_sm.inference.optimize import fixed
-from lgnb_sm.regression.estimates import Fit, Rows
+from lgnb_sm.inference.optimize import fixed, maximum, mixed_intervals
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.rows import row_arguments
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.base import CountResults
-from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.results.prediction.effect_draws import EffectDraws
+from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.results.prediction.quantities import check_level
 
-_PROFILE_ROWS = 50_000
+_PROFILE_ROWS, _PROFILE_ROWS_MIXED = 50_000, 5000
 _POSTERIOR_ONLY = (
     "draws",
     "rhat",
@@ -27,7 +33,6 @@ _POSTERIOR_ONLY = (
     "loo",
     "waic",
     "to_arviz",
-    "random_effects",
     "prior_sensitivity",
 )
 
@@ -35,7 +40,7 @@ _POSTERIOR_ONLY = (
 class MLResults(CountResults):
     """A point estimate and its covariance."""
 
-    def __init__(self, model: Any, fit: Fit) -> None:
+    def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit)
         self._profiles: dict[float, Array] = {}
         self.df_resid_inference = fit.details.get("df_inference", self.df_resid)
@@ -51,8 +56,13 @@ class MLResults(CountResults):
 
     @cached_property
     def pvalues(self) -> Array:
-        """Two-sided Wald p-values. Those of dispersion are poor, as zero is its boundary."""
-        return 2 * self._reference.sf(np.abs(self.tvalues))
+        """Two-sided Wald p-values. Those of dispersion are poor, as zero is its boundary.
+
+        The effects' parameters have none: use ``lr_test``.
+        """
+        pvalues = 2 * self._reference.sf(np.abs(self.tvalues))
+        pvalues[self._distribution_params.size :] = np.nan
+        return pvalues
 
     @property
     def llr(self) -> float:
@@ -61,25 +71,56 @@ class MLResults(CountResults):
 
     @property
     def llr_pvalue(self) -> float:
-        return float(stats.chi2.sf(self.llr, self.df_model)) if self.df_model else np.nan
+        return (
+            float(stats.chi2.sf(self.llr, self.df_model))
+            if self.df_model and not self.model.is_mixed
+            else np.nan
+        )
 
     @quiet
     def _coef_limits(self, alpha: float) -> Array:
-        """Wald limits, on the log scale for a dispersion parameter that is clear of zero."""
+        """Wald limits, on the log or logit scale for a bounded parameter clear of its bounds."""
         check_level(alpha)
         half = np.outer(self.bse, self._reference.isf(alpha / 2) * np.array([-1, 1]))
         limits, p = self.params[:, None] + half, self.model.k_coef
-        theta = self.params[p:, None]
-        clear = limits[p:, :1] > 0
-        limits[p:] = np.where(clear, theta * np.exp(half[p:] / theta), np.maximum(limits[p:], 0))
+        ranges = [(0.0, np.inf)] * self._theta.size + [
+            r for e in self.model.gaussian for r in e.ranges
+        ]
+        for j, (low, high) in enumerate(ranges, p):
+            x = self.params[j]
+            if low < x < high < np.inf:
+                share = (x - low) / (high - low)
+                logits = special.logit(share) + half[j] / ((x - low) * (1 - share))
+                limits[j] = low + (high - low) * special.expit(logits)
+            elif low == 0 < limits[j, 0]:
+                limits[j] = x * np.exp(half[j] / x)
+            else:  # on its boundary, a correlation has no Wald interval
+                limits[j] = (
+                    (low, high) if high < np.inf or x == np.inf else np.clip(limits[j], low, high)
+                )
         return limits
 
     @property
     def _profiles_by_default(self) -> bool:
         plain = self.method == "mle" and self.cov_type == "nonrobust" and self.converged
-        return plain and self.model.n_rows <= _PROFILE_ROWS
+        most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
+        return plain and self.model.n_rows <= most and not self.model.absorbs
+
+    @cached_property
+    def _maximum(self) -> Optimum:
+        model, nodes = self.model, self._fit.details.get("nodes")
+        known = model.maximum if not model.is_mixed or "maximum" in vars(model) else None
+        if known is not None and (known.modes is None or known.modes.nodes == nodes):
+            return known
+        return maximum.fit(model.likelihood, nodes=nodes)
 
     def _profile(self, alpha: float) -> Array:
+        if alpha not in self._profiles and self.model.is_mixed:
+            found, wald = (
+                mixed_intervals.profile_limits(self.model.likelihood, self._maximum, 1 - alpha),
+                self._coef_limits(alpha),
+            )
+            self._profiles[alpha] = np.where(np.isnan(found), wald[self.model.k_coef :], found)
         if alpha not in self._profiles:
             model, p = self.model, self.model.k_coef
             self._profiles[alpha] = np.array(
@@ -100,8 +141,10 @@ class MLResults(CountResults):
         """
         if method not in (None, "profile", "wald"):
             raise ValueError(f"method must be 'profile' or 'wald', not {method!r}.")
-        if method == "profile" and self.method != "mle":
-            raise ValueError("Profile intervals need a fit by method='mle'.")
+        if method == "profile" and (self.method != "mle" or self.model.absorbs):
+            raise ValueError(
+                "Profile intervals need a fit by method='mle', without absorbed effects."
+            )
         limits = self._coef_limits(alpha)
         possible = self.model.has_data or alpha in self._profiles
         if method == "profile" or (method is None and self._profiles_by_default and possible):
@@ -115,24 +158,57 @@ class MLResults(CountResults):
     @quiet
     def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
         """Central differences along the axes of the covariance: the delta method."""
-        sd, p = np.where(self.bse > 0, self.bse, 1), self.model.k_coef
-        sd[p:] *= self._theta > 0
+        modes, p, x = self._fit.modes, self.model.k_coef, self._distribution_params
+        covariance = self._fit.covariance if modes is None else modes.covariance
+        sd = np.sqrt(np.diag(covariance))
+        sd[p : x.size] *= self._theta > 0
         scale = np.where(sd > 0, 1 / sd, 0)
-        values, vectors = np.linalg.eigh(self._fit.covariance * scale * scale[:, None])
+        values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
         axes = (vectors * np.sqrt(np.maximum(values, 0))).T * sd
         some = rows.take(evenly_spaced(len(rows), 500))
         moves = row_arguments(some.designs, 0 * some.offset, axes[:, :p])
-        relative = np.nan_to_num(axes[:, p:] / self._theta)
-        step = 1e-4 / np.maximum(np.abs(np.hstack([*moves, relative])).max(axis=1), 1e-3)[:, None]
-        points = np.vstack([self.params + step * axes, self.params - step * axes])
+        relative = np.nan_to_num(axes[:, p : x.size] / self._theta)
+        largest = np.abs(np.hstack([*moves, relative, axes[:, x.size :]])).max(axis=1)
+        step = 1e-4 / np.maximum(largest, 1e-3)[:, None]
+        shifts = np.vstack([step * axes, -step * axes])
+        theta = shifts[:, x.size : self.params.size]
+        effects = modes and EffectDraws(modes.values + shifts @ modes.slopes.T, modes.theta + theta)
 
         def deviations(v: Array) -> Array:
             return (v[..., : len(axes), :] - v[..., len(axes) :, :]) / (2 * step)
 
-        return self._at(points), deviations
+        return replace(self._at(x + shifts[:, : x.size]), effects=effects), deviations
 
     def _at(self, points: Array) -> Predictive:
         return Predictive(self.model.distribution, points)
+
+    @cached_property
+    def _conditional(self) -> ConditionalCovariance | None:
+        modes = self._fit.modes
+        if modes is None or modes.precision is None:
+            return None
+        return ConditionalCovariance(self.model.gaussian, modes.theta, modes.precision)
+
+    @quiet
+    def _effect_variances(self, rows: Rows) -> dict[int, Array]:
+        own = self._conditional
+        return {k: own.variances(z) for k, z in own.loadings(rows).items()} if own else {}
+
+    def _effect_deviations(self, rows: Rows, slopes: Callable[[int], Array]) -> Array:
+        if not (self._conditional and (loadings := self._conditional.loadings(rows))):
+            return np.empty((0, 0))
+        return self._conditional.deviations(
+            np.sum([z.T @ slopes(k).T for k, z in loadings.items()], axis=0)
+        )
+
+    @quiet
+    def _described_effects(self, alpha: float) -> Array:
+        """Conditional modes. Their errors include those of the parameters."""
+        modes, own = self._fit.modes, self._conditional
+        assert modes is not None and own is not None
+        sd = np.sqrt(own.of_values() + (modes.slopes @ modes.covariance * modes.slopes).sum(axis=1))
+        half = stats.norm.isf(alpha / 2) * sd
+        return np.column_stack([modes.values, sd, modes.values - half, modes.values + half])
 
 
 class QuasiResults(MLResults):
@@ -142,7 +218,7 @@ class QuasiResults(MLResults):
     with this mean and variance.
     """
 
-    llf = llnull = p_dic = np.nan
+    llf = llf_conditional = llnull = p_dic = np.nan
 
     @property
     def kappa(self) -> float:
@@ -157,7 +233,7 @@ class QuasiResults(MLResults):
 
     @cached_property
     def _moments(self) -> Predictive:
-        return self._at(self.params[None])
+        return replace(self._at(self.params[None]), effects=self._point.effects)
 
     @property
     def _mixture(self) -> Predictive:

@@ -13,11 +13,15 @@ import pandas as pd
 from lgnb_sm._numeric import Array, quiet, tail_probability
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.inference.mcmc import chains
-from lgnb_sm.regression.estimates import Fit, Rows
-from lgnb_sm.results import criteria
+from lgnb_sm.inference.optimize import marginal
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results import criteria, random_effects
 from lgnb_sm.results.base import CountResults
-from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.results.prediction.quantities import check_level
 
 
 class PosteriorResults(CountResults):
@@ -31,7 +35,7 @@ class PosteriorResults(CountResults):
         After a variational fit, the bound along the way, up to a constant.
     """
 
-    def __init__(self, model: Any, fit: Fit) -> None:
+    def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit)
         assert fit.draws is not None and fit.log_theta is not None
         self._chains = fit.draws
@@ -93,9 +97,8 @@ class PosteriorResults(CountResults):
         k = model.k_coef + len(model.distribution.dispersion)
         if latent is None:
             return Predictive(model.distribution, self._flat[:, :k])
-        last = self.params.size - 1
-        sd = latent[:, last] ** -0.5 if model.effects[-1].name == "groups" else None
-        return Predictive(model.distribution, latent[:, :k], latent[:, last + 1 :], sd)
+        values, theta = np.split(latent[:, self.params.size :], [k - self.params.size], axis=1)
+        return Predictive(model.distribution, latent[:, :k], EffectDraws(values, theta))
 
     @cached_property
     def _point(self) -> Predictive:
@@ -113,12 +116,12 @@ class PosteriorResults(CountResults):
     @cached_property
     def _moments(self) -> Predictive:
         d = self.model.distribution
-        cheap = d.count is d or d.name == "zero_inflated"
-        return self._within(2e7 if cheap else 1e6, 32, 8000)
+        cheap = d.name not in ("hurdle", "zero_truncated")
+        return self._within(2e7 if cheap and d.count.has_kappa else 1e6, 32, 8000)
 
     @cached_property
     def _mixture(self) -> Predictive:
-        return self._within(6e4, 64 if self.model.n_rows < 50_000 else 8, 400)
+        return replace(self._within(6e4, 64 if self.model.n_rows < 50_000 else 8, 400), sharp=True)
 
     @cached_property
     def _spread(self) -> Predictive:
@@ -129,14 +132,41 @@ class PosteriorResults(CountResults):
         return self._spread, lambda v: (v - v.mean(axis=-2, keepdims=True)) / root
 
     @property
+    def _conditions(self) -> bool:
+        return bool(self.model.effects) and all(effect.role for effect in self.model.effects)
+
+    @cached_property
+    @quiet
+    def llf(self) -> float:
+        """The log-likelihood at the posterior mean.
+
+        A formula's effects are integrated out. With only ``groups=`` or ``spatial=``, it is
+        conditional on their posterior means.
+        """
+        if self._conditions or (effects := self._point.effects) is None:
+            return self.llf_conditional
+        x = np.linalg.solve(self.model.transform, self._distribution_params)
+        return marginal.value(self.model.likelihood, np.append(x, effects.theta))
+
+    @property
     def _k_estimated(self) -> int:
-        """With spatial or group effects the likelihood is conditional, so each effect counts."""
-        effects = self._all.effects
-        return self.params.size + (0 if effects is None else effects.shape[1])
+        """Where the likelihood is conditional, each effect counts."""
+        return self.params.size + self._conditions * sum(
+            effect.size for effect in self.model.effects
+        )
 
     @property
     def p_dic(self) -> float:
-        return 2 * (self.llf - self._fit.details["mean_loglike"])
+        return 2 * (self._dic_llf - self._fit.details["mean_loglike"])
+
+    @property
+    def _dic_llf(self) -> float:
+        return self.llf_conditional if self.model.effects and not self._conditions else self.llf
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion, conditional on any effects."""
+        return -2 * self._dic_llf + 2 * self.p_dic
 
     @cached_property
     @quiet
@@ -154,7 +184,7 @@ class PosteriorResults(CountResults):
         """The posterior median of ``r``, which may have no mean; from published VB, its mean."""
         d = self.model.distribution
         if "alpha" not in d.dispersion:
-            return 1 / d.fixed["alpha"] if d.fixed else np.inf
+            return super().r
         if "logit_params" in self._fit.details:
             return float(self._fit.details["logit_params"][-1])
         return float(np.exp(-np.median(self._log_theta[:, d.dispersion.index("alpha")])))
@@ -166,9 +196,7 @@ class PosteriorResults(CountResults):
 
     @cached_property
     def _sensitivity(self) -> pd.DataFrame:
-        from lgnb_sm.models.fitting import prior_check  # the models import this module
-
-        return prior_check.table(self.model, self._fit)
+        return self.model.compare_priors(self._fit)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Each coefficient beside its estimate under ``Priors.unit_free()``.
@@ -189,29 +217,14 @@ class PosteriorResults(CountResults):
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """An ``InferenceData`` (ArviZ 0.23) or ``DataTree`` (1.x).
 
-        The pointwise log-likelihood is included by default if it fits in 400 MB.
+        The pointwise log-likelihood is included by default if it fits in 400 MB, and if there are
+        no frequency weights, which ArviZ cannot honour.
         """
         return criteria.to_arviz(self, log_likelihood)
 
-    def _effect_table(self, position: int, alpha: float) -> pd.DataFrame:
-        check_level(alpha)
-        effects = self.model.effects
-        start = sum(effect.size for effect in effects[:position])
+    def _described_effects(self, alpha: float) -> Array:
         assert self._all.effects is not None
-        draws = self._all.effects[:, start : start + effects[position].size]
-        return _describe(draws, alpha).set_axis(effects[position].labels)
-
-    def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean, sd and interval of each area's or group's effect on the log-mean.
-
-        With both kinds, the index has a first level that says which.
-        """
-        if not (effects := self.model.effects):
-            raise AttributeError("random_effects needs a model with spatial= or groups=.")
-        tables = {effect.name: self._effect_table(j, alpha) for j, effect in enumerate(effects)}
-        return pd.concat(tables) if len(tables) > 1 else tables[effects[0].name]
-
-    random_effects = property(get_random_effects)
+        return random_effects.describe(self._all.effects.values, alpha)
 
     @quiet
     def smoothed_rates(
@@ -228,7 +241,7 @@ class PosteriorResults(CountResults):
         limit = self._total(self._y) / self._total(exposure) if threshold is None else threshold
 
         def over_draws(rate: Array) -> Array:
-            return np.vstack([_describe(rate, alpha).T, (rate > limit).mean(axis=0)])
+            return np.vstack([random_effects.describe(rate, alpha).T, (rate > limit).mean(axis=0)])
 
         table = draws.reduce(
             rows, lambda at, v: draws.distribution.mean(*v) / exposure[at], over_draws
@@ -239,9 +252,3 @@ class PosteriorResults(CountResults):
         frame.insert(0, "observed", self._y / exposure)
         frame.attrs["threshold"] = limit
         return frame
-
-
-def _describe(draws: Array, alpha: float) -> pd.DataFrame:
-    lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-    sd = draws.std(axis=0, ddof=1)
-    return pd.DataFrame({"mean": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper})

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.storage import files
 
 _BY_PARAMETER = ("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse")
 _BY_ROW = ("fittedvalues", "mu", "resid", "resid_response", "resid_pearson", "resid_deviance")
@@ -47,7 +51,7 @@ class CountResultsWrapper(LikelihoodResultsWrapper):
 wrapper.populate_wrapper(CountResultsWrapper, CountResults)
 
 
-def wrap(model: Any, fit: Fit) -> CountResultsWrapper:
+def wrap(model: Specification, fit: Fit) -> CountResultsWrapper:
     """The results object for a fit."""
     point = QuasiResults if fit.method == "quasi" else MLResults
     return CountResultsWrapper((point if fit.draws is None else PosteriorResults)(model, fit))
@@ -55,3 +59,30 @@ def wrap(model: Any, fit: Fit) -> CountResultsWrapper:
 
 def unwrap(results: Any) -> Any:
     return getattr(results, "_results", results)
+
+
+def _assemble(model: Specification, fit: Fit, statistics: dict[str, Any]) -> CountResultsWrapper:
+    results = wrap(model, fit)
+    vars(unwrap(results)).update(statistics)
+    return results
+
+
+def load(fname: Any, namespace: Mapping[str, Any] | None = None) -> CountResultsWrapper:
+    """Open a fit written by ``save``.
+
+    Parameters
+    ----------
+    fname : path or binary file
+    namespace : dict, optional
+        Your own functions that the formula calls; by default they are looked up where ``load``
+        is called. Only predictions for new rows need them.
+
+    Notes
+    -----
+    A formula is Python code, and predicting for new rows runs it. Do that only with files that
+    you trust.
+    """
+    return files.read(fname, scope.capture(namespace, 1), _assemble)
+
+
+CountResults._open = load

@@ -1,98 +1,59 @@
-"""Models as plain data, for saved fits and for pickle."""
+"""Write a fit and read it back, as a file or for ``pickle`` and ``copy``."""
 
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import astuple, fields
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-from lgnb_sm import distributions, priors
-from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.inputs.effects.options import Effect
 from lgnb_sm.inputs.formulas import scope
-from lgnb_sm.inputs.formulas.formula import Formula
-from lgnb_sm.inputs.sample import Part, Sample
+from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.regression.estimates import Fit
-from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, unwrap, wrap
-from lgnb_sm.storage import archive, soundness
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.storage import archive, layout, migrations, soundness
 
-_WRAPPERS = {
-    kind.name: kind
-    for kind in (distributions.ZeroInflated, distributions.Hurdle, distributions.ZeroTruncated)
-}
-_PRIORS = {name.lower(): getattr(priors, name) for name in priors.__all__ if name != "Priors"}
+_Results = TypeVar("_Results")
 
-
-def _prior_state(prior: Any) -> Any:
-    if isinstance(prior, Mapping):
-        return {term: _prior_state(part) for term, part in prior.items()}
-    return None if prior is None else [type(prior).__name__.lower(), *astuple(prior)]
+#: For a file that ``holds`` something other than a regression of one outcome: what opens its
+#: content, given the caller's names. It checks that content with ``archive.require``.
+READERS: dict[str, Callable[[dict[str, Any], Mapping[str, Any]], Any]] = {}
 
 
-def _prior_from(saved: Any) -> Any:
-    if isinstance(saved, Mapping):
-        return {term: _prior_from(part) for term, part in saved.items()}
-    return None if saved is None else _PRIORS[saved[0]](*saved[1:])
-
-
-def model_state(model: Any) -> dict[str, Any]:
-    sample, d, given = model.sample, model.distribution, model.priors
-    parts = [
-        part._asdict() | {"formula": part.formula and part.formula.state()} for part in sample.parts
-    ]
-    data = {field.name: getattr(sample, field.name) for field in fields(sample)}
-    return {
-        "kind": d.name,
-        "family": d.count.name,
-        "r": d.count.r if d.fixed else None,
-        "methods": list(model.methods),
-        "sample": data | {"parts": parts, "origin": None},
-        "priors": given and {name: _prior_state(prior) for name, prior in vars(given).items()},
-        "effects": [effect.state() for effect in model.effects],
-        "facts": model._facts,
+def write(target: Any, model: Specification, fit: Fit, statistics: dict[str, Any]) -> None:
+    content = {
+        "model": layout.model_state(model),
+        "fit": layout.fit_state(fit),
+        "statistics": statistics,
     }
+    archive.write(target, content)
 
 
-def _model_class(kind: str) -> type:
-    from lgnb_sm.models import classes  # they import this module
-
-    return {
-        "poisson": classes.Poisson,
-        "nb2": classes.NegativeBinomial,
-        "nb1": classes.NegativeBinomial,
-        "lgnb": classes.LGNB,
-        "lognormal_poisson": classes.LognormalPoisson,
-        "inverse_gaussian_poisson": classes.InverseGaussianPoisson,
-        "zero_inflated": classes.ZeroInflated,
-        "hurdle": classes.Hurdle,
-        "zero_truncated": classes.ZeroTruncated,
-    }[kind]
-
-
-@one_at_a_time()
-def _restore(state: Mapping[str, Any], user_scope: Mapping[str, Any], cls: type) -> Any:
-    d = distributions.LGNB(state["r"]) if state["r"] else distributions.FAMILIES[state["family"]]
-    if state["kind"] in _WRAPPERS:
-        d = _WRAPPERS[state["kind"]](d)
-    parts = [
-        Part(**part | {"formula": part["formula"] and Formula.restore(part["formula"], user_scope)})
-        for part in state["sample"]["parts"]
-    ]
-    saved = state["priors"]
-    given = saved and priors.Priors(**{name: _prior_from(part) for name, part in saved.items()})
-    model: Any = object.__new__(cls)
-    model.methods = tuple(state["methods"])
-    sample = Sample(**state["sample"] | {"parts": parts})
-    model._adopt(d, sample, given, list(map(Effect.restore, state["effects"])), state["facts"])
-    return model
+def read(
+    source: Any,
+    user_scope: Mapping[str, Any],
+    assemble: Callable[[Specification, Fit, dict[str, Any]], _Results],
+) -> _Results:
+    """``assemble`` makes the results of a model, its fit and its statistics."""
+    content = archive.read(
+        source, lambda found: None if "holds" in found else soundness.shapes(found)
+    )
+    with archive.reading(source):
+        if "holds" in content:
+            return READERS[content["holds"]](content, user_scope)
+        migrations.migrate(content)
+        soundness.model(content["model"])
+        model = layout.model_from(content["model"], user_scope)
+        archive.require(model.distribution.name == content["model"]["kind"], "the kind of model")
+        soundness.fit(content["fit"], model)
+        soundness.statistics(content["statistics"], model)
+        return assemble(model, layout.fit_from(content["fit"]), content["statistics"])
 
 
 class _Attached:
     """What a model has beyond plain data. Copies share it; pickle takes what it can carry."""
 
     def __init__(self, sample: Sample) -> None:
-        self.namespaces = [part.formula.namespace for part in sample.parts if part.formula]
+        self.namespaces = [formula.namespace for formula in sample.formulas]
         self.origin = sample.origin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> _Attached:
@@ -102,42 +63,16 @@ class _Attached:
         return dict, ([item for names in self.namespaces for item in scope.pickled(names).items()],)
 
 
-def reduce(model: Any) -> tuple[Any, ...]:
+def reduce(model: Specification) -> tuple[Any, ...]:
     """For pickle and ``copy``: the plain data, and the formula's own functions."""
-    return _unpickle, (model_state(model), _Attached(model.sample), type(model))
+    return _unpickle, (layout.model_state(model), _Attached(model.sample), type(model))
 
 
-def _unpickle(state: Mapping[str, Any], carried: _Attached | Mapping[str, bytes], cls: type) -> Any:
+def _unpickle(
+    state: Mapping[str, Any], carried: _Attached | Mapping[str, bytes], kind: type[Specification]
+) -> Specification:
     if not isinstance(carried, _Attached):
-        return _restore(state, scope.unpickled(carried), cls)
-    model = _restore(state, ChainMap(*carried.namespaces), cls)
+        return layout.model_from(state, scope.unpickled(carried), kind)
+    model = layout.model_from(state, ChainMap(*carried.namespaces), kind)
     model.sample.origin = carried.origin
     return model
-
-
-def load(fname: Any, namespace: Mapping[str, Any] | None = None) -> CountResultsWrapper:
-    """Open a fit written by ``save``.
-
-    Parameters
-    ----------
-    fname : path or binary file
-    namespace : dict, optional
-        Your own functions that the formula calls; by default they are looked up where ``load``
-        is called. Only predictions for new rows need them.
-
-    Notes
-    -----
-    A formula is Python code, and predicting for new rows runs it. Do that only with files that
-    you trust.
-    """
-    content, user_scope = archive.read(fname, soundness.shapes), scope.capture(namespace, 1)
-    with archive.reading(fname):
-        state = content["model"]
-        soundness.model(state)
-        model = _restore(state, user_scope, _model_class(state["kind"]))
-        archive.require(model.distribution.name == state["kind"], "the kind of model")
-        soundness.fit(content["fit"], model)
-        results = wrap(model, Fit(**content["fit"]))
-        soundness.statistics(content["statistics"], unwrap(results))
-        vars(unwrap(results)).update(content["statistics"])
-    return results

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm.inputs.formulas.engines import ENGINES
-from lgnb_sm.results.tables.summary import METHODS
+from lgnb_sm.inputs.selection import NUMERIC, WEIGHTS
+from lgnb_sm.regression.estimates import METHODS
+from lgnb_sm.regression.specification import Specification
 from lgnb_sm.storage.archive import require
 
 _NUMBER = int | float
-_NUMERIC_ROLES = ("offset", "exposure", "freq_weights")
 _DETAILS: dict[str, Any] = {
-    **dict.fromkeys(("scale", "df_inference", "mean_loglike"), _NUMBER),
+    **dict.fromkeys(("scale", "df_inference", "mean_loglike", "llf", "nodes"), _NUMBER),
     **dict.fromkeys(("heavy", "medians", "published"), bool),
     **dict.fromkeys(("cov_type", "priors"), str),
     "use_t": int,
@@ -30,6 +31,7 @@ _STATISTICS = (
     "observed_zeros",
     "expected_zeros",
 )
+_OPTIONAL = ("llf_conditional",)
 _TEST: dict[str, Any] = {"null": str, "statistic": _NUMBER, "pvalue": _NUMBER, "reference": str}
 
 
@@ -49,6 +51,20 @@ def _are_places(codes: Any, count: int | None, size: int) -> bool:
     return _is_array(codes, count, kinds="iu") and bool(((codes >= 0) & (codes < size)).all())
 
 
+def _dense(design: Any) -> Any:
+    return design["dense"] if isinstance(design, dict) else design
+
+
+def _factors(design: Mapping[str, Any], rows: int) -> None:
+    for codes, size, values in design["factors"]:
+        require(
+            _are_places(codes, rows, size) and (values is None or _is_array(values, rows)),
+            "a factor",
+        )
+    raw = design["dense"].shape[1] + sum(size for _, size, _ in design["factors"])
+    require(len(design["coding"][2]) == raw + 1, "a factor's coding")
+
+
 def shapes(content: dict[str, Any]) -> None:
     """The large arrays agree with the declared counts and with each other. No value is read."""
     model, fit = content["model"], content["fit"]
@@ -62,10 +78,12 @@ def shapes(content: dict[str, Any]) -> None:
         sample["designs"], sample["parts"], facts["constants"], strict=True
     ):
         require(_is_list(part["names"], str) and len(part["names"]) <= k, "the names")
-        require(_is_array(design, rows, len(part["names"])), "a design matrix")
-        require(constant is None or _is_array(constant, design.shape[1]), "the constant")
+        width = len(part["names"])
+        coded = isinstance(design, dict)
+        require(_is_array(_dense(design), rows, None if coded else width), "a design matrix")
+        require(constant is None or _is_array(constant, width), "the constant")
     for role, values in sample["vectors"].items():
-        require(role not in _NUMERIC_ROLES or _is_array(values, rows), f"the {role}")
+        require(role not in NUMERIC or _is_array(values, rows), f"the {role}")
     require(_is_array(fit["params"], k) and _is_array(fit["covariance"], k, k), "the estimates")
     if (draws := fit["draws"]) is None:
         require(fit["log_theta"] is None and fit["latent"] is None, "the draws")
@@ -78,8 +96,14 @@ def _rows(sample: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
     y, vectors, index, frame = (sample[name] for name in ("y", "vectors", "index", "frame"))
     require(isinstance(sample["response"], str), "the response's name")
     require(type(sample["dropped"]) is int and sample["dropped"] >= 0, "the rows dropped")
-    require(sample["origin"] is None, "the rows")
-    require(sample["zero_design"] in ("", "same", "ones", "own"), "the zero part")
+    require({part["like"] for part in sample["parts"]} <= {"same", "ones", "own"}, "the parts")
+    require(
+        isinstance(sample["text"], str | None) and _is_list(sample["notes"], str), "the formula"
+    )
+    require(type(facts["absorbed"]) is int and type(facts["fractional"]) is bool, "the facts")
+    for design in sample["designs"]:
+        if isinstance(design, dict):
+            _factors(design, y.size)
     require(_is_list(list(sample["sources"].values()), str | None), "the names of columns")
     require(index is None or (isinstance(index, pd.Index) and len(index) == y.size), "the index")
     require(frame is None or isinstance(frame, pd.DataFrame), "the data")
@@ -88,21 +112,28 @@ def _rows(sample: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
     if not y.size:
         return require(isinstance(facts["fingerprint"], str), "the fingerprint")
     require(set(vectors) == set(sample["sources"]), "the names of columns")
-    numbers = [y, *sample["designs"], *(vectors.get(role, 0) for role in _NUMERIC_ROLES)]
+    numbers = [y, *map(_dense, sample["designs"]), *(vectors.get(role, 0) for role in NUMERIC)]
     require(all(np.isfinite(values).all() for values in numbers), "the data")
-    require(y.min() >= 0 and y.max() == facts["largest"] and not (y % 1).any(), "the counts")
-    for role in ("exposure", "freq_weights"):
+    require(
+        y.min() >= 0 and y.max() == facts["largest"] and (y % 1).any() == facts["fractional"],
+        "the counts",
+    )
+    for role in ("exposure", *WEIGHTS):
         require(np.min(vectors.get(role, 1)) > 0, f"the {role}")
     total = vectors["freq_weights"].sum() if "freq_weights" in vectors else y.size
     require(round(total) == facts["nobs"], "the number of rows")
 
 
-def _effect(saved: Mapping[str, Any], rows: int) -> None:
-    labels, matrix, known = saved["labels"], saved["matrix"], saved["row_index"]
-    kinds = ("groups",) if matrix is None else ("CAR", "SAR")
-    require(saved["label"] in kinds and _is_list(saved["parameters"], str), "an effect's kind")
+def _effect(saved: Mapping[str, Any], rows: int, parts: int) -> None:
+    labels, extras, columns = saved["labels"], saved["extras"], saved["columns"]
+    matrix, known = extras.get("weights"), extras.get("by_index")
+    require(isinstance(saved["name"], str) and _is_list(saved["needs"], str), "an effect's name")
+    require(saved["predictor"] in range(parts), "an effect's part")
     require(isinstance(labels, pd.Index) and labels.is_unique, "an effect's labels")
     require(_are_places(saved["codes"], rows, len(labels)), "an effect's levels")
+    require(columns is None or _is_array(columns, rows, len(saved["slopes"])), "an effect's slopes")
+    if saved["formula"] is not None:
+        _formula(saved["formula"], saved["formula"]["names"])
     if known is not None:
         labelled = isinstance(known[1], pd.Index)
         require(labelled and _are_places(known[0], len(known[1]), len(labels)), "the areas")
@@ -131,6 +162,7 @@ def _formula(saved: Mapping[str, Any], names: list[str]) -> None:
 def model(state: Mapping[str, Any]) -> None:
     """The values that a model is about to be built from."""
     require(_is_list(state["methods"], str) and state["methods"], "the methods")
+    require(type(state["varying_dispersion"]) is bool, "the dispersion")
     require(set(state["methods"]) <= set(METHODS), "the methods")
     require(state["r"] is None or 0 < state["r"] < np.inf, "the value of r")
     require(state["priors"] is None or isinstance(state["priors"], dict), "the priors")
@@ -142,10 +174,10 @@ def model(state: Mapping[str, Any]) -> None:
     require(state["sample"]["frame"] is None or formulas == {False}, "a formula")
     _rows(state["sample"], state["facts"])
     for effect in state["effects"]:
-        _effect(effect, state["sample"]["y"].size)
+        _effect(effect, state["sample"]["y"].size, len(state["sample"]["parts"]))
 
 
-def fit(saved: Mapping[str, Any], built: Any) -> None:
+def fit(saved: Mapping[str, Any], built: Specification) -> None:
     """The estimates belong to the model that was built."""
     k, details, d = len(built.param_names), saved["details"], built.distribution
     require(saved["params"].size == k and len(built.slices) == d.k_linear, "the estimates")
@@ -164,15 +196,32 @@ def fit(saved: Mapping[str, Any], built: Any) -> None:
         require(_is_array(details["ess"], k) and _is_array(details["rhat"], k), "R-hat or ESS")
     if "logit_params" in details:
         require(_is_array(details["logit_params"], built.k_coef + 2), "the estimates")
-    latent, width = saved["latent"], k + sum(effect.size for effect in built.effects)
-    sound = _is_array(latent, None, width) and latent.size if built.effects else latent is None
-    require(sound, "the draws of the effects")
+    size = sum(effect.size * effect.width for effect in built.gaussian)
+    own, latent, modes = k - built.k_coef - len(d.dispersion), saved["latent"], saved["modes"]
+    sampled = posterior and bool(built.effects)
+    sound = _is_array(latent, None, k + size + own) and latent.size if sampled else latent is None
+    require(sound and (modes is not None) == (bool(built.effects) and not posterior), "the effects")
+    if modes is not None:
+        width = k + built.absorbs
+        wanted = {
+            "values": [size],
+            "theta": [own],
+            "slopes": [size, width],
+            "covariance": [width] * 2,
+        }
+        require(
+            all(_is_array(modes[name], *shape) for name, shape in wanted.items()), "the effects"
+        )
+        require((modes["precision"] is None) == built.absorbs and "llf" in details, "the effects")
 
 
-def statistics(saved: Mapping[str, Any], results: Any) -> None:
+def statistics(saved: Mapping[str, Any], built: Specification) -> None:
     """They become attributes of the results, so no other name may be among them."""
-    require(set(saved) <= {*results._kept, "_profiles"}, "the statistics")
-    shape = len(results.model.distribution.dispersion), 2
+    require(
+        set(saved) <= {*_STATISTICS, *_OPTIONAL, "_against_poisson", "_profiles"}, "the statistics"
+    )
+    require(_is_list([saved.get(name, 0) for name in _OPTIONAL], _NUMBER), "the statistics")
+    shape = len(built.param_names) - built.k_coef, 2
     for limits in saved.get("_profiles", {}).values():
         require(isinstance(limits, np.ndarray), "the dispersion's intervals")
         require(_is_array(limits, *shape) or not (shape[0] or limits.size), "the intervals")

@@ -1,110 +1,280 @@
-"""Cholesky factors of one sparse pattern, for every chain at once."""
+"""Cholesky factors of a batch of symmetric matrices that share their pattern.
+
+A pattern lists entries by ``rows`` and ``columns``. Either triangle will do, and an entry may be
+listed in both. A matrix that is not positive definite gets a log-determinant of NaN.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph, linalg
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, Sparse, blocks
 
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-_BAND_ENTRIES, _BAND_WORK = 1_500_000, 3e8
 
 
-class BandRoot:
-    """All the chains' factors as one band matrix, so that each solve is one LAPACK call."""
+class Cholesky(ABC):
+    """A pattern, analysed once; ``factor`` returns a copy that holds a root L with ``L L' = A``.
 
-    def __init__(self, band: Array) -> None:
-        self.band = band  # (chain, column, diagonal)
-
-    def _solve(self, right: Array, transposed: str) -> Array:
-        chains, size, width = self.band.shape
-        if width == 1:
-            return right / (self.band if right.ndim == 3 else self.band[..., 0])
-        flat = right.reshape(chains * size, -1)
-        return lapack.dtbtrs(self.band.reshape(-1, width).T, flat, "L", transposed)[0].reshape(
-            right.shape
-        )
-
-    def solve(self, right: Array) -> Array:
-        """``inverse(L) @ right``, for (chain, row) or (chain, row, column)."""
-        return self._solve(right, "N")
-
-    def solve_transposed(self, right: Array) -> Array:
-        return self._solve(right, "T")
-
-    def log_det(self) -> Array:
-        return np.log(self.band[..., 0]).sum(axis=1)
-
-    def adopt(self, other: Any, chains: Array) -> None:
-        self.band[chains] = other.band[chains]
-
-
-class GeneralRoot:
-    """The same, from SuperLU, where a band would be mostly zeros."""
-
-    def __init__(self, matrices: list[Any]) -> None:
-        factors = [linalg.splu(matrix, "NATURAL", **_SYMMETRIC) for matrix in matrices]
-        self.parts = [
-            (lu, (lu.L @ sparse.diags_array(np.sqrt(lu.U.diagonal()))).tocsr()) for lu in factors
-        ]
-
-    def solve(self, right: Array) -> Array:
-        return np.array([L.T @ lu.solve(x) for (lu, L), x in zip(self.parts, right, strict=True)])
-
-    def solve_transposed(self, right: Array) -> Array:
-        return np.array([lu.solve(L @ x) for (lu, L), x in zip(self.parts, right, strict=True)])
-
-    def log_det(self) -> Array:
-        return np.array([np.log(L.diagonal()).sum() for _, L in self.parts])
-
-    def adopt(self, other: Any, chains: Array) -> None:
-        for chain in np.flatnonzero(chains):
-            self.parts[chain] = other.parts[chain]
-
-
-class Pattern:
-    """The entries that a symmetric matrix may have, in an order that makes it cheap to factor.
-
-    ``order`` lists the original rows in the new order; ``rows`` and ``columns`` are the entries
-    on and below the diagonal there.
+    Right-hand sides are shaped (batch, row, column).
     """
 
-    def __init__(self, structure: Any, banded: bool | None = None) -> None:
-        structure, size = sparse.csr_array(structure), structure.shape[0]
-        self.size = size
-        self._arrange(structure, csgraph.reverse_cuthill_mckee(structure, symmetric_mode=True))
-        self.width = int((self.rows - self.columns).max()) + 1
-        entries = size * self.width
-        cheap = entries < _BAND_ENTRIES and entries * self.width < _BAND_WORK
-        self.banded = (cheap or entries < 10 * structure.nnz) if banded is None else banded
-        if not self.banded:
-            dominant = (structure + sparse.diags_array(structure.sum(axis=1) + 1)).tocsc()
-            fill_reducing = linalg.splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
-            self._arrange(structure, np.argsort(fill_reducing))
+    log_det: Array
+    #: The attributes that ``_factor`` sets, each with an item for every matrix of the batch.
+    _parts: ClassVar[tuple[str, ...]]
 
-    def _arrange(self, structure: Any, order: Array) -> None:
-        self.order = order
-        lower = sparse.tril(structure[order][:, order]).tocoo()
-        self.rows, self.columns = lower.row.astype(np.intp), lower.col.astype(np.intp)
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        self.size, self.rows, self.columns = size, rows, columns
 
-    def factor(self, values: Array) -> BandRoot | GeneralRoot:
-        """Factor one positive definite matrix for each row of ``values``."""
-        if not self.banded:
-            shape, halved = (self.size,) * 2, np.where(self.rows == self.columns, 0.5, 1)
-            lower = (
-                sparse.csc_array((v * halved, (self.rows, self.columns)), shape) for v in values
-            )
-            return GeneralRoot([(half + half.T).tocsc() for half in lower])
-        band = np.zeros((len(values), self.size, self.width))
-        band[:, self.columns, self.rows - self.columns] = values
-        if self.width == 1:
-            return BandRoot(np.sqrt(band))
-        root, failed = lapack.dpbtrf(band.reshape(-1, self.width).T, lower=1, overwrite_ab=1)
-        return BandRoot(
-            root.T.reshape(band.shape) * np.nan if failed else root.T.reshape(band.shape)
+    @property
+    def numbers(self) -> int:
+        """About how many numbers one factor holds."""
+        return self.size**2
+
+    def factor(self, values: Array) -> Self:
+        """Factor one matrix for each row of ``values``."""
+        root = copy.copy(self)
+        root._factor(values)
+        return root
+
+    @abstractmethod
+    def _factor(self, values: Array) -> None: ...
+
+    @abstractmethod
+    def forward(self, right: Array) -> Array:
+        """``inverse(L) @ right``."""
+
+    @abstractmethod
+    def backward(self, right: Array) -> Array:
+        """``inverse(L).T @ right``."""
+
+    @abstractmethod
+    def inverse(self) -> Array:
+        """The inverse of the first matrix, at the entries of the pattern."""
+
+    def solve(self, right: Array) -> Array:
+        return self.backward(self.forward(right))
+
+    def adopt(self, other: Self, chosen: Array) -> None:
+        """Take over another batch's factors where ``chosen`` is true."""
+        for name in (*self._parts, "log_det"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if isinstance(mine, Cholesky):
+                mine.adopt(theirs, chosen)
+                continue
+            for j in np.flatnonzero(chosen):
+                mine[j] = theirs[j]
+
+    def matrix(self, values: Array) -> Sparse:
+        """One matrix in full."""
+        i, j, source = self._both_triangles
+        return sparse.csc_array((values[source], (i, j)), (self.size, self.size))
+
+    @cached_property
+    def _both_triangles(self) -> tuple[Array, Array, Array]:
+        i, j = np.append(self.rows, self.columns), np.append(self.columns, self.rows)
+        first = np.unique(j.astype(np.int64) * self.size + i, return_index=True)[1]
+        return i[first], j[first], first % self.rows.size
+
+
+class BlockDiagonal(Cholesky):
+    """Small square blocks of one ``width``, all handled at once."""
+
+    _parts = ("inverse_root",)
+
+    def __init__(self, size: int, rows: Array, columns: Array, width: int) -> None:
+        super().__init__(size, rows, columns)
+        self.width, (i, j) = width, np.sort([rows, columns], axis=0)[::-1]
+        self._places = i * width + j % width
+
+    @property
+    def numbers(self) -> int:
+        return self.size * self.width
+
+    def _factor(self, values: Array) -> None:
+        d = self.width
+        root = np.zeros((len(values), self.size // d, d, d))
+        root.reshape(len(values), -1)[:, self._places] = values
+        inverse = np.zeros_like(root)
+        for j in range(d):
+            for k in range(j):
+                root[..., j:, j] -= root[..., j:, k] * root[..., j, k, None]
+            root[..., j:, j] /= np.sqrt(root[..., j, j, None])
+            inverse[..., j, j] = 1
+            for k in range(j):
+                inverse[..., j, :] -= root[..., j, k, None] * inverse[..., k, :]
+            inverse[..., j, :] /= root[..., j, j, None]
+        self.inverse_root = inverse
+        self.log_det = 2 * np.log(np.einsum("bljj->blj", root)).sum(axis=(1, 2))
+
+    def forward(self, right: Array) -> Array:
+        return by_blocks(self.inverse_root, right)
+
+    def backward(self, right: Array) -> Array:
+        return by_blocks(self.inverse_root.swapaxes(2, 3), right)
+
+    def inverse(self) -> Array:
+        root = self.inverse_root[0]
+        return np.einsum("lki,lkj->lij", root, root).ravel()[self._places]
+
+
+def by_blocks(matrices: Array, right: Array) -> Array:
+    """Multiply each run of rows by its small matrix, given as (batch, level or 1, row, column)."""
+    width = matrices.shape[-1]
+    if width == 1:
+        return right * matrices[..., 0]
+    split = right.reshape(len(right), -1, 1, width, right.shape[-1])
+    total = matrices[..., 0, None] * split[..., 0, :]
+    for j in range(1, width):
+        total += matrices[..., j, None] * split[..., j, :]
+    return total.reshape(len(total), *right.shape[1:])
+
+
+class Full(Cholesky):
+    """A matrix with few zeros."""
+
+    _parts = ("roots",)
+
+    def _factor(self, values: Array) -> None:
+        matrices = np.zeros((len(values), self.size, self.size))
+        matrices[:, self.rows, self.columns] = matrices[:, self.columns, self.rows] = values
+        self.take_matrices(matrices)
+
+    def take_matrices(self, matrices: Array) -> None:
+        """Factor matrices that are written out, and overwrite them."""
+        found = [lapack.dpotrf(matrix.T, lower=1, overwrite_a=1) for matrix in matrices]
+        self.roots = [root for root, _ in found]
+        logs = [np.nan if failed else np.log(root.diagonal()).sum() for root, failed in found]
+        self.log_det = 2 * np.array(logs)
+
+    def _solve(self, right: Array, transposed: int) -> Array:
+        pairs = zip(self.roots, right, strict=True)
+        return np.array([blas.dtrsm(1.0, a, b, lower=1, trans_a=transposed) for a, b in pairs])
+
+    def forward(self, right: Array) -> Array:
+        return self._solve(right, 0)
+
+    def backward(self, right: Array) -> Array:
+        return self._solve(right, 1)
+
+    def whole_inverse(self) -> Array:
+        half = lapack.dpotri(self.roots[0], lower=1)[0]
+        whole = half + half.T
+        np.fill_diagonal(whole, half.diagonal())
+        return np.ascontiguousarray(whole.T)
+
+    def inverse(self) -> Array:
+        return self.whole_inverse()[self.rows, self.columns]
+
+
+class Banded(Cholesky):
+    """Reordered to a narrow band. The batch is one long band, so a solve is one LAPACK call."""
+
+    _parts = ("band",)
+
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        super().__init__(size, rows, columns)
+        graph = sparse.csr_array((np.ones(rows.size), (rows, columns)), (size, size))
+        reordered = csgraph.reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)
+        self.position = min(
+            (np.arange(size), np.argsort(reordered)),
+            key=lambda position: np.abs(position[rows] - position[columns]).max(),
         )
+        self.order = np.argsort(self.position)
+        self._first, self._last = np.sort([self.position[rows], self.position[columns]], axis=0)
+        self.width = int((self._last - self._first).max()) + 1
+        self._places = self._first * (self.width - 1) + self._last
+
+    @property
+    def numbers(self) -> int:
+        return self.size * self.width
+
+    def _factor(self, values: Array) -> None:
+        band = np.zeros((len(values), self.size * self.width))
+        band[:, self._places] = values
+        root, failed = lapack.dpbtrf(band.reshape(-1, self.width).T, lower=1, overwrite_ab=1)
+        self.band = root.T.reshape(len(values), self.size, self.width)
+        self.log_det = 2 * np.log(self.band[..., 0]).sum(axis=1) * (np.nan if failed else 1)
+
+    def _solve(self, right: Array, transposed: str) -> Array:
+        band, flat = self.band.reshape(-1, self.width).T, right.reshape(-1, right.shape[-1])
+        return lapack.dtbtrs(band, flat, "L", transposed)[0].reshape(right.shape)
+
+    def forward(self, right: Array) -> Array:
+        return self._solve(right.take(self.order, axis=1), "N")
+
+    def backward(self, right: Array) -> Array:
+        return self._solve(right, "T").take(self.position, axis=1)
+
+    def inverse(self) -> Array:
+        """Takahashi's recursion, from the last block of columns to the first."""
+        width, found = self.width, np.empty((self.size, self.width))
+        later = np.zeros((width - 1, width - 1))
+        for span in reversed(list(blocks(self.size, 64))):
+            count = span.stop - span.start
+            # Rows of a band become rows of a triangle when each starts one place further on.
+            skewed = np.zeros(count * (count + width))
+            skewed.reshape(count, -1)[:, :width] = self.band[0, span]
+            panel = skewed[:-count].reshape(count, -1)
+            corner = lapack.dtrtri(panel[:, :count])[0]
+            coupling = corner @ panel[:, count:]
+            across = -coupling @ later
+            panel[:, :count], panel[:, count:] = corner @ corner.T - across @ coupling.T, across
+            found[span] = skewed.reshape(count, -1)[:, :width]
+            later = np.block([[panel], [across.T, later]])[: width - 1, : width - 1]
+        return found.ravel()[self._places]
+
+
+class General(Cholesky):
+    """SuperLU in a fill-reducing order, where a band would be mostly zeros."""
+
+    _parts = ("factors",)
+
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        super().__init__(size, rows, columns)
+        graph = self.matrix(np.ones(rows.size))
+        dominant = (graph + sparse.diags_array(graph.sum(axis=1))).tocsc()
+        self.position = linalg.splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
+        self.order = np.argsort(self.position)
+        i, j, source = self._both_triangles
+        self._both_triangles = self.position[i], self.position[j], source
+
+    def _factor(self, values: Array) -> None:
+        self.factors, self.log_det = [], np.full(len(values), np.nan)
+        for j, entries in enumerate(values):
+            usable = np.isfinite(entries).all()
+            matrix = self.matrix(entries if usable else 1.0 * (self.rows == self.columns))
+            lu = linalg.splu(matrix, "NATURAL", **_SYMMETRIC)
+            pivots = lu.U.diagonal()
+            self.factors.append((lu, (lu.L @ sparse.diags_array(np.sqrt(pivots))).tocsr()))
+            self.log_det[j] = np.log(pivots).sum() if usable else np.nan
+
+    def forward(self, right: Array) -> Array:
+        pairs = zip(self.factors, right[:, self.order], strict=True)
+        return np.array([root.T @ lu.solve(x) for (lu, root), x in pairs])
+
+    def backward(self, right: Array) -> Array:
+        pairs = zip(self.factors, right, strict=True)
+        return np.array([lu.solve(root @ x) for (lu, root), x in pairs])[:, self.position]
+
+    def inverse(self) -> Array:
+        i, j, found = (
+            self.position[self.rows],
+            self.position[self.columns],
+            np.empty(self.rows.size),
+        )
+        for span in blocks(self.size, 256):
+            solved = self.factors[0][0].solve(
+                np.eye(self.size, span.stop - span.start, -span.start)
+            )
+            inside = (j >= span.start) & (j < span.stop)
+            found[inside] = solved[i[inside], j[inside] - span.start]
+        return found

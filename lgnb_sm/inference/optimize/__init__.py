@@ -1,1 +1,1 @@
-""""""
+"""Maximum likelihood, with any effects integrated out or absorbed."""

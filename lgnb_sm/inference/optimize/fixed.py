@@ -1,4 +1,4 @@
-"""Maximum likelihood, with zero dispersion as a proper solution and starts chosen here."""
+"""Maximum likelihood without effects, with zero dispersion as a proper solution."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special, stats
 
-from lgnb_sm._numeric import Array, blocks, positive_inverse, quiet
-from lgnb_sm._threads import mapped
+from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
-from lgnb_sm.inference.likelihood import BLOCK, Likelihood
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum, maximize
 
-_PILOT_ROWS = 25_000
+_PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
 _SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
 _NO_INFLATION = -40.0
 #: A dispersion parameter above this is taken to be infinite.
 RUNAWAY = 1e5
 
 
-def _dispersion_unit(likelihood: Likelihood, theta: Array) -> float:
+def dispersion_unit(likelihood: Likelihood, theta: Array) -> float:
     """The dispersion that doubles a typical row's variance, or the current one if larger."""
     typical = 1 + np.mean(likelihood.y)
     return max(theta.sum(), typical ** (1 - likelihood.distribution.count.variance_power))
@@ -36,7 +36,7 @@ def climb(
 ) -> Optimum:
     """The nearest maximum. Dispersion moves on a scale linear near zero and log far from it."""
     p = likelihood.k_coef
-    unit = _dispersion_unit(likelihood, start[p:])
+    unit = dispersion_unit(likelihood, start[p:])
     seen: dict[bytes, tuple[float, Array, Array]] = {}
 
     def natural(x: Array) -> Array:
@@ -48,26 +48,22 @@ def climb(
         bend = np.where(np.arange(x.size) < p, 0, gradient * slope)
         return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(bend)
 
-    size = likelihood.weighted(likelihood.y).sum() * np.log(2 + likelihood.y.max())
     found = maximize(
         objective,
         np.concatenate([start[:p], np.log1p(start[p:] / unit)]),
         bounded=np.arange(start.size) >= p,
         free=free,
         tol=tol,
-        noise=1e-10 + 2e-15 * size,
+        noise=1e-10 + likelihood.rounding_error,
         maxiter=maxiter,
     )
     _, gradient, hessian = seen[found.x.tobytes()]
     return found._replace(x=natural(found.x), gradient=gradient, hessian=hessian)
 
 
-def _least_squares(likelihood: Likelihood, design: Array, target: Array, weights: Array) -> Array:
+def _least_squares(likelihood: Likelihood, design: Design, target: Array, weights: Array) -> Array:
     weights = likelihood.weighted(weights)
-    gram = sum(
-        (design[rows].T * weights[rows]) @ design[rows] for rows in blocks(len(design), BLOCK)
-    )
-    return positive_inverse(np.asarray(gram)) @ ((weights * target) @ design)
+    return positive_inverse(design.gram(weights)) @ design.transposed_times(weights * target)
 
 
 def _poisson_start(likelihood: Likelihood) -> Array:
@@ -86,13 +82,34 @@ def _poisson_start(likelihood: Likelihood) -> Array:
     return candidates[np.argmax(likelihood.value(candidates))]
 
 
+def moment_start(likelihood: Likelihood, mean: Array) -> float:
+    """A lone dispersion parameter, from the residuals about these means."""
+    d, y = likelihood.distribution.count, likelihood.y
+    if not d.has_kappa:
+        return d.at_poisson[0]
+    excess = (
+        likelihood.weighted((y - mean) ** 2 - y).sum()
+        / likelihood.weighted(mean**d.variance_power).sum()
+    )
+    return np.log1p(max(excess, 0)) if d.variance_power == 2 else max(excess, 0)
+
+
+def _varying_starts(likelihood: Likelihood) -> Iterator[Array]:
+    """From the fit with one dispersion for all rows; and from there with all of it in the first."""
+    d, ones = likelihood.distribution, np.ones(likelihood.y.size)
+    coefficients, theta = np.split(fit(likelihood.under(d.uniform)).x, [likelihood.parts[-1].start])
+    unit = d.count.link_sign * _least_squares(likelihood, likelihood.designs[-1], ones, ones)
+    least = 0.1 * dispersion_unit(likelihood, theta)
+    yield np.concatenate([coefficients, np.log(max(theta[0], least)) * unit, theta[1:]])
+    if theta[1:].any():
+        yield np.concatenate([coefficients, np.log(theta.sum()) * unit, 0 * theta[1:]])
+
+
 def _dispersion_starts(likelihood: Likelihood, poisson: Array) -> Iterator[Array]:
     """Start from the Poisson's residuals; then, as a guard against outliers, from log counts."""
     y, design = likelihood.y, likelihood.designs[0]
-    mean = np.exp(likelihood.arguments(poisson)[0])
     power = likelihood.distribution.count.variance_power
-    excess = likelihood.weighted((y - mean) ** 2 - y).sum() / likelihood.weighted(mean**power).sum()
-    yield np.append(poisson, np.log1p(max(excess, 0)) if power == 2 else max(excess, 0))
+    yield np.append(poisson, moment_start(likelihood, np.exp(likelihood.arguments(poisson)[0])))
     ones = np.ones(y.size)
     robust = _least_squares(likelihood, design, np.log(y + 0.5) - likelihood.offset, ones)
     yield np.append(robust, 1.0 if power == 2 else 1 + np.median(y))
@@ -127,7 +144,7 @@ def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
     every_zero, few = 4 * (zero - share) + special.logit(0.8 * share), special.logit(0.2 * share)
     yield start(every_zero, robust)
     yield start(few * ones)
-    varying = [column for column in design.T if np.ptp(column) > 1e-6][:6]
+    varying = [column for column in design.columns(slice(7)).T if np.ptp(column) > 1e-6][:6]
     for column in varying:
         for sign in (2, -2):
             yield start(sign * column + few - 2)
@@ -143,7 +160,7 @@ def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
             yield start(sign * bulk + special.logit(0.5 * share), robust)
 
 
-def _starts(likelihood: Likelihood) -> Iterator[Array]:
+def starts(likelihood: Likelihood) -> Iterator[Array]:
     distribution, p = likelihood.distribution, likelihood.k_coef
     if edges := distribution.edges():
         ends = np.zeros((len(edges), likelihood.k_params))
@@ -155,6 +172,8 @@ def _starts(likelihood: Likelihood) -> Iterator[Array]:
         yield from (end for end in others if end[p:].max() < RUNAWAY)
         if ends[:, p:].max() < RUNAWAY:
             yield ends.mean(axis=0)
+    elif distribution.uniform is not distribution:
+        yield from _varying_starts(likelihood)
     elif isinstance(distribution, TwoPart):
         yield from _zero_part_starts(likelihood, fit(likelihood.under(distribution.count)).x)
     elif distribution.dispersion:
@@ -172,31 +191,40 @@ def _without_inflation(likelihood: Likelihood) -> Optimum:
     return Optimum(x, *likelihood.derivatives(x), plain.converged, plain.iterations)
 
 
-def _pilot(likelihood: Likelihood, maxiter: int) -> Optimum | None:
-    """With many rows, search on a sample of them and finish on all."""
-    rows = np.sort(np.random.default_rng(0).integers(likelihood.y.size, size=_PILOT_ROWS))
-    sample = likelihood.take(rows)
+def _pilot(likelihood: Likelihood, size: int) -> Array | None:
+    """The maximum on a sample of the rows, if that determines every parameter."""
+    if likelihood.k_coef * 100 > size:
+        return None
+    sample = likelihood.take(
+        np.sort(np.random.default_rng(0).integers(likelihood.y.size, size=size))
+    )
     if not sample.y.any():
         return None
-    rough = fit(sample)
-    lost = unidentified(sample, uninformative_rows(sample, rough.x))
-    if not rough.converged or any(part.size for part in lost):
-        return None
-    found = climb(likelihood, rough.x, maxiter=maxiter, tol=1e-9)
-    return found if found.converged else None
+    found = fit(sample)
+    lost = unidentified(sample, uninformative_rows(sample, sample.arguments(found.x)))
+    return found.x if found.converged and not any(part.size for part in lost) else None
+
+
+def rough(likelihood: Likelihood) -> Array:
+    """A point near the maximum."""
+    found = _pilot(likelihood, _ROUGH_ROWS)
+    return fit(likelihood).x if found is None else found
 
 
 @quiet
 def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
     """The highest of the maxima reached from ``start`` and from the starts chosen here."""
     if start is None and likelihood.y.size > 2 * _PILOT_ROWS:
-        found = _pilot(likelihood, maxiter)
-        if found is not None:
+        near = _pilot(likelihood, _PILOT_ROWS)
+        if (
+            near is not None
+            and (found := climb(likelihood, near, maxiter=maxiter, tol=1e-9)).converged
+        ):
             return found
-    starts = ([] if start is None else [start]) + list(_starts(likelihood))
-    ends = [climb(likelihood, x, maxiter=maxiter) for x in starts]
+    tried = ([] if start is None else [start]) + list(starts(likelihood))
+    ends = [climb(likelihood, x, maxiter=maxiter) for x in tried]
     if isinstance(likelihood.distribution, ZeroInflated):
-        if likelihood.y.size <= _SEARCH_ROWS and likelihood.designs[1].shape[1] > 1:
+        if likelihood.y.size <= _SEARCH_ROWS and likelihood.designs[1].width > 1:
             # A higher peak may lie where the same boundary between the zeros is sharper.
             sharper = max(ends, key=lambda end: end.value).x.copy()
             sharper[likelihood.parts[1]] *= 10
@@ -210,16 +238,16 @@ def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) 
 
 
 @quiet
-def uninformative_rows(likelihood: Likelihood, params: Array) -> Array:
+def uninformative_rows(likelihood: Likelihood, v: list[Array]) -> Array:
     """For each linear predictor, the rows whose probability has stopped depending on it."""
     linear = np.arange(len(likelihood.designs))
 
-    def of_block(block: tuple[slice, Counts]) -> Array:
-        jet = likelihood.distribution.derivatives(block[1], *likelihood.arguments(params, block[0]))
+    def idle(counts: Counts, *own: Array) -> Array:
+        jet = likelihood.distribution.linear_derivatives(counts, *own)
         assert jet.hessian is not None
-        return np.abs(jet.gradient[linear]) + np.abs(jet.hessian[linear, linear]) < 1e-7
+        return np.abs(jet.gradient) + np.abs(jet.hessian[linear, linear]) < 1e-7
 
-    return np.hstack(list(mapped(of_block, likelihood.row_blocks)))
+    return likelihood.values(idle, v)
 
 
 def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
@@ -227,12 +255,9 @@ def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
     directions = []
     for design, idle in zip(likelihood.designs, uninformative, strict=True):
         if not idle.any():
-            directions.append(np.empty((design.shape[1], 0)))
+            directions.append(np.empty((design.width, 0)))
             continue
-        gram = np.zeros((design.shape[1],) * 2)
-        for rows in blocks(len(design), BLOCK):
-            gram += (design[rows].T * ~idle[rows]) @ design[rows]
-        values, vectors = np.linalg.eigh(gram)
+        values, vectors = np.linalg.eigh(design.gram(1.0 * ~idle))
         directions.append(vectors[:, values < 1e-12 * len(design)])
     return directions
 
@@ -285,11 +310,12 @@ def profile_interval(
 
 
 def fit_constant(likelihood: Likelihood) -> Optimum:
-    """The maximum with an intercept alone in each linear predictor."""
+    """The maximum with an intercept alone in each linear predictor, and no effects."""
+    likelihood = likelihood.without_effects
     if not np.ptp(likelihood.offset):  # then rows with equal counts are identical
         y, index = np.unique(likelihood.y, return_inverse=True)
         weights = np.bincount(index, likelihood.weights).astype(float)
         likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
     return fit(
-        replace(likelihood, designs=(np.ones((likelihood.y.size, 1)),) * len(likelihood.designs))
+        replace(likelihood, designs=(Dense.ones(likelihood.y.size),) * len(likelihood.designs))
     )

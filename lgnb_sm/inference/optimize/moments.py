@@ -21,12 +21,14 @@ def estimating_equations(likelihood: Likelihood, params: Array) -> tuple[Array, 
     pearson = residual**2 / variance - (1 - p / likelihood.nobs)
     rising = mean**distribution.variance_power / variance
     slope = np.zeros((p + 1, p + 1))
-    slope[:p, :p] = (design.T * likelihood.weighted(mean**2 / variance)) @ design
-    slope[p, :p] = (
-        likelihood.weighted(1 + (distribution.variance_power - 1) * kappa * rising) @ design
+    slope[:p, :p] = design.gram(likelihood.weighted(mean**2 / variance))
+    slope[p, :p] = design.transposed_times(
+        likelihood.weighted(1 + (distribution.variance_power - 1) * kappa * rising)
     )
     slope[p, p] = likelihood.weighted(rising).sum()
-    return np.column_stack([design * (residual * mean / variance)[:, None], pearson]), slope
+    return np.column_stack(
+        [design.columns() * (residual * mean / variance)[:, None], pearson]
+    ), slope
 
 
 @quiet

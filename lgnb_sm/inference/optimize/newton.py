@@ -7,11 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm._numeric import Array, Sparse, positive_inverse
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
 
 _LONGEST_STEP = 4.0
+
+
+class Modes(NamedTuple):
+    """The effects at an optimum, and their derivatives in its parameters.
+
+    Effects that were integrated out, with so many ``nodes``, have the conditional ``precision``
+    of their standard values.
+    """
+
+    values: Array
+    slopes: Array
+    precision: Sparse | None
+    nodes: int
 
 
 class Optimum(NamedTuple):
@@ -23,13 +36,14 @@ class Optimum(NamedTuple):
     hessian: Array
     converged: bool
     iterations: int
+    modes: Modes | None = None
 
 
 def _finite(point: tuple[float, Array, Array]) -> bool:
     return all(np.isfinite(part).all() for part in point)
 
 
-def _direction(x: Array, gradient: Array, hessian: Array, free: Array, bounded: Array) -> Array:
+def direction(x: Array, gradient: Array, hessian: Array, free: Array, bounded: Array) -> Array:
     """The Newton step. A coordinate at its bound stays unless slope and step both lift it."""
     resting = bounded & (x <= 0)
     moving = free & ~(resting & (gradient <= 0))
@@ -65,7 +79,7 @@ def maximize(
         return Optimum(x, -np.inf, *point[1:], False, 0)
     previous, stalls, values = np.inf, 0, []
     for iteration in range(maxiter + 1):
-        step = _direction(x, *point[1:], free, bounded)
+        step = direction(x, *point[1:], free, bounded)
         decrement = float(point[1] @ step)
         stalls += bool(0.9 * previous < decrement < max(noise, 1e-7))
         if decrement < tol or stalls > 2:

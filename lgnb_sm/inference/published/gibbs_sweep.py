@@ -86,7 +86,7 @@ class Sweep:
         likelihood = posterior.likelihood.repeated()
         self.posterior, self.collapse = posterior, collapse
         self.y, self.design, self.offset = likelihood.y, likelihood.designs[0], likelihood.offset
-        self.gram = self.design.T @ self.design
+        self.gram = self.design.gram(np.ones(self.y.size))
         self.constant = np.zeros(posterior.k_coef) if constant is None else constant
         self.column = {name: j for j, name in enumerate(likelihood.distribution.dispersion)}
         self.fixed = likelihood.distribution.fixed
@@ -106,7 +106,7 @@ class Sweep:
 
     def centre(self, c: Array, log_theta: Array) -> Array:
         """The mean of ``psi``."""
-        return c @ self.design.T + (self.offset - self._shift(log_theta))
+        return self.design.times(c) + (self.offset - self._shift(log_theta))
 
     def _misfit(self, state: Latent) -> Array:
         return ((state.psi - self.centre(state.c, state.log_theta)) ** 2).sum(axis=1)
@@ -155,15 +155,15 @@ class Sweep:
 
         def logits(c: Array) -> Array:
             noise = np.sqrt(sigma2 * shrink) * rng.standard_normal(omega.shape)
-            return shrink * (sigma2 * half + c @ self.design.T + base) + noise
+            return shrink * (sigma2 * half + self.design.times(c) + base) + noise
 
         if self.collapse:
-            gram = np.array([(self.design.T * weight) @ self.design for weight in omega * shrink])
-            linear += (shrink * (half - omega * base)) @ self.design
+            gram = np.array([self.design.gram(weight) for weight in omega * shrink])
+            linear += self.design.transposed_times(shrink * (half - omega * base))
             c = _draw_normal(rng, gram + coef.precision(ard), linear)
             return Latent(c, log_theta, logits(c))
         psi = logits(state.c)
-        linear += (psi - base) @ self.design / sigma2
+        linear += self.design.transposed_times(psi - base) / sigma2
         c = _draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
         return Latent(c, log_theta, psi)
 

@@ -97,7 +97,7 @@ def fit(
     y, design, offset, n = likelihood.y, likelihood.designs[0], likelihood.offset, likelihood.nobs
     weights = likelihood.frequencies
     values, index = np.unique(y, return_inverse=True)
-    frequencies, gram = np.bincount(index, weights), (design.T * weights) @ design
+    frequencies, gram = np.bincount(index, weights), design.gram(weights)
     nodes, node_weights = normal_quadrature(9)
     fixed = likelihood.distribution.fixed.get("alpha")
 
@@ -114,16 +114,17 @@ def fit(
             r = GammaFactor(shape + float(frequencies @ r.expected_tables(values)), rate + exposure)
         omega = (y + r.mean) * (node_weights @ polya_gamma.unit_mean(points))
         variance = 1 / (precision.mean + omega)
-        psi = variance * ((y - r.mean) / 2 + precision.mean * (design @ mean + offset))
+        psi = variance * ((y - r.mean) / 2 + precision.mean * (design.times(mean) + offset))
 
         ard_variances = ((coef.ard_rows @ covariance) * coef.ard_rows).sum(axis=1)
         ard = coef.ard_precision(coef.ard_rows @ mean, ard_variances)
         covariance = np.linalg.inv(precision.mean * gram + coef.precision(ard))
-        pull = precision.mean * (weights * (psi - offset)) @ design
+        pull = precision.mean * design.transposed_times(weights * (psi - offset))
         mean = covariance @ (pull + coef.normal_centre @ coef.normal_rows)
 
         misfit = (
-            weights @ ((psi - offset - design @ mean) ** 2 + variance) + (gram * covariance).sum()
+            weights @ ((psi - offset - design.times(mean)) ** 2 + variance)
+            + (gram * covariance).sum()
         )
         shape, rate = _conjugate(posterior.reciprocal[0], precision.mean)
         precision = GammaFactor(shape + n / 2, rate + misfit / 2)

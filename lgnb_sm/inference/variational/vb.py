@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
-from lgnb_sm._numeric import Array, blocks, normal_quadrature, positive_inverse, quiet
+from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature, positive_inverse, quiet
 from lgnb_sm.distributions import Counts
-from lgnb_sm.inference.likelihood import BLOCK
 from lgnb_sm.inference.posterior import Posterior, log_dispersion
 from lgnb_sm.inference.proposals import laplace, piecewise
 from lgnb_sm.inference.proposals.independence import lower_root
@@ -71,13 +70,16 @@ class _Expectation:
         likelihood = posterior.likelihood
         design, root = likelihood.designs[0], lower_root(covariance)
         sd = np.concatenate(
-            [np.linalg.norm(design[rows] @ root, axis=1) for rows in blocks(len(design), BLOCK)]
+            [
+                np.linalg.norm(design.take(rows).times(root.T), axis=0)
+                for rows in blocks(len(design), BLOCK)
+            ]
         )
         nodes, self.node_weights = normal_quadrature(
             2 if sd.max() < 0.05 else 3 if sd.max() < 0.4 else 7
         )
         self.nodes, self.sd = nodes, np.maximum(sd, 1e-3)
-        eta = design @ mean + likelihood.offset + np.outer(nodes, self.sd)
+        eta = design.times(mean) + likelihood.offset + np.outer(nodes, self.sd)
         weights = likelihood.weighted(np.broadcast_to(self.node_weights[:, None], eta.shape))
         self.table = Table.build(likelihood.y, eta, eta.size // 2)
         if self.table is None:
@@ -136,10 +138,7 @@ class _Expectation:
         slopes = likelihood.weighted(slopes.reshape(self.nodes.size, -1))
         first = self.node_weights @ slopes
         second = (self.node_weights * self.nodes) @ slopes / self.sd  # Stein's identity
-        pieces = (
-            (design[rows].T * second[rows]) @ design[rows] for rows in blocks(len(design), BLOCK)
-        )
-        return first @ design, -np.asarray(sum(pieces))
+        return design.transposed_times(first), -design.gram(second)
 
 
 def _across(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,14 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lgnb_sm._numeric import Array
-from lgnb_sm.effects import areas
+from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm.effects.areas import Conditional, Simultaneous, balanced
+from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import examples
+from lgnb_sm.inputs.effects.base import positions
+from lgnb_sm.priors import Gamma, Priors
 
 
 @dataclass(frozen=True, eq=False)
-class Spatial:
+class Spatial(ABC):
     """A spatial effect on the log-mean, with parameters ``tau`` and ``rho``.
 
     Parameters
@@ -33,6 +37,15 @@ class Spatial:
     weights: Any
     area: Any = None
 
+    def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
+        """The weights in the form that this effect needs."""
+        return matrix
+
+    @staticmethod
+    @abstractmethod
+    def effect(weights: Sparse, priors: Priors) -> Effect:
+        """The mathematics of the effect on this map."""
+
 
 class CAR(Spatial):
     """A conditional autoregression, with precision ``tau * (D - rho * W)``.
@@ -41,12 +54,30 @@ class CAR(Spatial):
     symmetric matrix. :class:`Spatial` describes the arguments.
     """
 
+    def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
+        return symmetric(matrix, labels)
+
+    @staticmethod
+    def effect(weights: Sparse, priors: Priors) -> Effect:
+        """Only ``tau`` times W matters, so the default prior follows weights of an extreme size."""
+        size = weights.sum() / weights.shape[0]
+        default = Gamma() if 0.1 <= size <= 1000 else Gamma(0.01, float(f"{0.01 * size:.2g}"))
+        return Conditional(weights, priors.tau or default, priors.rho)
+
 
 class SAR(Spatial):
     """A simultaneous autoregression: ``(I - rho * W / D) @ effects`` has precision ``tau``.
 
     :class:`Spatial` describes the arguments.
     """
+
+    @staticmethod
+    def effect(weights: Sparse, priors: Priors) -> Effect:
+        return Simultaneous(weights, priors.tau or Gamma(), priors.rho)
+
+
+#: The spatial effects that a saved fit may name.
+STRUCTURES: dict[str, type[Spatial]] = {"CAR": CAR, "SAR": SAR}
 
 
 class Map(NamedTuple):
@@ -123,15 +154,6 @@ def read(weights: Any) -> Map:
     if weights.shape[0] != weights.shape[1]:
         raise ValueError(f"W must be square, but has shape {weights.shape}.")
     return Map(sparse.csr_array(weights, dtype=float, copy=True))
-
-
-def positions(labels: pd.Index, values: Any) -> Array:
-    """Where each value is among the labels, or -1. Numbers and their text forms match."""
-    wanted = _index(values)
-    found = labels.get_indexer(wanted)
-    if (found < 0).all() and (as_text := labels.map(str)).is_unique:
-        return as_text.get_indexer(wanted.map(str))
-    return found
 
 
 def _by_label(given: Map, areas: pd.Series) -> Map:
@@ -236,7 +258,7 @@ def symmetric(matrix: Any, labels: pd.Index) -> Any:
     standardised = np.allclose(sums[sums > 0], 1, atol=1e-5)
     difference = matrix.sign() - matrix.sign().T
     if not difference.count_nonzero():
-        matrix = areas.balanced(matrix) if standardised else matrix
+        matrix = balanced(matrix) if standardised else matrix
         difference = abs(matrix - matrix.T) > 1e-4 * matrix
     i, j = sparse.triu(difference).nonzero()
     if i.size:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.designs.dense import redundant_columns
+from lgnb_sm.designs import Design
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.engines import Term
@@ -77,22 +77,23 @@ def _width(terms: list[list[str]], counts: dict[str, int]) -> int:
     return sum(math.prod(max(counts.get(code, 2) - 1, 1) for code in block) for block in blocks)
 
 
-def check_width(terms: list[list[str]], found: dict[str, Levels], rows: int) -> None:
-    """Refuse a design that is too wide, before it is built."""
+def check_width(terms: list[list[str]], found: dict[str, Levels], rows: int) -> int:
+    """About how wide a design is; an error if it is too wide to build."""
     counts = {code: factor.size for code, factor in found.items() if factor.categorical}
-    if (width := _width(terms, counts)) > MAX_COLUMNS:
-        fault = f"{width:,} columns, and the limit is {MAX_COLUMNS:,}"
+    if (whole := _width(terms, counts)) > MAX_COLUMNS:
+        fault = f"{whole:,} columns, and the limit is {MAX_COLUMNS:,}"
     elif counts and (width := _width([t for t in terms if len(t) == 1], counts)) > rows:
         # Interactions are not counted against the rows, as their empty cells are left out.
         fault = f"{width:,} coefficients but only {rows:,} row(s)"
     else:
-        return
+        return whole
     widest = max(terms, key=lambda term: math.prod(counts.get(code, 1) for code in term))
     causes = [f"{code!r} has {counts[code]:,} levels" for code in widest if code in counts]
     cause = f": the factor {' and '.join(causes)}" if causes else ""
     raise ValueError(
         f"The design would have {fault}{cause}. Remove terms, or merge levels. If a column "
-        "identifies groups, pass it as groups= for a random intercept."
+        "identifies groups, absorb it, as in 'y ~ x | g', or give it a random "
+        "intercept: (1 | g) or groups=."
     )
 
 
@@ -110,7 +111,7 @@ def _has_empty_cell(factors: list[Levels]) -> bool:
 
 
 def left_out(
-    matrix: Array, names: list[str], terms: list[Term], found: dict[str, Levels]
+    design: Design, names: list[str], terms: list[Term], found: dict[str, Levels]
 ) -> dict[str, Any] | None:
     """The columns that empty cells make redundant, and how they follow from the others."""
     suspects = {
@@ -119,7 +120,7 @@ def left_out(
         if _has_empty_cell([found[code] for code in term.codes if code in found])
         for j in term.columns
     }
-    at, relation = redundant_columns(matrix) if suspects else ([], None)
+    at, relation = design.redundant() if suspects else ([], None)
     if not at or not suspects.issuperset(at):
         return None
     listed = columns.examples((names[j] for j in at), 20)
@@ -131,11 +132,16 @@ def left_out(
     return {"columns": at, "relation": relation}
 
 
-def estimable(matrix: Array, omitted: dict[str, Any] | None) -> Array:
-    """A full design without the columns left out, and with NaN for rows in an empty cell."""
-    if omitted is None:
-        return matrix
-    kept, rest = np.delete(matrix, omitted["columns"], axis=1), matrix[:, omitted["columns"]]
-    size = np.abs(rest) + np.abs(kept) @ np.abs(omitted["relation"])
-    kept[(np.abs(rest - kept @ omitted["relation"]) > 1e-7 * size).any(axis=1)] = np.nan
-    return kept
+def estimable(design: Design, omitted: dict[str, Any]) -> tuple[Design, Array]:
+    """A full design without the columns left out, and which rows are in no empty cell."""
+    kept, outside = (
+        np.delete(np.arange(design.width), omitted["columns"]),
+        np.zeros(len(design), bool),
+    )
+    rest = design.selected(kept)
+    for column, relation in zip(omitted["columns"], omitted["relation"].T, strict=True):
+        own, used = design.columns([column])[:, 0], np.flatnonzero(relation)
+        others = rest.columns(used)
+        size = np.abs(own) + np.abs(others) @ np.abs(relation[used])
+        outside |= np.abs(own - others @ relation[used]) > 1e-7 * size
+    return rest, ~outside

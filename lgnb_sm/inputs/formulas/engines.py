@@ -64,17 +64,26 @@ class Patsy:
         self, code: Code, spec: Any, frame: pd.DataFrame, extras: dict[str, Any]
     ) -> tuple[Any, Array]:
         """The design for ``frame``, and its description, which is learned if ``spec`` is None."""
-        data = dict(frame.items()) | extras if extras else frame
-        if spec is None:
-            terms = [
-                patsy.Term([_Factor(factor, code.rewritten) for factor in term])
-                for term in self.factors(code.text)
-            ]
-            if not terms:
-                raise ValueError("it has no terms. For an intercept alone, write '~ 1'.")
-            spec = patsy.ModelDesc([], terms)
-        matrix = patsy.dmatrix(spec, data, patsy.EvalEnvironment([code.namespace]), self._KEEP_NAN)
+        spec = self.learn(code, frame, extras) if spec is None else spec
+        matrix = patsy.dmatrix(
+            spec, dict(frame.items()) | extras if extras else frame, NA_action=self._KEEP_NAN
+        )
         return matrix.design_info, np.asarray(matrix)
+
+    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, Any]) -> Any:
+        """The description alone."""
+        terms = [
+            patsy.Term([_Factor(factor, code.rewritten) for factor in term])
+            for term in self.factors(code.text)
+        ]
+        if not terms:
+            raise ValueError("it has no terms. For an intercept alone, write '~ 1'.")
+        data, names = dict(frame.items()) | extras, patsy.EvalEnvironment([code.namespace])
+        return patsy.design_matrix_builders([terms], lambda: iter([data]), names, self._KEEP_NAN)[0]
+
+    def subset(self, spec: Any, positions: list[int]) -> Any:
+        """The description of some terms, coded as they are beside the others."""
+        return spec.subset([spec.terms[j] for j in positions])
 
     def terms(self, spec: Any) -> list[Term]:
         return [
@@ -207,6 +216,17 @@ class Formulaic:
                 raise ValueError(f"the fit holds nothing of what {key} learned. Fit it again.")
         return matrix.model_spec, np.asarray(matrix, float)
 
+    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, Any]) -> Any:
+        from formulaic import ModelSpec
+
+        maker = _materializer()(frame, context=code.namespace | extras)
+        maker.rewritten, maker.encoders = code.rewritten, {}
+        wanted = ModelSpec(self._parse(code.text), na_action="ignore", output="sparse")
+        return maker.get_model_matrix(wanted).model_spec.update(output="pandas")
+
+    def subset(self, spec: Any, positions: list[int]) -> Any:
+        return spec.subset([spec.terms[j] for j in positions])
+
     def terms(self, spec: Any) -> list[Term]:
         kinds = {code: kind.value for code, (kind, _) in spec.encoder_state.items()}
         return [
@@ -246,10 +266,11 @@ class Formulaic:
         )
 
 
-ENGINES: dict[str, Patsy | Formulaic] = {"patsy": Patsy(), "formulaic": Formulaic()}
+Engine = Patsy | Formulaic
+ENGINES: dict[str, Engine] = {"patsy": Patsy(), "formulaic": Formulaic()}
 
 
-def current() -> Patsy | Formulaic:
+def current() -> Engine:
     """The engine that statsmodels is set to use; version 0.14 has only patsy."""
     options = getattr(statsmodels.formula, "options", None)
     return ENGINES[getattr(options, "formula_engine", "patsy")]

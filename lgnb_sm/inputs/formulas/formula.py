@@ -13,18 +13,22 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.formulas import cells, expressions, scope
+from lgnb_sm.inputs.formulas import cells, coded, expressions, scope
 from lgnb_sm.inputs.formulas.derived import Derived, explained, is_row_wise, refusal
-from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Term
+from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Engine, Term
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.side import Side
 
 
-def check_finite(matrix: Array, names: list[str]) -> None:
-    if np.isfinite(matrix @ np.ones(len(names))).all():
+@quiet
+def check_finite(design: Design, names: list[str]) -> None:
+    if (finite := np.isfinite(design.times(np.ones(len(names))))).all():
         return
-    for name, column in zip(names, matrix.T, strict=True):
+    totals = design.transposed_times(1.0 * ~finite)
+    for j in np.flatnonzero(~np.isfinite(totals)).tolist():
+        name, column = names[j], design.columns([j])
         columns.refuse(
             ~np.isfinite(column),
             f"The term {name!r}",
@@ -48,6 +52,8 @@ class Formula:
         The type of each piece that is one column.
     omitted
         The columns left out for empty cells, as ``cells.left_out`` gives them.
+    absorbed
+        The columns left out after those, round by round, with their positions.
     """
 
     text: str
@@ -60,6 +66,7 @@ class Formula:
     derived: Derived | None = None
     piece_kinds: dict[str, Any] = field(default_factory=dict)
     omitted: dict[str, Any] | None = None
+    absorbed: list[dict[str, int]] = field(default_factory=list)
     old_rows: pd.DataFrame | None = field(default=None, repr=False)
     _spec: Any = field(default=None, repr=False)
 
@@ -68,11 +75,11 @@ class Formula:
     def learn(
         cls,
         text: str,
-        engine: Any,
+        engine: Engine,
         frame: pd.DataFrame,
         namespace: dict[str, Any],
         side: Side | None = None,
-    ) -> tuple[Formula, Array]:
+    ) -> tuple[Formula, Design]:
         """Evaluate a right-hand side on the rows of the fit.
 
         ``side`` is the same text as it saw more rows than these, before some were dropped.
@@ -87,9 +94,17 @@ class Formula:
         data, extras = side.inputs(frame)
         with explained(text):
             levels = cells.levels(side.plan, factors, data, extras)
-        cells.check_width(factors, levels, len(frame))
+        width, code, design = (
+            cells.check_width(factors, levels, len(frame)),
+            Code(text, side.plan.rewritten, kept),
+            None,
+        )
         with explained(text):
-            spec, matrix = engine.build(Code(text, side.plan.rewritten, kept), None, data, extras)
+            if coded.pays(len(frame), width):
+                spec = engine.learn(code, data, extras)
+            else:
+                spec, matrix = engine.build(code, None, data, extras)
+                design = Dense(matrix)
         names, terms = list(spec.column_names), engine.terms(spec)
         for term in terms:
             if not term.columns:
@@ -99,14 +114,18 @@ class Formula:
         made = cls(text, engine.name, names, terms, kinds, kept, engine.state(spec), side.derived)
         made._spec = spec
         made.piece_kinds = {n: columns.kind_of(data[n]) for n in side.plan.pieces if n in data}
-        made._judge_loose(data, extras, matrix, bool(side.keep.all()))
-        check_finite(matrix, names)
-        if omitted := cells.left_out(matrix, names, terms, levels):
-            made._leave_out(omitted)
-            matrix = np.delete(matrix, omitted["columns"], axis=1)
-        return made, matrix
+        built = made._coded(data, extras, levels) if design is None else design
+        made._judge_loose(data, extras, built, bool(side.keep.all()))
+        check_finite(built, names)
+        if omitted := cells.left_out(built, names, terms, levels):
+            made._leave_out(omitted["columns"])
+            made.omitted, built = (
+                omitted,
+                built.selected(np.delete(np.arange(built.width), omitted["columns"])),
+            )
+        return made, built
 
-    def _judge_loose(self, data: pd.DataFrame, extras: Any, matrix: Array, whole: bool) -> None:
+    def _judge_loose(self, data: pd.DataFrame, extras: Any, design: Design, whole: bool) -> None:
         """Find the factors that do something across rows to a result of the engine's."""
         assert self.derived is not None
         for term in self.terms:
@@ -115,7 +134,7 @@ class Formula:
                 def compute(rows: pd.DataFrame, at: list[int] = term.columns) -> Array:
                     return self._built(rows, extras)[1][:, at]
 
-                if is_row_wise(compute, data, matrix[:, term.columns]):
+                if is_row_wise(compute, data, design.columns(term.columns)):
                     continue
                 if not whole:
                     raise ValueError(
@@ -124,13 +143,19 @@ class Formula:
                     )
                 self.derived.refused.append(code)
 
-    def _leave_out(self, omitted: dict[str, Any]) -> None:
-        kept = np.delete(np.arange(len(self.names)), omitted["columns"]).tolist()
+    def _leave_out(self, which: list[int]) -> None:
+        kept = np.delete(np.arange(len(self.names)), which).tolist()
         place = {j: at for at, j in enumerate(kept)}
         self.terms = [
             t._replace(columns=[place[j] for j in t.columns if j in place]) for t in self.terms
         ]
-        self.names, self.omitted = [self.names[j] for j in kept], omitted
+        self.names = [self.names[j] for j in kept]
+
+    def without(self, which: list[int]) -> Formula:
+        """A copy whose designs lack these columns, which absorbed effects stand in for."""
+        made = replace(self, absorbed=[*self.absorbed, {self.names[j]: j for j in which}])
+        made._leave_out(which)
+        return made
 
     @property
     def usable(self) -> bool:
@@ -231,10 +256,37 @@ class Formula:
         with explained(self.text):
             return ENGINES[self.engine].build(code, self.spec, data, extras)
 
+    def _coded(
+        self, data: pd.DataFrame, extras: dict[str, Any], levels: Mapping[str, cells.Levels]
+    ) -> Design:
+        engine, code, spec = (
+            ENGINES[self.engine],
+            Code(self.text, self.plan.rewritten, self.namespace),
+            self.described(None),
+        )
+
+        def build(terms: list[int], rows: Array | None) -> Array:
+            some = data if rows is None else data.iloc[rows].reset_index(drop=True)
+            return engine.build(code, engine.subset(spec, terms), some, extras)[1]
+
+        with explained(self.text):
+            return coded.design(engine.terms(spec), levels, self.plan, data, extras, build)
+
+    def matrix(self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None) -> Array:
+        """``design`` written out, with NaN in the rows that it lacks."""
+        design, keep = self.design(frame, moved)
+        if keep.all():
+            return design.columns()
+        full = np.full((len(frame), len(self.names)), np.nan)
+        full[keep] = design.columns()
+        return full
+
     @quiet
     @one_at_a_time()
-    def matrix(self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None) -> Array:
-        """The design for new rows: NaN in a row that lacks a term, or is in an empty cell.
+    def design(
+        self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None
+    ) -> tuple[Design, Array]:
+        """The design for the new rows that have every term and are in no empty cell; and which.
 
         With ``moved``, ``frame`` is the fit's own, and those variables are given other values.
         Statistics, and the pieces that do not depend on them, stay as they were.
@@ -248,18 +300,22 @@ class Formula:
             raise outside
         data, extras, keep = self._inputs(frame.reset_index(drop=True), moved)
         if not keep.any():
-            return np.full((len(frame), len(self.names)), np.nan)
-        matrix = self._built(data, extras)[1]
-        if len(matrix) != len(data):
+            return Dense.ones(0, len(self.names)), keep
+        if coded.pays(len(data), len(self.names)):
+            factors = ENGINES[self.engine].factors(self.text)
+            design = self._coded(data, extras, cells.levels(self.plan, factors, data, extras))
+        else:
+            design = Dense(self._built(data, extras)[1])
+        if len(design) != len(data):
             raise outside
-        left_out = self.omitted["columns"] if self.omitted else []
-        check_finite(np.delete(matrix, left_out, axis=1) if left_out else matrix, self.names)
-        matrix = cells.estimable(matrix, self.omitted)
-        if keep.all():
-            return matrix
-        full = np.full((len(frame), len(self.names)), np.nan)
-        full[keep] = matrix
-        return full
+        known = np.ones(len(data), bool)
+        if self.omitted:
+            design, known = cells.estimable(design, self.omitted)
+        for gone in self.absorbed:
+            design = design.selected(np.delete(np.arange(design.width), list(gone.values())))
+        check_finite(design, self.names)
+        keep[np.flatnonzero(keep)] = known
+        return design if known.all() else design.take(known), keep
 
     def without_rows(self, count: int) -> Formula:
         """A copy that holds nothing with a value for each of ``count`` rows."""
@@ -272,25 +328,50 @@ class Formula:
         return replace(self, namespace=namespace, derived=derived, old_rows=None, _spec=None)
 
     def state(self) -> dict[str, Any]:
-        plain = ("text", "engine", "names", "kinds", "memory", "piece_kinds", "omitted")
-        return {name: getattr(self, name) for name in plain} | {
-            "terms": [term._asdict() for term in self.terms],
+        own = self.derived
+        return {
+            "text": self.text,
+            "engine": self.engine,
+            "names": self.names,
+            "terms": [
+                {
+                    "name": t.name,
+                    "columns": t.columns,
+                    "codes": t.codes,
+                    "categorical": t.categorical,
+                }
+                for t in self.terms
+            ],
+            "kinds": self.kinds,
             "namespace": scope.state(self.namespace),
-            "derived": self.derived and vars(self.derived),
+            "memory": self.memory,
+            "derived": own and {"kinds": own.kinds, "learned": own.learned, "refused": own.refused},
+            "piece_kinds": self.piece_kinds,
+            "omitted": self.omitted,
+            "absorbed": self.absorbed,
         }
 
     @classmethod
     def restore(cls, saved: dict[str, Any], user_scope: Mapping[str, Any]) -> Formula:
-        known: dict[str, Any] = {
-            "old_rows": None,
-            "_spec": None,
-            "terms": [Term(**term) for term in saved["terms"]],
-            "namespace": scope.restore(saved["namespace"], user_scope),
-            "derived": saved.get("derived") and Derived(**saved["derived"]),
-        }
-        made = cls(**saved | known)
+        own = saved.get("derived")
+        made = cls(
+            saved["text"],
+            saved["engine"],
+            saved["names"],
+            [Term(t["name"], t["columns"], t["codes"], t["categorical"]) for t in saved["terms"]],
+            saved["kinds"],
+            scope.restore(saved["namespace"], user_scope),
+            saved["memory"],
+            Derived(own["kinds"], own["learned"], own["refused"]) if own else None,
+            saved.get("piece_kinds", {}),
+            saved.get("omitted"),
+            saved.get("absorbed", []),
+        )
         if made._has_engine:
-            codes, shown = set(made._codes), "\n".join(made.names)
+            codes, shown = (
+                set(made._codes),
+                "\n".join(made.names + [n for gone in made.absorbed for n in gone]),
+            )
             stored = [
                 *(code for t in made.terms for code in t.codes),
                 *made.memory.get("factors", ()),

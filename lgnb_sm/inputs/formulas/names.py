@@ -12,6 +12,7 @@ import pandas as pd
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.formulas.derived import explained
+from lgnb_sm.inputs.formulas.engines import Engine
 
 
 def prepared(series: pd.Series, how: set[str]) -> pd.Series:
@@ -42,7 +43,7 @@ def _is_variable(value: Any, use: str, count: int) -> bool:
 
 
 def resolve(
-    codes: list[str], engine: Any, data: pd.DataFrame, caller: Mapping[str, Any]
+    codes: list[str], engine: Engine, data: pd.DataFrame, caller: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, set[str]], dict[str, Any]]:
     """Sort the names in some expressions into columns, their uses, and the caller's objects."""
     variables: dict[str, pd.Series] = {}

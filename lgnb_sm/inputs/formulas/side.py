@@ -13,6 +13,7 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.derived import Derived, Pieces, explained
+from lgnb_sm.inputs.formulas.engines import Engine
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.interpreter import Interpreter
 
@@ -28,7 +29,7 @@ class Side:
 
     @classmethod
     def learn(
-        cls, codes: list[str], engine: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]
+        cls, codes: list[str], engine: Engine, frame: pd.DataFrame, namespace: Mapping[str, Any]
     ) -> Side:
         return cls.of(Plan(codes, list(frame), namespace, engine.builtins()), frame)
 

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import ast
 import keyword
 import re
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
+
+from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.formulas.engines import Engine
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
@@ -30,17 +35,67 @@ def masked(text: str) -> str:
 
 def sides(text: str) -> tuple[str, str]:
     """What stands before the ``~``, if there is one, and what follows it."""
-    outline = masked(text)
-    if "|" in outline:
-        raise ValueError(
-            "A formula takes no '|'. Give a zero part's terms as inflation= or hurdle=, and a "
-            "random intercept as groups=. For a logical or, write I(a | b)."
-        )
-    at = outline.find("~")
+    at = masked(text).find("~")
     return text[: max(at, 0)].strip(), text[at + 1 :]
 
 
-def with_dot(text: str, others: Sequence[Any], engine: Any) -> str:
+def _depths(outline: str) -> list[int]:
+    return list(accumulate((symbol == "(") - (symbol == ")") for symbol in outline))
+
+
+def balanced(outline: str) -> bool:
+    depths = _depths(outline)
+    return not depths or (min(depths) >= 0 and depths[-1] == 0)
+
+
+def _operators(text: str, symbols: str) -> list[int]:
+    """Where these symbols stand outside all parentheses."""
+    outline = masked(text)
+    pairs = enumerate(zip(outline, _depths(outline), strict=True))
+    return [at for at, (symbol, depth) in pairs if symbol in symbols and not depth]
+
+
+def split(text: str, symbols: str) -> list[str]:
+    cuts = [-1, *_operators(text, symbols), len(text)]
+    return [text[start + 1 : stop].strip() for start, stop in pairwise(cuts)]
+
+
+def signed_terms(text: str) -> list[tuple[str, str]]:
+    """The terms of a sum, each with its sign."""
+    signs = ["+", *(text[at] for at in _operators(text, "+-"))]
+    return [pair for pair in zip(signs, split(text, "+-"), strict=True) if pair[1]]
+
+
+def at_bar(formula: str) -> tuple[str, str | None]:
+    """What stands before a bar that is in no parentheses, and what follows it."""
+    first, *others = split(formula, "|")
+    if len(others) > 1 or "" in others:
+        raise ValueError(
+            f"The formula {formula!r} is malformed: it may have one '|' outside parentheses, with "
+            "terms after it. Write a random effect in parentheses, as (1 + x || g)."
+        )
+    return first, others[0] if others else None
+
+
+def column(text: str, term: str) -> str:
+    """The name of the column that ``text`` stands for, with or without ``C()``."""
+    try:
+        node = ast.parse(scope.as_python(text), mode="eval").body
+    except SyntaxError:
+        node = ast.Constant(None)
+    match node:
+        case ast.Call(ast.Name("C" | "factor"), [inner], []):
+            node = inner
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    raise ValueError(
+        f"In {term}, {text!r} is not the name of a column. Compute it as one, join columns "
+        "with ':', and give each grouping its own term."
+    )
+
+
+def with_dot(text: str, others: Sequence[Any], engine: Engine) -> str:
     """A right-hand side with ``.`` written out as the columns ``others``."""
     for dot in reversed(list(_DOT.finditer(masked(text)))):
         if odd := [name for name in others if not isinstance(name, str)]:
@@ -65,7 +120,7 @@ def _operand(outline: str) -> int:
     return 0
 
 
-def check_powers(text: str, engine: Any) -> None:
+def check_powers(text: str, engine: Engine) -> None:
     """Refuse a power of one term, which to an engine is that term crossed with itself."""
     outline = masked(text)
     for power in _POWER.finditer(outline):

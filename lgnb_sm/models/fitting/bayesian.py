@@ -13,19 +13,23 @@ from lgnb_sm.distributions import Poisson
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.mcmc.chains import Options, Trace
 from lgnb_sm.inference.mcmc.collapsed import CollapsedSampler
-from lgnb_sm.inference.mcmc.effects.blocked import LatentSampler
+from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.mcmc.effects.joint import JointSampler
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.published.gibbs_sweep import PublishedSampler, Sweep
-from lgnb_sm.inputs.effects import options
-from lgnb_sm.models.fitting import point, posterior_notes, prior_setup, variational
+from lgnb_sm.models.fitting import point, posterior_notes, prior_check, prior_setup, variational
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 
 _LARGEST_SWEEP = 2_000_000  # rows, once frequency weights are written out
 _LARGEST_PUBLISHED_COUNT = 100_000
 _LENGTHS = ("chains", "draws", "burn", "thin", "max_draws")
+
+
+class Advice(str):
+    """A warning that is not about convergence, even if the fit has not converged."""
 
 
 def resolve_seed(seed: Any) -> int:
@@ -41,14 +45,17 @@ def resolve_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _start(model: Any) -> Array:
+def _start(model: Specification) -> Array:
     """The ML estimate, pulled back from infinity; an error if no prior holds it there."""
-    x, p = model.maximum.x.copy(), model.k_coef
-    if not np.isfinite(model.maximum.value):
+    x, p = model.plain_maximum.x.copy(), model.k_coef
+    if not np.isfinite(model.plain_maximum.value):
         raise ValueError(
             "The likelihood is not finite at any start. Check that offset= holds logs."
         )
-    separation, rows = Separation(model, x), prior_setup.term_priors(model).normal_rows
+    separation, rows = (
+        Separation(model, model.plain_maximum),
+        prior_setup.term_priors(model).normal_rows,
+    )
     for part, (directions, span) in enumerate(
         zip(separation.directions, model.slices, strict=True)
     ):
@@ -62,14 +69,15 @@ def _start(model: Any) -> Array:
             )
     if x[p:].sum() > fixed.RUNAWAY * model.largest:  # start from the Poisson's finite maximum
         poisson = model.distribution.with_count(Poisson())
-        x = np.append(fixed.fit(model.likelihood.under(poisson)).x, np.ones(x.size - p))
+        coefficients = fixed.fit(model.likelihood.without_effects.under(poisson)).x
+        x = np.concatenate([coefficients, np.zeros(p - coefficients.size), np.ones(x.size - p)])
     x[:p] -= separation.basis @ (separation.basis.T @ x[:p])
     return x
 
 
 def _sampler(
     rng: np.random.Generator,
-    model: Any,
+    model: Specification,
     posterior: Posterior,
     method: str,
     collapse: bool,
@@ -77,7 +85,7 @@ def _sampler(
 ) -> tuple[Any, list[str]]:
     start = _start(model)
     if model.effects:
-        local = LatentSampler(rng, posterior, options.blocks(model), start, count)
+        local = BlockedSampler(rng, posterior, start, count)
         return JointSampler(rng, local), []
     constant = model.whitened_constant
     too_many = model.nobs > max(_LARGEST_SWEEP, model.n_rows)
@@ -88,18 +96,23 @@ def _sampler(
                 "and the sum of the weights, too much for these data. Leave out collapse=False."
             )
         return PublishedSampler(rng, Sweep(posterior, constant, False), start, count), []
-    sweep = Sweep(posterior, constant, True) if method == "gibbs" and not too_many else None
+    skipped = (
+        "With weights this large" if too_many else "With dispersion=" * (len(model.slices) > 1)
+    )
+    sweep = Sweep(posterior, constant, True) if method == "gibbs" and not skipped else None
     sampler = CollapsedSampler(rng, posterior, start, count, sweep, constant)
-    note = "With weights this large the Gibbs sweep is skipped. The posterior is the same."
-    return sampler, [note] * (method == "gibbs" and too_many)
+    note = f"{skipped} the Gibbs sweep is skipped. The posterior is the same."
+    return sampler, [note] * (method == "gibbs" and bool(skipped))
 
 
-def _in_user_units(model: Any, params: Array) -> Array:
+def _in_user_units(model: Specification, params: Array) -> Array:
     p = model.k_coef
     return np.concatenate([params[..., :p] @ model.transform[:p, :p].T, params[..., p:]], axis=-1)
 
 
-def _record(model: Any, method: str, trace: Trace, converged: bool, details: dict[str, Any]) -> Fit:
+def _record(
+    model: Specification, method: str, trace: Trace, converged: bool, details: dict[str, Any]
+) -> Fit:
     draws = _in_user_units(model, trace.params)
     flat = draws.reshape(-1, draws.shape[-1])
     details["mean_loglike"] = float(trace.loglike.mean())
@@ -110,7 +123,7 @@ def _record(model: Any, method: str, trace: Trace, converged: bool, details: dic
 
 
 def _sample(
-    model: Any, posterior: Posterior, method: str, collapse: bool, seed: int, **given: Any
+    model: Specification, posterior: Posterior, method: str, collapse: bool, seed: int, **given: Any
 ) -> tuple[Fit, list[str]]:
     given.setdefault("thin", 1 if collapse else 5)
     rng, options = np.random.default_rng(seed), Options(**given)
@@ -130,7 +143,7 @@ def _sample(
 
 
 def _approximate(
-    model: Any,
+    model: Specification,
     posterior: Posterior,
     collapse: bool,
     seed: int,
@@ -161,13 +174,15 @@ def _approximate(
 
 @quiet
 def fit(
-    model: Any, method: str, collapse: bool = True, seed: Any = None, **options: Any
+    model: Specification, method: str, collapse: bool = True, seed: Any = None, **options: Any
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of."""
-    if not collapse and (model.distribution.name != "lgnb" or model.effects):
+    if not collapse and (
+        model.distribution.name != "lgnb" or model.effects or len(model.slices) > 1
+    ):
         raise ValueError(
             "collapse=False runs the published algorithms, which are for the LGNB model without "
-            "spatial or group effects. Leave it out."
+            "effects or dispersion=. Leave it out."
         )
     lengths = {name: options[name] for name in _LENGTHS if name in options}
     Options(**lengths).check_size(len(model.param_names))
@@ -177,6 +192,11 @@ def fit(
         record, alerts = _approximate(model, posterior, collapse, seed, **options)
     else:
         record, alerts = _sample(model, posterior, method, collapse, seed, **options)
-    priors = "; ".join(words + options.priors_in_words(model))
+    priors = "; ".join(words)
     record.details |= {"seed": seed, "published": not collapse, "priors": priors}
-    return record, alerts + posterior_notes.add(model, posterior, record)
+    posterior_notes.add(model, record)
+    if collapse:
+        notes, moved = prior_check.remark(model, posterior, record, fit)
+        record.notes += notes
+        alerts += map(Advice, moved)
+    return record, alerts

@@ -2,187 +2,212 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet
-from lgnb_sm.inference.optimize import fixed, moments
+from lgnb_sm.inference.optimize import fixed, maximum, moments
+from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.models.fitting import sandwich
-from lgnb_sm.models.fitting.separation import Separation
+from lgnb_sm.models.fitting import effect_modes, point_notes, sandwich
+from lgnb_sm.models.fitting.sandwich import Scores
+from lgnb_sm.regression import checks
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 
-_LITTLE_INFLATION = (
-    " With few excess zeros, a zero part can single out a handful of them by chance: "
-    "try inflation='~ 1'."
-)
+_Model = TypeVar("_Model", bound=Specification)
+
+MAX_NODES = 301
 
 
-def start_from(model: Any, start_params: Any) -> Array:
+def start_from(model: Specification, start_params: Any) -> Array:
     """The user's start in whitened coordinates. The dispersion may be left out."""
-    p, k = model.k_coef, len(model.param_names)
-    if isinstance(start_params, pd.Series) and set(start_params.index) == set(model.param_names):
-        start_params = start_params[model.param_names]
+    p, k, names = model.k_coef, len(model.transform), model.param_names
+    if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
+        start_params = start_params[names]
     start = np.asarray(start_params, float)
     if start.shape == (p,):
-        start = np.append(start, np.full(k - p, 0.1))
+        start = np.append(start, np.add(model.distribution.at_poisson, 0.1))
+    start = start[:k] if start.shape == (len(names),) else start
     if start.shape != (k,) or not np.isfinite(start).all() or (start[p:] < 0).any():
         raise ValueError(
-            f"start_params needs a finite value for each of {model.param_names}, "
-            "with no negative dispersion."
+            f"start_params needs a finite value for each of {names}, with no negative dispersion."
         )
     return np.linalg.solve(model.transform, start)
 
 
-def _information_inverse(model: Any, found: Optimum, interior: Array) -> Array:
+def _maximum(
+    model: Specification, start_params: Any, maxiter: int | None, nodes: int | None
+) -> Optimum:
+    if nodes is not None and not model.is_mixed:
+        raise ValueError("quadrature= sets the nodes for random effects, and this model has none.")
+    if (nodes or 1) > 1 and not takes_quadrature(model.likelihood):
+        raise ValueError(
+            "quadrature above 1 needs a single effect with one value for each level, such as "
+            "(1 | g). Leave it out for Laplace's method."
+        )
+    if (nodes or 1) > MAX_NODES:
+        raise ValueError(f"quadrature may be at most {MAX_NODES}; 25 is nearly always exact.")
+    if start_params is None and maxiter is None and nodes is None:
+        return model.maximum
+    start = None if start_params is None else start_from(model, start_params)
+    if maxiter == 0 and start is not None and not model.effects:
+        return fixed.climb(model.likelihood, start, maxiter=0)
+    return maximum.fit(model.likelihood, start, 200 if maxiter is None else maxiter, nodes)
+
+
+def _interior(model: Specification, found: Optimum) -> Array:
+    """The parameters that are off their boundary, and that the likelihood depends on."""
+    interior, k = np.ones(found.x.size, bool), model.likelihood.k_params
+    interior[model.k_coef :] = found.x[model.k_coef :] > 0
+    if model.is_mixed:
+        interior[k:] = np.abs(np.diag(found.hessian)[k:]) > 1e-6
+        interior[k + model.likelihood.system.scales] &= (
+            found.x[k + model.likelihood.system.scales] != 0
+        )
+    return interior
+
+
+def _information_inverse(model: Specification, found: Optimum, interior: Array) -> Array:
     """A parameter at zero is held there for the others' errors. Its own comes from its score."""
-    covariance = np.zeros(found.hessian.shape)
+    covariance, p, k = np.zeros(found.hessian.shape), model.k_coef, model.likelihood.k_params
     covariance[np.ix_(interior, interior)] = positive_inverse(-found.hessian[interior][:, interior])
-    if not interior.all():
-        likelihood, p = model.likelihood, model.k_coef
-        scores = likelihood.scores(found.x)
-        outer = likelihood.weighted(scores.T) @ scores
-        for j in np.flatnonzero(~interior):
+    if not interior[:k].all():
+        outer = _scores(model, found).outer(model.likelihood.frequencies)
+        for j in np.flatnonzero(~interior[:k]):
             explained = outer[j, :p] @ np.linalg.pinv(outer[:p, :p], hermitian=True) @ outer[:p, j]
             covariance[j, j] = 1 / max(outer[j, j] - explained, 1e-6 * outer[j, j], 1e-12)
+    for j in k + np.flatnonzero(~interior[k:]):
+        covariance[j, j] = 1 / -found.hessian[j, j] if found.hessian[j, j] < -1e-6 else 0
     return covariance
 
 
-def _boundary_note(model: Any, theta: Array) -> list[str]:
-    d = model.distribution
-    zero = [name for name, value in zip(d.dispersion, theta, strict=True) if value == 0]
-    if not zero:
-        return []
-    if len(zero) < theta.size:
-        simpler = "NB2" if zero == ["sigma2"] else "lognormal-Poisson"
-        return [
-            f"{zero[0]} is 0, on its boundary: the {simpler} part explains all the over-dispersion."
-        ]
-    if d.fixed:
-        return ["sigma2 is 0, on its boundary: the fixed r leaves no over-dispersion to explain."]
-    return [
-        f"The data show no over-dispersion: {' and '.join(zero)} = 0, on the boundary, "
-        "so this is the Poisson fit."
-    ]
+def _scores(model: Specification, found: Optimum) -> Scores:
+    """Without the weights. Absorbed effects follow the parameters, and add their common level."""
+    likelihood, (v, moves) = model.likelihood, effect_modes.arguments(model, found)
+    slopes = likelihood.jet(
+        lambda *given: model.distribution.derivatives(*given, order=1), v
+    ).gradient
+    scores = Scores(likelihood.designs, slopes)
+    if moves is None:
+        return scores
+    return Scores.of(np.column_stack([scores.matrix() + slopes[0, :, None] * moves, slopes[0]]))
 
 
-def _judge(model: Any, found: Optimum, record: Fit) -> list[str]:
-    """Add notes to the record, and return the reasons why it has not converged."""
-    theta, alerts, lost = found.x[model.k_coef :], [], []
-    separation = Separation(model, found.x)
-    for part, directions in enumerate(separation.directions):
-        if not directions.size:
-            continue
-        lost += separation.positions(part)
-        if part and separation.no_inflation:
-            record.notes.append(
-                "The data show no excess zeros: the inflation probability is 0, on its boundary, "
-                f"so this is the plain {model.distribution.count.label} fit."
-            )
-        else:
-            alerts.append(
-                f"{separation.describe(part)} Remove the term, merge the level with another, or "
-                "use method='mh' with a Normal prior."
-                + _LITTLE_INFLATION
-                * (part > 0 and model.distribution.name == "zero_inflated")
-            )
-    power = model.distribution.count.variance_power
-    if theta.sum() > fixed.RUNAWAY * (model.largest if power == 1 else 1):
-        lost += [*np.flatnonzero(model.constant).tolist(), *range(model.k_coef, found.x.size)]
-        alerts.append(
-            "The dispersion runs off to infinity, and the intercept with it: the positive counts "
-            "are too skewed for this family. Try family='lognormal_poisson'."
+def _robust(
+    model: Specification,
+    covariance: Array,
+    scores: Scores,
+    interior: Array,
+    name: str,
+    clusters: list[Array],
+    keywords: dict[str, Any],
+) -> list[str]:
+    """Turn the covariance into the sandwich, in place. Returns the notes."""
+    repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+    scores = scores._replace(slopes=scores.slopes * (model.likelihood.frequencies / repeats))
+    k = int(interior.sum()) + sandwich.absorbed_count(model, clusters)
+    at = np.flatnonzero(np.append(interior, np.ones(len(covariance) - interior.size)))
+    bread = covariance[np.ix_(at, at)]
+    found = (
+        bread @ sandwich.meat(name, scores, repeats, k, clusters, keywords)[np.ix_(at, at)] @ bread
+    )
+    notes = [sandwich.cluster_note(clusters)] if clusters else []
+    if len(clusters) > 1 and sandwich.repaired(found, int(interior.sum())):
+        notes.append(
+            "The multi-way covariance was not positive definite, and was repaired by setting its "
+            "negative eigenvalues to zero."
         )
-    if not (found.converged or alerts):
-        alerts.append(
-            f"The fit has not converged after {found.iterations} iteration(s). Raise maxiter, or "
-            "simplify the model."
+    covariance[np.ix_(at, at)] = found
+    return notes
+
+
+def _covariance_type(
+    model: Specification, method: str, cov_type: Any, keywords: dict[str, Any], use_t: bool
+) -> str:
+    """The type asked for, or the default; an error where the model cannot have it."""
+    sampled = "weights" in model.sample.sources
+    name = sandwich.checked(cov_type or ("HC1" if sampled else "nonrobust"), keywords)
+    if sampled and name == "nonrobust":
+        raise ValueError(
+            "Sampling weights need a robust covariance: leave out cov_type. For weights that "
+            "divide the variance, pass var_weights=."
         )
-    record.details["unidentified"] = lost
-    record.notes += _boundary_note(model, theta)
-    return alerts
-
-
-def _maximum(model: Any, start_params: Any, maxiter: int | None) -> Optimum:
-    if start_params is None and maxiter is None:
-        return model.maximum
-    start = None if start_params is None else start_from(model, start_params)
-    if maxiter == 0 and start is not None:
-        return fixed.climb(model.likelihood, start, maxiter=0)
-    return fixed.fit(model.likelihood, start, 200 if maxiter is None else maxiter)
-
-
-@quiet
-def fit(
-    model: Any,
-    method: str,
-    start_params: Any = None,
-    maxiter: int | None = None,
-    cov_type: str = "nonrobust",
-    cov_kwds: dict[str, Any] | None = None,
-    use_t: bool = False,
-) -> tuple[Any, Fit, list[str]]:
-    """The model, which loses rows that lack a cluster; the fit; and what to warn of."""
-    keywords, clusters = cov_kwds or {}, None
-    cov_type = sandwich.checked(cov_type, keywords)
-    if cov_type == "cluster":
-        model, clusters = sandwich.clustered(model, keywords["groups"])
-    likelihood, p = model.likelihood, model.k_coef
-    if model.df_resid == 0 and (method != "mle" or cov_type != "nonrobust" or use_t):
+    if model.is_mixed and name != "nonrobust":
+        raise ValueError(
+            f"cov_type={name!r} is not available with random or spatial effects, which model the "
+            "dependence themselves. Leave it out, or absorb the factor with 'y ~ x | g'."
+        )
+    if model.df_resid <= 0 and (method != "mle" or name != "nonrobust" or use_t):
         raise ValueError(
             "The model is saturated: it has as many coefficients as rows, so no residuals are left "
             "to estimate a scale or a robust covariance from. Remove a term, or use method='mle' "
             "with the default cov_type and use_t."
         )
+    if model.fractional and method != "quasi" and name == "nonrobust":
+        checks.whole_counts(model.sample)
+    return name
+
+
+@quiet
+def fit(
+    model: _Model,
+    method: str,
+    start_params: Any = None,
+    maxiter: int | None = None,
+    cov_type: str | None = None,
+    cov_kwds: dict[str, Any] | None = None,
+    use_t: bool = False,
+    quadrature: int | None = None,
+) -> tuple[_Model, Fit, list[str]]:
+    """The model, which loses rows that lack a cluster; the fit; and what to warn of."""
+    keywords, clusters = cov_kwds or {}, list[Array]()
+    cov_type = _covariance_type(model, method, cov_type, keywords, use_t)
+    if cov_type == "cluster":
+        model, clusters = sandwich.clustered(model, keywords["groups"])
+    likelihood, p = model.likelihood, model.k_coef
     if method == "moments":
         found, covariance = moments.fit(likelihood, 200 if maxiter is None else maxiter)
         interior = np.arange(p + 1) < p
     else:
-        found = _maximum(model, start_params, maxiter)
+        found = _maximum(model, start_params, maxiter, quadrature)
         if not np.isfinite(found.value):
             raise ValueError(
                 "The likelihood is not finite at any start. Check that offset= holds logs, and "
                 "that exposure= does not."
             )
-        interior = (np.arange(found.x.size) < p) | (found.x > 0)
+        interior = _interior(model, found)
         covariance = _information_inverse(model, found, interior)
+    if model.absorbs:
+        covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
     details: dict[str, Any] = {
         "iterations": found.iterations,
         "cov_type": cov_type,
         "use_t": bool(use_t),
     }
+    notes = list(model.sample.notes)
     if method == "quasi":
-        mean = np.exp(likelihood.arguments(found.x)[0])
-        pearson = np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean))
-        details["scale"] = float(pearson / model.df_resid)
-    if cov_type == "nonrobust":
-        covariance *= details.get("scale", 1.0)
-    else:
+        mean = np.exp(effect_modes.arguments(model, found, moves=False)[0][0])
+        scale = np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean)) / model.df_resid
+        covariance *= scale if cov_type == "nonrobust" else 1
+        details["scale"] = float(scale / model.outcome_scale)
+    if cov_type != "nonrobust":
         by_moments = method == "moments"
         scores = (
-            moments.estimating_equations(likelihood, found.x)[0]
+            Scores.of(moments.estimating_equations(likelihood, found.x)[0])
             if by_moments
-            else likelihood.scores(found.x)
+            else _scores(model, found)
         )
-        weights, block = likelihood.frequencies, np.ix_(interior, interior)
-        meat = sandwich.meat(cov_type, scores[:, interior], weights, clusters, keywords)
-        covariance[block] = covariance[block] @ meat @ covariance[block]
-    transform = model.transform
-    record = Fit(
-        method, transform @ found.x, transform @ covariance @ transform.T, True, [], details
-    )
-    alerts = _judge(model, found, record)
+        notes += _robust(model, covariance, scores, interior, cov_type, clusters, keywords)
+    if clusters and keywords.get("df_correction", True):
+        details["df_inference"] = min(int(codes.max()) for codes in clusters)
+    record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
+    if found.modes is not None:
+        record.modes = effect_modes.record(model, found, covariance)
+        details |= {"llf": found.value, "nodes": found.modes.nodes}
+    alerts = point_notes.judge(model, found, record)
     record.converged = not alerts
-    if clusters is not None:
-        count = int(clusters.max()) + 1
-        record.notes.append(
-            f"Standard errors allow for {count} clusters"
-            + (", too few to trust them." if count < 20 else ".")
-        )
-        if keywords.get("df_correction", True):
-            details["df_inference"] = count - 1
-    if model.priors is not None:
-        record.notes.append(f"The priors play no part in method={method!r}.")
     return model, record, alerts

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.mcmc import chains
-from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inputs.columns import examples
-from lgnb_sm.models.fitting import prior_check
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 
 _UNIT_FREE = "Compare with priors=Priors.unit_free()."
 
@@ -43,10 +40,10 @@ def not_converged(names: list[str], run: chains.Run, published: bool) -> str:
 def _unstable(values: Array) -> bool:
     """Whether a few draws of a positive quantity make up much of its mean."""
     top = np.sort(values)[-max(values.size // 400, 1) :].sum()
-    return values.size >= 400 and not top <= 0.15 * values.sum()
+    return values.size >= 400 and not np.isnan(top) and not top <= 0.15 * values.sum()
 
 
-def _tails(model: Any, record: Fit, flat: Array, kappa: Array) -> None:
+def _tails(model: Specification, record: Fit, flat: Array, kappa: Array) -> None:
     p = model.slices[0].stop
     log_rate = flat[:, :p] @ model.whitened[0].means
     if _unstable(kappa) or (not model.effects and _unstable(np.exp(log_rate - log_rate.max()))):
@@ -83,11 +80,11 @@ def _split(theta: dict[str, Array]) -> list[str]:
     ]
 
 
-def _prior_pull(model: Any, kappa: Array) -> list[str]:
+def _prior_pull(model: Specification, kappa: Array) -> list[str]:
     """Where a default prior has moved the dispersion well away from the likelihood's."""
     best, p, notes = model.maximum, model.k_coef, []
     given, d = model.priors, model.distribution
-    if d.dispersion and not (given and (given.r or given.precision)):
+    if d.dispersion and d.has_kappa and not (given and (given.r or given.precision)):
         by_ml = float(d.kappa(*best.x[p:]))
         if np.mean(kappa <= by_ml) < 0.15 and np.median(kappa) < 0.1:
             notes.append(
@@ -97,15 +94,15 @@ def _prior_pull(model: Any, kappa: Array) -> list[str]:
     return notes
 
 
-def add(model: Any, posterior: Posterior, record: Fit) -> list[str]:
-    """Add the notes, and return what to warn of. Unstable means become medians in the record."""
+def add(model: Specification, record: Fit) -> None:
+    """Add the notes. Unstable means become medians in the record."""
     assert record.draws is not None
     d, flat = model.distribution, record.draws.reshape(-1, record.params.size)
     theta = dict(zip(d.dispersion, flat[:, model.k_coef :].T, strict=False))
     kappa = d.kappa(*theta.values()) + np.zeros(len(flat))
     _tails(model, record, flat, kappa)
     if record.details.get("published"):
-        return []
+        return
     if np.mean(kappa > 1000 * model.largest ** (2 - d.count.variance_power)) > 0.1:
         record.notes.append(
             "The data put no upper limit on the dispersion, so it and the intercept mostly "
@@ -121,6 +118,3 @@ def add(model: Any, posterior: Posterior, record: Fit) -> list[str]:
         record.notes += _split(theta)
     if not model.effects and model.maximum.converged:
         record.notes += _prior_pull(model, kappa)
-    notes, alerts = prior_check.remark(model, posterior, record)
-    record.notes += notes
-    return alerts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lgnb_sm.inference.sensitivity import Shifts
 from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 
 #: The shifts, in sds, from which a slope is named and from which the fit warns.
 NAME_FROM, WARN_FROM = 0.5, 1.0
@@ -25,27 +27,18 @@ _SMALL = 20_000  # rows times coefficients, up to which a refit without effects 
 _SHORT, _SHORTEST = 600, 30  # draws for each chain of a short refit
 
 
-def _under(model: Any, priors: Priors) -> Any:
-    """The same model with other priors. It shares the rows and what was computed from them."""
-    other = object.__new__(type(model))
-    vars(other).update(vars(model), priors=priors)
-    return other
+#: Fits a posterior by a method, with options; gives the fit and its warnings.
+Fitter = Callable[..., tuple[Fit, list[str]]]
 
 
-def _differs(model: Any, free: Any) -> bool:
-    if model.effects and (model.priors or Priors()).tau != free.priors.tau:
-        return True
-    if model.effects and (model.priors or Priors()).rho != free.priors.rho:
-        return True
+def _differs(model: Specification, free: Specification) -> bool:
     return prior_setup.posterior(model)[1] != prior_setup.posterior(free)[1]
 
 
-def _refit(free: Any, record: Fit, **options: Any) -> Fit:
+def _refit(fitter: Fitter, free: Specification, record: Fit, **options: Any) -> Fit:
     """``mh`` stands in for ``gibbs``: the posterior is the same, and it is quicker."""
-    from lgnb_sm.models.fitting import bayesian  # it imports this module
-
     method, seed = "vb" if record.method == "vb" else "mh", record.details["seed"] + 1
-    return bayesian.fit(free, method, seed=seed, progress=False, **options)[0]
+    return fitter(free, method, seed=seed, progress=False, **options)[0]
 
 
 def _shift(record: Fit, other: Fit, p: int) -> Array:
@@ -53,14 +46,14 @@ def _shift(record: Fit, other: Fit, p: int) -> Array:
 
 
 @quiet
-def table(model: Any, record: Fit) -> pd.DataFrame:
+def table(model: Specification, record: Fit, fitter: Fitter) -> pd.DataFrame:
     """Each coefficient beside its estimate from a full refit under the unit-free priors."""
-    model._require_data()
-    free, p, other = _under(model, Priors.unit_free()), model.k_coef, record
+    model.require_data()
+    free, p, other = model.with_priors(Priors.unit_free()), model.k_coef, record
     if _differs(model, free):
         try:
             with _threads.using(1):
-                other = _refit(free, record)
+                other = _refit(fitter, free, record)
         except ValueError as error:
             raise ValueError(f"There is no unit-free fit to compare with. {error}") from error
     columns = {
@@ -73,7 +66,7 @@ def table(model: Any, record: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, index=model.param_names[:p])
 
 
-def _slopes(model: Any) -> Array:
+def _slopes(model: Specification) -> Array:
     """Which coefficients are not the intercept of their part."""
     found = np.ones(model.k_coef, bool)
     for part, span in zip(model.whitened, model.slices, strict=True):
@@ -82,7 +75,7 @@ def _slopes(model: Any) -> Array:
     return found
 
 
-def _on_floor(model: Any, record: Fit) -> bool:
+def _on_floor(model: Specification, record: Fit) -> bool:
     """Whether the draws may miss small variances that the unit-free priors would reach."""
     p, k = model.k_coef, len(model.distribution.dispersion)
     assert record.draws is not None
@@ -92,7 +85,7 @@ def _on_floor(model: Any, record: Fit) -> bool:
     return min(variances + [middle[:k].sum()] * (k > 0), default=np.inf) < _FLOOR
 
 
-def screen(model: Any, posterior: Posterior, reference: Posterior, record: Fit) -> Shifts:
+def screen(model: Specification, posterior: Posterior, reference: Posterior, record: Fit) -> Shifts:
     """The shifts, without another fit."""
     p = model.k_coef
     to_user = model.transform[:p, :p]
@@ -122,7 +115,7 @@ def _in_doubt(found: Shifts) -> Array:
     return doubt
 
 
-def _short_run(model: Any, record: Fit) -> dict[str, int] | None:
+def _short_run(model: Specification, record: Fit) -> dict[str, int] | None:
     """The options of a refit that costs a fraction of the fit, or little; None if there is none."""
     small = model.n_rows * model.k_coef <= _SMALL and not model.effects
     if record.method == "vb":
@@ -134,9 +127,9 @@ def _short_run(model: Any, record: Fit) -> dict[str, int] | None:
     return {"chains": chains, "draws": draws, "burn": burn} if draws >= _SHORTEST else None
 
 
-def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
+def shifts(model: Specification, posterior: Posterior, record: Fit, fitter: Fitter) -> Shifts:
     """How far the priors that were left at their defaults moved each slope; zero for intercepts."""
-    free, p = _under(model, prior_setup.without_defaults(model)), model.k_coef
+    free, p = model.with_priors(prior_setup.without_defaults(model)), model.k_coef
     reference, slopes = prior_setup.posterior(free)[0], _slopes(model)
     # A user who asks for ARD wants its shrinkage.
     if reference.coef.ard_rate.size or not (slopes.any() and _differs(model, free)):
@@ -144,7 +137,7 @@ def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
     found = screen(model, posterior, reference, record)
     if _in_doubt(found)[slopes].any() and (options := _short_run(model, record)) is not None:
         try:
-            other = _refit(free, record, **options)
+            other = _refit(fitter, free, record, **options)
         except ValueError:  # the data are too thin for flat priors
             found = Shifts.unknown(p)
         else:
@@ -154,9 +147,11 @@ def shifts(model: Any, posterior: Posterior, record: Fit) -> Shifts:
     return Shifts(*(np.where(slopes, part, 0) for part in found))
 
 
-def remark(model: Any, posterior: Posterior, record: Fit) -> tuple[list[str], list[str]]:
+def remark(
+    model: Specification, posterior: Posterior, record: Fit, fitter: Fitter
+) -> tuple[list[str], list[str]]:
     """The notes and the warnings about slopes that the default priors moved."""
-    shift, error = found = shifts(model, posterior, record)
+    shift, error = found = shifts(model, posterior, record, fitter)
     size, names = np.abs(shift), model.param_names
     # A run that is too short differs from any other by chance.
     chance = 3 / np.sqrt(record.details.get("ess", np.full(size.size, np.inf))[: size.size])

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from lgnb_sm.distributions import Hurdle, ZeroInflated, ZeroTruncated
+from lgnb_sm.distributions import Hurdle, ZeroTruncated
 from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
 from lgnb_sm.inputs import columns
 from lgnb_sm.priors import ARD, BetaPrime, CoefPrior, Flat, Gamma, Normal, Priors, ScalePrior
+from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.regression.specification import Specification
 
 #: The sd of a zero part's default prior, on the logit at the means and for one sd of a covariate.
 WEAK_SD = 5.0
 
 
-def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
-    """One prior for each coefficient; None stands for a zero part's weak default."""
+def _coefficient_priors(model: Specification) -> list[CoefPrior | None]:
+    """One prior for each coefficient; None stands for the weak default of a further part."""
     given, p = (model.priors or Priors()).coef, model.slices[0].stop
     default = ARD() if "sigma2" in model.distribution.dispersion else Flat()
     if not isinstance(given, Mapping):
@@ -35,16 +36,16 @@ def _coefficient_priors(model: Any) -> list[CoefPrior | None]:
             )
         for j in known[key]:
             chosen[j] = given[key]
-    if isinstance(model.distribution, ZeroInflated) and Flat() in chosen[p:]:
-        name = names[chosen.index(Flat(), p)]
-        raise ValueError(
-            f"A Flat prior on {name!r} makes the posterior improper: "
-            "the likelihood levels off as the inflation goes to zero. Use a Normal prior."
-        )
+    for part, span in zip(model.distribution.predictors, model.slices, strict=True):
+        if part in ("inflation", "dispersion") and Flat() in chosen[span]:
+            raise ValueError(
+                f"A Flat prior on {names[chosen.index(Flat(), span.start)]!r} makes the posterior "
+                f"improper: the likelihood levels off as the {part} goes to zero. Use a Normal prior."
+            )
     return chosen
 
 
-def without_defaults(model: Any) -> Priors:
+def without_defaults(model: Specification) -> Priors:
     """The user's priors, with the unit-free ones wherever a default was left."""
     given = model.priors or Priors()
     own = {name: prior for name, prior in vars(given).items() if prior is not None}
@@ -55,43 +56,53 @@ def without_defaults(model: Any) -> Priors:
     return replace(Priors.unit_free(), **own)
 
 
-def _level_prior(model: Any, chosen: list[CoefPrior | None]) -> Normal | None:
+def _level_prior(model: Specification, chosen: list[CoefPrior | None]) -> Normal | None:
     """A weak prior on the log-rate at the covariates' means, where truncation needs one.
 
     Without zeros to fit, the likelihood levels off as ``alpha`` rises and the rate falls together.
     """
     d, y = model.distribution, model.sample.y
     held = any(isinstance(chosen[j], Normal) for j in np.flatnonzero(model.constant))
-    if held or not (isinstance(d, Hurdle | ZeroTruncated) and "alpha" in d.dispersion):
+    if held or not (
+        isinstance(d.uniform, Hurdle | ZeroTruncated) and "alpha" in d.count.dispersion
+    ):
         return None
     logs = np.log(np.maximum(y, 1)) - model.rows.offset
     return Normal(round(np.average(logs, weights=model.likelihood.weighted(y > 0)), 2), WEAK_SD)
 
 
-def _with_level(model: Any, prior: CoefficientPrior, level: Normal) -> CoefficientPrior:
+def _with_level(model: Specification, prior: CoefficientPrior, level: Normal) -> CoefficientPrior:
     row, part = np.zeros(model.k_coef), model.whitened[0]
     row[model.slices[0]] = part.means @ part.transform / level.sd
     centres = np.append(prior.normal_centre, level.mean / level.sd)
     return replace(prior, normal_rows=np.vstack([prior.normal_rows, row]), normal_centre=centres)
 
 
-def term_priors(model: Any) -> CoefficientPrior:
+def term_priors(model: Specification) -> CoefficientPrior:
     """The priors on single coefficients."""
     return _coefficient_prior(model, _coefficient_priors(model))
 
 
-def _coefficient_prior(model: Any, chosen: list[CoefPrior | None]) -> CoefficientPrior:
+def _coefficient_prior(model: Specification, chosen: list[CoefPrior | None]) -> CoefficientPrior:
     p, first = model.k_coef, model.slices[0].stop
     to_user, loading = model.transform[:p, :p], np.append(model.constant, np.zeros(p - first))
-    rows, centres = [], []
+    rows, centres, varying = (
+        [],
+        [],
+        {i: d.varying() for i, d in enumerate(model.sample.designs) if i},
+    )
     for j, prior in enumerate(chosen):
         if isinstance(prior, Normal):
             rows.append(to_user[j] / prior.sd)
             centres.append(prior.mean / prior.sd)
         elif prior is None:
-            part = model.whitened[1]
-            varies = np.ptp(model.sample.designs[1][:, j - first]) > 0
-            row = part.spreads[j - first] * to_user[j] if varies else part.means @ to_user[first:]
+            i = next(i for i, span in enumerate(model.slices) if j < span.stop)
+            part, span = model.whitened[i], model.slices[i]
+            row = (
+                part.spreads[j - span.start] * to_user[j]
+                if varying[i][j - span.start]
+                else part.means @ to_user[span]
+            )
             rows.append(row / WEAK_SD)
             centres.append(0.0)
     sparse = {j: prior for j, prior in enumerate(chosen) if isinstance(prior, ARD)}
@@ -105,16 +116,17 @@ def _coefficient_prior(model: Any, chosen: list[CoefPrior | None]) -> Coefficien
     )
 
 
-def _reciprocal_priors(model: Any) -> dict[str, ScalePrior]:
+def _reciprocal_priors(model: Specification) -> dict[str, ScalePrior]:
     given, d = model.priors or Priors(), model.distribution
     priors = {
         "sigma2": ("1/sigma2", given.precision or Gamma()),
         "alpha": ("r", given.r or (BetaPrime() if d.count.name == "lgnb" else Gamma())),
     }
+    priors |= {name: (f"1/{name}", prior) for name, prior in d.count.reciprocal_priors.items()}
     return dict(priors[name] for name in d.dispersion)
 
 
-def _in_words(model: Any, chosen: list[CoefPrior | None]) -> list[str]:
+def _in_words(model: Specification, chosen: list[CoefPrior | None]) -> list[str]:
     groups: dict[CoefPrior | None, list[str]] = {}
     for name, prior in zip(model.param_names, chosen, strict=False):
         groups.setdefault(prior, []).append(name)
@@ -125,10 +137,11 @@ def _in_words(model: Any, chosen: list[CoefPrior | None]) -> list[str]:
         if prior not in (None, commonest)
     ]
     words.append(f"{'other ' * bool(words)}coefficients ~ {commonest}")
-    return words + [f"standardised zero part ~ {Normal(0, WEAK_SD)}"] * (None in groups)
+    parts = " and ".join(PREDICTORS[name].part for name in model.distribution.predictors[1:])
+    return words + [f"standardised {parts} part ~ {Normal(0, WEAK_SD)}"] * (None in groups)
 
 
-def posterior(model: Any) -> tuple[Posterior, list[str]]:
+def posterior(model: Specification) -> tuple[Posterior, list[str]]:
     """The posterior, and its priors in words."""
     chosen, reciprocal = _coefficient_priors(model), _reciprocal_priors(model)
     words = _in_words(model, chosen) + [f"{name} ~ {prior}" for name, prior in reciprocal.items()]
@@ -136,4 +149,7 @@ def posterior(model: Any) -> tuple[Posterior, list[str]]:
     if level := _level_prior(model, chosen):
         prior = _with_level(model, prior, level)
         words.append(f"log-rate at the means ~ {level}")
+    own = [words for effect in model.gaussian for words in effect.priors_in_words]
+    names = model.param_names[len(model.transform) :]
+    words += [f"{name} ~ {prior}" for name, prior in zip(names, own, strict=True)]
     return Posterior(model.likelihood, prior, tuple(reciprocal.values())), words

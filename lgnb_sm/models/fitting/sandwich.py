@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lgnb_sm._numeric import Array, blocks
+from lgnb_sm.designs import Dense, Design
+from lgnb_sm.inference.rows import Block
 from lgnb_sm.inputs import columns, options
+from lgnb_sm.inputs.effects.base import levels_of
+from lgnb_sm.regression.specification import Specification
+
+_Model = TypeVar("_Model", bound=Specification)
 
 _KEYWORDS = {
     "nonrobust": (),
@@ -19,11 +27,55 @@ _KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "use_correction"),
 }
+_FEW_CLUSTERS = 20
+
+
+class Scores(NamedTuple):
+    """Each row's score, which is never written out: a row of each design, times its slope.
+
+    Slopes beyond the designs are scores themselves.
+    """
+
+    designs: tuple[Design, ...]
+    slopes: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> Scores:
+        return cls((Dense(matrix),), np.ones((1, len(matrix))))
+
+    def matrix(self) -> Array:
+        pieces = [
+            d.columns() * slope[:, None]
+            for d, slope in zip(self.designs, self.slopes, strict=False)
+        ]
+        return np.hstack([*pieces, self.slopes[len(self.designs) :].T])
+
+    def outer(self, weights: Array) -> Array:
+        """The weighted sum of their outer products."""
+        rows = Block(weights, self.designs, weights)
+        return rows.total_hessian(self.slopes[:, None] * (self.slopes * weights))
+
+    def clustered(self, weights: Array, codes: Array) -> Array:
+        """The sum of the outer products of the clusters' totals."""
+        designs = [
+            *self.designs,
+            *[Dense.ones(codes.size)] * (len(self.slopes) - len(self.designs)),
+        ]
+        count, width = codes.max() + 1, sum(design.width for design in designs)
+        places, total = (codes, np.arange(codes.size + 1)), np.zeros((width, width))
+        sums = [sparse.csc_array((s * weights, *places), (count, codes.size)) for s in self.slopes]
+        for span in blocks(count, 2**23 // width):
+            whole = span.stop - span.start == count
+            parts = [
+                d.summed_by(s if whole else s[span]) for d, s in zip(designs, sums, strict=True)
+            ]
+            total += (totals := np.hstack(parts)).T @ totals
+        return total
 
 
 def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
     name = options.one_of("cov_type", cov_type, _KEYWORDS)
-    options.known_options(keywords, _KEYWORDS[name], f"cov_kwds for cov_type={name!r}")
+    options.known(keywords, _KEYWORDS[name], f"cov_kwds for cov_type={name!r}")
     for needed in _KEYWORDS[name][:1]:
         if keywords.get(needed) is None:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
@@ -32,34 +84,71 @@ def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
     return name
 
 
-def clustered(model: Any, groups: Any) -> tuple[Any, Array]:
-    """The model without the rows that lack a cluster, and each remaining row's cluster."""
+def _ways(groups: Any, rows: int) -> list[Any]:
+    """One clustering, or each of several."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, list | tuple):
+        several = len(groups) < min(rows, 9) and all(
+            isinstance(g, str) or np.ndim(g) for g in groups
+        )
+        if several or np.ndim(groups) < 2:
+            return list(groups) if several else [groups]
+    return list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
+
+
+def _labels(model: Specification, groups: Any) -> pd.Series:
+    """A clustering on the rows of the fit."""
     sample, origin = model.sample, model.sample.origin
     used = pd.RangeIndex(model.n_rows) if sample.index is None else sample.index
-    labelled = isinstance(groups, pd.Series) and sample.index is not None
-    if labelled:
+    if isinstance(groups, pd.Series) and sample.index is not None:
         on_used = groups.index.equals(used)
     else:
         on_used = not isinstance(groups, str) and len(groups) == model.n_rows
-    if origin is None or on_used:
-        frame = (
-            None if sample.index is None else getattr(model.data, "frame", pd.DataFrame(index=used))
-        )
-        labels = columns.aligned(groups, "The cluster groups", used, frame)
-    else:
-        labels = columns.aligned(groups, "The cluster groups", origin.index, origin.frame)[
+    if origin is not None and not on_used:
+        return columns.aligned(groups, "The cluster groups", origin.labels, origin.frame)[
             origin.keep
         ]
-    if (absent := labels.isna().to_numpy()).any():
+    for effect in sample.effects:
+        if isinstance(groups, str) and effect.needs == [groups]:
+            return pd.Series(effect.codes, name=groups)
+    frame = None if sample.index is None else getattr(model.data, "frame", pd.DataFrame(index=used))
+    return columns.aligned(groups, "The cluster groups", used, frame)
+
+
+def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
+    """The model without the rows that lack a cluster, and each remaining row's clusters."""
+    ways, origin = [_labels(model, way) for way in _ways(groups, model.n_rows)], model.sample.origin
+    if (absent := np.logical_or.reduce([way.isna().to_numpy() for way in ways])).any():
         if origin is None:
             raise ValueError(f"The cluster groups are missing in {absent.sum()} row(s). Fit again.")
-        missing = np.zeros(origin.keep.size, bool)
-        missing[origin.keep] = absent
-        model = model._on(origin.without(missing), [])
-    codes = pd.factorize(labels[~absent])[0]
-    if codes.max() < 1:
+        model = model.on(origin.without("missing", absent))
+        assert model.sample.origin is not None
+        ways = [way[model.sample.origin.keep[origin.keep]] for way in ways]
+    found = [pd.factorize(way)[0] for way in ways]
+    if not found or min(codes.max() for codes in found) < 1:
         raise ValueError("The cluster groups have one level. Clustering needs many.")
-    return model, codes
+    return model, found
+
+
+def cluster_note(clusters: Sequence[Array]) -> str:
+    counts = [int(codes.max()) + 1 for codes in clusters]
+    ending = ", too few to trust them." if min(counts) < _FEW_CLUSTERS else "."
+    return f"Standard errors allow for {' and '.join(map(str, counts))} clusters{ending}"
+
+
+def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
+    """The absorbed effects in a small-sample factor, where one nested in a clustering counts as one."""
+
+    def nested(levels: Array, codes: Array) -> bool:
+        of_level = np.empty(levels.max() + 1, int)
+        of_level[levels] = codes
+        return bool((of_level[levels] == codes).all())
+
+    free = [e for e in model.effects if not any(nested(e.codes, codes) for codes in clusters)]
+    if len(free) == len(model.effects):
+        return model.facts["absorbed"]
+    return min(1 + sum(effect.size - 1 for effect in free), model.facts["absorbed"])
 
 
 def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
@@ -88,16 +177,38 @@ def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
 
 
 def meat(
-    name: str, scores: Array, weights: Array, clusters: Any, keywords: Mapping[str, Any]
+    name: str,
+    scores: Scores,
+    weights: Array,
+    k: int,
+    clusters: Sequence[Array],
+    keywords: Mapping[str, Any],
 ) -> Array:
-    """The covariance of the summed scores, with statsmodels' small-sample factors."""
-    n, k = weights.sum(), scores.shape[1]
+    """The covariance of the summed scores, with statsmodels' factors for ``k`` parameters."""
+    n = weights.sum()
     if name == "cluster":
-        count = clusters.max() + 1
-        totals = np.array([np.bincount(clusters, weights * column) for column in scores.T])
-        factor = count / (count - 1) * (n - 1) / max(n - k, 1)
-        return totals @ totals.T * (factor if keywords.get("use_correction", True) else 1)
+        pieces = []
+        for size in range(1, len(clusters) + 1):
+            for ways in combinations(clusters, size):
+                codes = ways[0] if size == 1 else levels_of(list(map(pd.Series, ways)))[0]
+                factor = (codes.max() + 1) / codes.max() * (n - 1) / max(n - k, 1)
+                factor = factor if keywords.get("use_correction", True) else 1
+                pieces.append((-1) ** (size - 1) * factor * scores.clustered(weights, codes))
+        return np.sum(pieces, axis=0)
     factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
     if name == "HAC":
-        return factor * _bartlett(scores, weights, keywords["maxlags"])
-    return factor * (scores.T * weights) @ scores
+        return factor * _bartlett(scores.matrix(), weights, keywords["maxlags"])
+    return factor * scores.outer(weights)
+
+
+def repaired(covariance: Array, k: int) -> bool:
+    """Set the negative eigenvalues of the first ``k`` parameters to zero, in place. Were there any?
+
+    Any further parameter that would leave the whole indefinite is held fixed.
+    """
+    values, vectors = np.linalg.eigh(covariance[:k, :k])
+    if negative := bool(values[0] < -1e-10 * values[-1]):
+        covariance[:k, :k] = (vectors * np.maximum(values, 0)) @ vectors.T
+    if k < len(covariance) and np.linalg.eigvalsh(covariance)[0] < -1e-10 * values[-1]:
+        covariance[k:] = covariance[:, k:] = 0
+    return negative

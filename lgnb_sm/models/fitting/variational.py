@@ -12,6 +12,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.independence import lower_root
 from lgnb_sm.inference.published import mean_field
 from lgnb_sm.inference.variational import vb, vb_check
+from lgnb_sm.regression.specification import Specification
 
 _USE_MH = "VB has not converged: {}. Use method='mh'."
 
@@ -56,7 +57,7 @@ def collapsed(
 
 def published(
     rng: np.random.Generator,
-    model: Any,
+    model: Specification,
     posterior: Posterior,
     start: Array,
     count: int,
@@ -77,7 +78,7 @@ def published(
     shift = posterior.shift(log_theta)[:, None]
     beta = _normal(rng, q.mean, q.covariance, np.exp(log_theta))
     params = np.hstack([beta + shift * constant, np.exp(log_theta)])
-    r = model.distribution.r if q.r is None else q.r.mean
+    r = 1 / model.distribution.fixed["alpha"] if q.r is None else q.r.mean
     details = {
         "lower_bound": np.array(q.lower_bound),
         "iterations": q.iterations,

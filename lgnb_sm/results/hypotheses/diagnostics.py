@@ -12,10 +12,20 @@ from scipy import stats
 from lgnb_sm._numeric import Array, blocks, quiet
 from lgnb_sm.distributions import NB2, Counts, Poisson
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize import maximum
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import likelihood_ratio, nesting
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.prediction.predictive import Predictive
+
+
+def _require_counts(model: Specification) -> None:
+    if not model.has_likelihood or "var_weights" in model.sample.sources:
+        raise ValueError(
+            "This test needs whole counts without weights= or var_weights=. Robust errors do not "
+            "depend on the variance or the zeros."
+        )
 
 
 def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float:
@@ -27,19 +37,30 @@ def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float
 
 
 @quiet
-def overdispersion_tests(results: Any) -> pd.DataFrame:
+def overdispersion_tests(results: Fitted) -> pd.DataFrame:
     """The likelihood ratio uses the fit's own family, or NB2 if that has no Poisson limit.
 
     The score and regression tests assume a plain Poisson, so zero variants leave them out.
-    Spatial and group effects are not in the null model: they count as over-dispersion.
+    Absorbed effects are in the null model. Random ones are not: they count as over-dispersion.
     """
     model, d = results.model, results.model.distribution
-    null = model.likelihood.under(d.with_count(Poisson()))
-    poisson, own = fixed.fit(null), bool(d.dispersion) and not d.fixed
-    larger = model.maximum if own else fixed.fit(null.under(d.with_count(NB2())))
+    _require_counts(model)
+    own, d = bool(d.dispersion) and d.has_kappa and not d.fixed, d.uniform
+    null = (model.likelihood if model.absorbs else model.likelihood.without_effects).under(
+        d.with_count(Poisson())
+    )
+    poisson = maximum.fit(null)
+    larger = (
+        model.maximum
+        if own and not model.is_mixed
+        else maximum.fit(null.under(d if own else d.with_count(NB2())))
+    )
     ratio = likelihood_ratio.statistic_of(larger.value, poisson.value)
     tests = {"Likelihood ratio": (ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0])}
-    v, y = null.arguments(poisson.x), null.y
+    v, y = (
+        null.arguments_with(poisson.x, None if poisson.modes is None else poisson.modes.values),
+        null.y,
+    )
     mean = null.distribution.mean(*v)
     if d.count is d:
         excess = (y - mean) ** 2 - y
@@ -89,7 +110,9 @@ def _zero_score(
     return expected, excess / np.sqrt(exact * unexplained)
 
 
-def _simulated_zeros(rng: np.random.Generator, source: Predictive, model: Any, count: int) -> Array:
+def _simulated_zeros(
+    rng: np.random.Generator, source: Predictive, model: Specification, count: int
+) -> Array:
     """The number of zeros in each of ``count`` data sets. In a weighted row it is binomial."""
     if model.freq_weights is None:
         return (source.simulate(rng, model.rows, count) == 0).sum(axis=1)
@@ -104,9 +127,10 @@ def _simulated_zeros(rng: np.random.Generator, source: Predictive, model: Any, c
 
 
 @quiet
-def zero_test(results: Any, rng: np.random.Generator) -> TestResult:
+def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
     """A score test at the ML estimate; with effects or no likelihood, a predictive check."""
     model, observed = results.model, results.observed_zeros
+    _require_counts(model)
     if model.effects or results.method == "quasi":
         source = results._moments if results._has_probabilities else results._mixture
         zeros = np.concatenate([_simulated_zeros(rng, source, model, 50) for _ in range(40)])
@@ -136,7 +160,7 @@ def zero_test(results: Any, rng: np.random.Generator) -> TestResult:
 
 @quiet
 def moran(
-    results: Any, matrix: Any, codes: Array, permutations: int = 999, seed: Any = 0
+    results: Fitted, matrix: Any, codes: Array, permutations: int = 999, seed: Any = 0
 ) -> TestResult:
     """Moran's I over the areas that have rows, with a one-sided permutation p-value.
 

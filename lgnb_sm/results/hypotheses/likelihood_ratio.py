@@ -12,9 +12,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.distributions import Distribution, FixedNB2, Poisson, ZeroInflated
+from lgnb_sm.distributions import FixedNB2, Poisson, ZeroInflated
+from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize import maximum
+from lgnb_sm.inference.optimize.marginal import takes_quadrature
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.hypotheses.weighted_draws import Tallies
@@ -23,12 +27,39 @@ _DEFAULT_BOOTSTRAP = 199
 _ROUNDING = 1e-6
 
 
-def _default_null(distribution: Distribution) -> Distribution:
-    if distribution.fixed:
-        return distribution.with_count(FixedNB2(1 / distribution.fixed["alpha"]))
-    if isinstance(distribution, ZeroInflated) and not distribution.dispersion:
-        return Poisson()
-    return distribution.with_count(Poisson())
+def _default_null(large: Likelihood) -> Likelihood:
+    """One step simpler: in the dispersion, or failing that in the inflation, or in the effects."""
+    d = large.distribution
+    if d.uniform is not d and large.designs[-1].width > 1:
+        return large.under(d.uniform)
+    if d.fixed:
+        return large.under(d.with_count(FixedNB2(1 / d.fixed["alpha"])))
+    if d.count.dispersion:
+        return large.under(d.with_count(Poisson()))
+    if isinstance(d, ZeroInflated):
+        return large.under(Poisson())
+    return large if any(term.effect.flat for term in large.terms) else large.without_effects
+
+
+def _null_label(large: Likelihood, small: Likelihood) -> str:
+    label, d = small.distribution.label, large.distribution
+    if d.uniform is not d and small.distribution == d.uniform:
+        return f"{label} with constant dispersion"
+    if not large.terms or len(small.terms) == len(large.terms):
+        return label + " with the effects" * (bool(small.terms) and label != d.label)
+    return f"{label} with {'fewer' if small.terms else 'no'} effects"
+
+
+def _maxima(results: Fitted, small: Likelihood) -> tuple[Optimum, Optimum]:
+    """Both maxima, with any effects integrated in the same way."""
+    best = results._maximum
+    return best, maximum.fit(small, nodes=_nodes(best, small))
+
+
+def _nodes(best: Optimum, likelihood: Likelihood) -> int:
+    return (
+        best.modes.nodes if best.modes and likelihood.terms and takes_quadrature(likelihood) else 1
+    )
 
 
 def statistic_of(large: float, small: float) -> float:
@@ -50,37 +81,56 @@ def asymptotic(statistic: float, gap: nesting.Gap) -> tuple[float, str]:
 
 @quiet
 def _simulated(
-    rng: np.random.Generator, large: Likelihood, small: Likelihood, null: Array, count: int
+    rng: np.random.Generator,
+    large: Likelihood,
+    small: Likelihood,
+    best: Optimum,
+    null: Array,
+    count: int,
 ) -> Array:
     """The statistic on data sets drawn from the restricted fit."""
-    arguments, found = small.arguments(null), np.zeros(count)
-    tallies = None if small.weights is None else Tallies(small, null)
+    if any(term.effect.flat for term in large.terms):
+        raise ValueError("A bootstrap is not available with absorbed effects. Use wald_test().")
+    found = np.zeros(count)
+
+    def under_null() -> list[Array]:
+        if not small.terms:
+            return small.arguments(null)
+        theta, system = null[None, small.k_params :], small.system
+        pairs = zip(system.effects, system.parameters, strict=True)
+        drawn = [prior_factor.draw(rng, effect, theta[:, at]).ravel() for effect, at in pairs]
+        return small.arguments_with(null, np.concatenate(drawn))
+
+    same = None if small.weights is None or small.terms else Tallies(small, under_null())
 
     def drawn() -> list[Likelihood]:
-        if tallies is None:
-            y = small.distribution.rvs(rng, *arguments).astype(float)
+        if small.weights is None:
+            y = small.distribution.rvs(rng, *under_null()).astype(float)
             return [replace(part, y=y) for part in (large, small)]
+        tallies = same or Tallies(small, under_null())
         rows, y, weights = tallies.draw(rng)
         return [replace(part.take(rows), y=y, weights=weights) for part in (large, small)]
 
     with _progress.bar(count, "Bootstrap", "data set") as bar:
         for j in range(count):
             if (pair := drawn())[0].y.any():
-                found[j] = statistic_of(*(fixed.fit(part).value for part in pair))
+                found[j] = statistic_of(
+                    *(maximum.fit(part, nodes=_nodes(best, part)).value for part in pair)
+                )
             bar.update()
     return found
 
 
-def test(results: Any, restricted: Any, bootstrap: int, seed: Any) -> TestResult:
+def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestResult:
     """See ``CountResults.lr_test``."""
     if not isinstance(bootstrap, int | np.integer) or bootstrap is True or bootstrap < 0:
         raise ValueError(
             f"bootstrap must be a number of data sets, such as 999, not {bootstrap!r}."
         )
     nesting.require_likelihood(results)
-    large, best = results.model.likelihood, results.model.maximum
+    large = results.model.likelihood
     if restricted is None:
-        small = large.under(_default_null(large.distribution))
+        small = _default_null(large)
     else:
         small = nesting.likelihood_of(restricted)
         labels = results.model.data.row_labels, restricted.model.data.row_labels
@@ -89,7 +139,7 @@ def test(results: Any, restricted: Any, bootstrap: int, seed: Any) -> TestResult
                 f"The two fits are not on the same rows: {difference}. Drop the rows that are "
                 "incomplete for either model, and fit both again."
             )
-    gap, null = nesting.gap(large, small), fixed.fit(small)
+    gap, (best, null) = nesting.gap(large, small), _maxima(results, small)
     if restricted is not None and not any(gap):
         raise ValueError("The two fits are the same model, so there is no restriction to test.")
     statistic = statistic_of(best.value, null.value)
@@ -98,13 +148,15 @@ def test(results: Any, restricted: Any, bootstrap: int, seed: Any) -> TestResult
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     pvalue, reference = asymptotic(statistic, gap)
     if bootstrap or np.isnan(pvalue):
+        if "var_weights" in results.model.sample.sources:
+            raise ValueError("A bootstrap is not available with var_weights=. Use wald_test().")
         count, pvalue = bootstrap or _DEFAULT_BOOTSTRAP, 1.0
         reference = f"parametric bootstrap, {count} data sets"
         if statistic > 0:
-            drawn = _simulated(np.random.default_rng(seed), large, small, null.x, count)
+            drawn = _simulated(np.random.default_rng(seed), large, small, best, null.x, count)
             pvalue = (1 + np.sum(drawn >= statistic)) / (count + 1)
     return TestResult(
-        f"Likelihood-ratio test of {large.distribution.label} against {small.distribution.label}",
+        f"Likelihood-ratio test of {large.distribution.label} against {_null_label(large, small)}",
         statistic,
         pvalue,
         df=sum(gap),
@@ -114,15 +166,23 @@ def test(results: Any, restricted: Any, bootstrap: int, seed: Any) -> TestResult
     )
 
 
-def for_summary(results: Any) -> dict[str, Any] | None:
+def for_summary(results: Fitted) -> dict[str, Any] | None:
     """The default test without any simulation, or None where there is nothing to test."""
     model = results.model
-    null = _default_null(model.distribution)
-    if model.effects or null == model.distribution:
+    if not model.has_likelihood or (model.effects and results.method != "mle"):
         return None
-    small = model.likelihood.under(null)
-    statistic = statistic_of(model.maximum.value, fixed.fit(small).value)
-    inflation = null.k_linear < model.distribution.k_linear
-    gap = nesting.Gap(0, 1, model.likelihood.designs[-1].shape[1] - 1 if inflation else 0)
+    large, small = model.likelihood, _default_null(model.likelihood)
+    if (small.distribution, len(small.terms)) == (large.distribution, len(large.terms)):
+        return None
+    try:
+        gap = nesting.gap(large, small)
+    except ValueError:  # a dispersion formula without an intercept has no simple null
+        return None
+    statistic = statistic_of(*(found.value for found in _maxima(results, small)))
     pvalue, reference = asymptotic(statistic, gap)
-    return {"null": null.label, "statistic": statistic, "pvalue": pvalue, "reference": reference}
+    return {
+        "null": _null_label(large, small),
+        "statistic": statistic,
+        "pvalue": pvalue,
+        "reference": reference,
+    }

@@ -10,8 +10,8 @@ import statsmodels.discrete.discrete_model as discrete
 import statsmodels.discrete.truncated_model as truncated
 from statsmodels.genmod import families as glm_families
 
-from lgnb_sm._numeric import Array
-from lgnb_sm.designs.dense import whiten
+from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import (
     NB1,
     NB2,
@@ -22,6 +22,9 @@ from lgnb_sm.distributions import (
     ZeroTruncated,
 )
 from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.hypotheses import effect_gap
 
 
 class Gap(NamedTuple):
@@ -56,7 +59,7 @@ def _stock_distribution(model: Any) -> Distribution | None:
 def likelihood_of(results: Any) -> Likelihood:
     """The likelihood behind one of our fits or one of statsmodels'."""
     model = getattr(results, "model", None)
-    if hasattr(model, "maximum"):
+    if isinstance(model, Specification):
         require_likelihood(results)
         return results.model.likelihood
     distribution = _stock_distribution(model)
@@ -69,15 +72,17 @@ def likelihood_of(results: Any) -> Likelihood:
     logs = [getattr(model, name, None) for name in ("offset", "exposure")]
     offset = sum((np.asarray(part) for part in logs if part is not None), np.zeros(y.size))
     designs = [model.exog, getattr(model, "exog_infl", None)][: distribution.k_linear]
-    whitened = tuple(whiten(np.asarray(design, float)).design for design in designs)
-    return Likelihood(distribution, y, whitened, offset, getattr(model, "freq_weights", None))
+    whitened = tuple(Dense(np.asarray(design, float)).whitened().design for design in designs)
+    return Likelihood(
+        y, whitened, offset, getattr(model, "freq_weights", None), distribution=distribution
+    )
 
 
-def require_likelihood(results: Any) -> None:
-    if results.model.effects:
+def require_likelihood(results: Fitted) -> None:
+    if not results.model.has_likelihood:
         raise ValueError(
-            "A likelihood-ratio test is not defined with spatial or group effects, which have "
-            "no maximised likelihood here. Compare such fits by DIC (.dic) or LOO (.loo())."
+            "A fit with sampling weights, or of an outcome that is not a count, has no likelihood "
+            "to test by. Use wald_test() or wald_test_terms()."
         )
     if results.method == "quasi":
         raise ValueError(
@@ -99,14 +104,23 @@ def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str
     return None if fresh or first.equals(second) else "their row labels differ"
 
 
-def _spanned(design: Array, columns: Array) -> bool:
-    left = columns - design @ np.linalg.solve(design.T @ design, design.T @ columns)
+def _spanned(design: Design, columns: Array) -> bool:
+    """Whether some vectors, along the last axis, are combinations of the design's columns."""
+    inverse = positive_inverse(design.gram(np.ones(len(design))))
+    left = columns - design.times(design.transposed_times(columns) @ inverse)
     return bool(np.abs(left).max() < 1e-5 * max(np.abs(columns).max(), 1))
+
+
+def _mixtures(design: Design) -> Array:
+    """Two combinations of the columns, which lie in no smaller span except by accident."""
+    return design.times(np.random.default_rng(0).standard_normal((2, design.width)))
 
 
 def _dispersion_gap(large: Distribution, small: Distribution) -> Gap | None:
     if large == small:
         return Gap(0, 0)
+    if any(large.at_poisson):
+        return Gap(len(large.dispersion), 0) if small == Poisson() else None
     mixed = {"poisson", "nb2", "fixed_nb2", "lognormal_poisson", "lgnb"}
     if small.name != "poisson" and not {large.name, small.name} <= mixed:
         return None
@@ -133,14 +147,28 @@ def gap(large: Likelihood, small: Likelihood) -> Gap:
 
     big, little = large.distribution, small.distribution
     found = _dispersion_gap(big.count, little.count)
-    inflation = isinstance(big, ZeroInflated) and little.count is little
-    if found is None or not (inflation or big.with_count(little.count) == little):
+    inflation = isinstance(big.uniform, ZeroInflated) and little.count is little.uniform
+    parts = dict(zip(big.predictors, large.designs, strict=True))
+    same_zeros = inflation or big.uniform.with_count(little.count) == little.uniform
+    if found is None or not same_zeros or not set(little.predictors) <= set(parts):
         raise not_nested(f"{little.label} is not a special case of {big.label}")
-    if not all(map(_spanned, large.designs, small.designs)):
+    own = dict(zip(little.predictors, small.designs, strict=True))
+    if "dispersion" in parts and little.dispersion[:1] == big.count.dispersion[:1]:
+        own.setdefault("dispersion", Dense.ones(small.y.size))
+    places = [big.predictors.index(name) for name in little.predictors]
+    effects = effect_gap.added(
+        large.terms, tuple(t._replace(predictor=places[t.predictor]) for t in small.terms)
+    )
+    if effects is None:
+        raise not_nested("it has effects that this one lacks, or they absorb different factors")
+    if not all(_spanned(parts[name], _mixtures(design)) for name, design in own.items()):
         raise not_nested("it has terms that this one lacks")
     if not _spanned(large.designs[0], small.offset - large.offset):
         raise not_nested("their offsets or exposures differ")
-    added = large.parts[len(small.designs) - 1].stop - small.k_coef + found.interior
-    if not inflation:
-        return Gap(added, found.boundary)
-    return Gap(added, found.boundary + 1, large.designs[1].shape[1] - 1)
+    added = sum(parts[name].width - design.width for name, design in own.items())
+    # Of a part that the smaller model lacks, the intercept is counted as a boundary or in `found`.
+    slopes = {name: design.width - 1 for name, design in parts.items() if name not in own}
+    added += slopes.pop("dispersion", 0) if any(big.count.at_poisson) else 0
+    return Gap(
+        *map(sum, zip(found, effects, (added, inflation, sum(slopes.values())), strict=True))
+    )

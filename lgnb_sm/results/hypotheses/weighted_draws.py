@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks
+from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.base import first_count
-from lgnb_sm.inference.likelihood import BLOCK, Likelihood
+from lgnb_sm.inference.likelihood import Likelihood
 
 MOST_CELLS = 20_000_000
 _FIRST_WIDTH = 16
@@ -20,8 +20,8 @@ class Tallies:
     by inversion. A row whose weight is below its table's length is drawn count by count.
     """
 
-    def __init__(self, likelihood: Likelihood, params: Array) -> None:
-        self._d, self._v = likelihood.distribution, likelihood.arguments(params)
+    def __init__(self, likelihood: Likelihood, v: list[Array]) -> None:
+        self._d, self._v = likelihood.distribution, v
         self._weights = weights = np.rint(likelihood.frequencies).astype(np.int64)
         rows, width, cells = np.arange(weights.size), _FIRST_WIDTH, 0
         direct, tabled = [], []

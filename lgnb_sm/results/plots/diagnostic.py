@@ -8,42 +8,28 @@ import numpy as np
 from scipy import special, stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
-from lgnb_sm.results.prediction.intervals import check_level
+from lgnb_sm.regression.checks import whole_counts
+from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
 
-_FILL, _LINE, _GUIDE = "#9db8d2", "#b2182b", "0.35"
 _MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
 
 
-def _subplots(
-    rows: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Any, Any]:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
-    )
-
-
-def _literal(name: str) -> str:
-    """Stop Matplotlib from reading a name as mathematics."""
-    return name.replace("$", r"\$")
-
-
-def rootogram_table(results: Any, max_count: int | None) -> tuple[Array, Array, Array]:
+def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Array, Array]:
     """Each bar's last count, and its observed and expected frequency. Large counts share bars."""
+    whole_counts(results.model.sample)
     y, rows, mixture = results._y, results._rows, results._mixture
     top = (
         max(np.quantile(y, 0.995) if y.max() > 30 else y.max(), 1)
         if max_count is None
         else max_count
     )
-    weights = results.model.likelihood.frequencies
+    weights = results.model.case_weights
     if top <= _MOST_BARS or (max_count is not None and top <= 500):
         ends = np.arange(int(top) + 1)
-        expected = np.array([weights @ mixture.pmf(rows, count) for count in ends])
+        expected = np.array([weights @ mixture.pmf(rows, count) for count in ends.tolist()])
     else:
         space = np.geomspace if top > 10 * np.median(y) else np.linspace
         width = 1 if space is np.geomspace else np.ceil((top + 1 - y.min()) / 24)
@@ -54,37 +40,37 @@ def rootogram_table(results: Any, max_count: int | None) -> tuple[Array, Array, 
     return ends, np.bincount(np.searchsorted(ends, y), weights, ends.size + 1)[:-1], expected
 
 
-def rootogram(results: Any, max_count: int | None, ax: Any) -> Any:
+def rootogram(results: Fitted, max_count: int | None, ax: Any) -> Any:
     ends, observed, expected = rootogram_table(results, max_count)
-    ax = _subplots(1, 1, (6.4, 4))[1][0, 0] if ax is None else ax
+    ax = subplots(1, 1, (6.4, 4))[1][0, 0] if ax is None else ax
     at, seen, curve = np.arange(ends.size), np.sqrt(observed), np.sqrt(expected)
     ax.use_sticky_edges = False
-    ax.bar(at, seen, bottom=curve - seen, color=_FILL, edgecolor="white", label="Observed")
-    ax.plot(at, curve, "o-", color=_LINE, markersize=3, label="Expected")
-    ax.axhline(0, color=_GUIDE, linewidth=1)
+    ax.bar(at, seen, bottom=curve - seen, color=FILL, edgecolor="white", label="Observed")
+    ax.plot(at, curve, "o-", color=LINE, markersize=3, label="Expected")
+    ax.axhline(0, color=GUIDE, linewidth=1)
     grouped = ends[-1] != at[-1]
     ticks = at[:: -(-at.size // (8 if grouped else 16))]
     ax.set_xticks(ticks, [f"{end:.4g}" for end in ends[ticks]])
-    ax.set_xlabel(_literal(results.model.endog_names) + " (upper end of each bar)" * bool(grouped))
+    ax.set_xlabel(literal(results.model.endog_names) + " (upper end of each bar)" * bool(grouped))
     ax.set(ylabel="Square root of frequency", title=f"Hanging rootogram: {summary.label(results)}")
     ax.legend(frameon=False)
     return ax.figure
 
 
-def residuals(results: Any, seed: Any) -> Any:
+def residuals(results: Fitted, seed: Any) -> Any:
     values, fitted = np.asarray(results.resid_quantile(seed)), results.fittedvalues
-    figure, ((left, right),) = _subplots(1, 2, (9, 4))
+    figure, ((left, right),) = subplots(1, 2, (9, 4))
     normal = special.ndtri((np.arange(values.size) + 0.5) / values.size)
     style = {"s": 10, "alpha": 0.6, "linewidths": 0, "rasterized": values.size > _MOST_POINTS}
     left.scatter(normal, np.sort(values), **style)
-    left.axline((0, 0), slope=1, color=_LINE, linewidth=1)
+    left.axline((0, 0), slope=1, color=LINE, linewidth=1)
     left.set(
         xlabel="Normal quantile", ylabel="Randomised quantile residual", title="Normal QQ plot"
     )
     right.scatter(fitted, values, **style)
     for level in (-2, 0, 2):
         right.axhline(
-            level, color=_GUIDE if level else _LINE, linewidth=1, linestyle=":" if level else "-"
+            level, color=GUIDE if level else LINE, linewidth=1, linestyle=":" if level else "-"
         )
     right.set(xlabel="Fitted mean", title="Against the fitted mean")
     if fitted.max() > 50 * fitted.min() > 0:
@@ -92,7 +78,7 @@ def residuals(results: Any, seed: Any) -> Any:
     return figure
 
 
-def _chosen(results: Any, params: Any) -> list[int]:
+def _chosen(results: Fitted, params: Any) -> list[int]:
     """The parameters asked for; by default all, or the first ones and the dispersion."""
     names, p = results.model.param_names, results.model.k_coef
     if params is None:
@@ -103,21 +89,21 @@ def _chosen(results: Any, params: Any) -> list[int]:
     return [names.index(name) for name in params]
 
 
-def trace(results: Any, params: Any) -> Any:
+def trace(results: Fitted, params: Any) -> Any:
     from statsmodels.tsa.stattools import acf
 
     if results._fit.draws is None:
         raise ValueError("plot_trace needs draws from a posterior: use fit(method='mh').")
     chosen = _chosen(results, params)
     size = 9, 0.6 + 1.3 * len(chosen)
-    figure, axes = _subplots(len(chosen), 2, size, width_ratios=(3, 1), sharex="col")
+    figure, axes = subplots(len(chosen), 2, size, width_ratios=(3, 1), sharex="col")
     for j, (path, memory) in zip(chosen, axes, strict=True):
         for chain in results._chains[..., j]:
             path.plot(chain, linewidth=0.4, alpha=0.7)
             if chain.std() > 0:
                 memory.plot(acf(chain, nlags=min(30, chain.size - 1)), linewidth=1)
-        path.set_title(_literal(results.model.param_names[j]), loc="left", fontsize="medium")
-        memory.axhline(0, color=_GUIDE, linewidth=0.8)
+        path.set_title(literal(results.model.param_names[j]), loc="left", fontsize="medium")
+        memory.axhline(0, color=GUIDE, linewidth=0.8)
         memory.set_title(f"R-hat {results.rhat[j]:.3f}, ESS {results.ess[j]:.0f}", fontsize="small")
     axes[-1, 0].set_xlabel("Draw")
     axes[-1, 1].set_xlabel("Autocorrelation at lag")
@@ -126,34 +112,37 @@ def trace(results: Any, params: Any) -> Any:
 
 def _histogram(ax: Any, draws: Array, limits: Any = None) -> None:
     low, high = limits or np.quantile(draws[np.isfinite(draws)], [0.001, 0.995])
-    ax.hist(draws, bins=40, range=(low, high), density=True, color=_FILL)
+    ax.hist(draws, bins=40, range=(low, high), density=True, color=FILL)
     ax.set_yticks([])
 
 
 def _normal_curve(ax: Any, mean: float, sd: float, lowest: float) -> None:
     x = np.linspace(max(mean - 4 * sd, lowest), mean + 4 * sd, 200)
-    ax.fill_between(x, stats.norm.pdf(x, mean, sd), color=_FILL)
+    ax.fill_between(x, stats.norm.pdf(x, mean, sd), color=FILL)
     ax.set_yticks([])
 
 
 @quiet
-def posterior(results: Any, params: Any, alpha: float) -> Any:
+def posterior(results: Fitted, params: Any, alpha: float) -> Any:
     check_level(alpha)
     chosen, limits = _chosen(results, params), results.conf_int(alpha)
     columns = min(len(chosen), 3)
     rows = -(-len(chosen) // columns)
-    figure, axes = _subplots(rows, columns, (3 * columns, 0.4 + 2 * rows))
+    figure, axes = subplots(rows, columns, (3 * columns, 0.4 + 2 * rows))
     for j, ax in zip(chosen, axes.flat, strict=False):
         if results._fit.draws is None:
             _normal_curve(
-                ax, results.params[j], results.bse[j], -np.inf if j < results.model.k_coef else 0
+                ax,
+                results.params[j],
+                results.bse[j],
+                0 if j >= results.model.k_coef and limits[j, 0] >= 0 else -np.inf,
             )
         else:
             _histogram(ax, results._flat[:, j])
-        ax.axvline(results.params[j], color=_LINE, linewidth=1.2)
+        ax.axvline(results.params[j], color=LINE, linewidth=1.2)
         for limit in limits[j][np.isfinite(limits[j])]:
-            ax.axvline(limit, color=_GUIDE, linewidth=1, linestyle=":")
-        ax.set_title(_literal(results.model.param_names[j]), fontsize="medium")
+            ax.axvline(limit, color=GUIDE, linewidth=1, linestyle=":")
+        ax.set_title(literal(results.model.param_names[j]), fontsize="medium")
         ax.locator_params(axis="x", nbins=4)
     for ax in axes.flat[len(chosen) :]:
         ax.remove()
@@ -163,22 +152,26 @@ def posterior(results: Any, params: Any, alpha: float) -> Any:
 
 
 @quiet
-def dispersion(results: Any) -> Any:
+def dispersion(results: Fitted) -> Any:
     """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
     d, posterior = results.model.distribution, results._fit.draws is not None
+    if not d.has_kappa:
+        raise ValueError(
+            "A COM-Poisson, or a model with dispersion=, has no kappa. Use plot_posterior()."
+        )
     theta = np.exp(results._log_theta) if posterior else results._theta[None]
     values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
     sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
     if not (posterior and d.dispersion):
-        figure, ((ax,),) = _subplots(1, 1, (6.4, 2.4))
+        figure, ((ax,),) = subplots(1, 1, (6.4, 2.4))
         other = {"inverse_gaussian_poisson": "Inverse Gaussian"}.get(d.count.name, "Gamma")
         parts = [np.log1p(alpha[0] if d.dispersion else results.kappa), sigma2[0]]
-        ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=_FILL), fmt=" %.3g")
+        ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=FILL), fmt=" %.3g")
         ax.set(xlabel="Contribution to log(1 + kappa)", title=f"kappa = {results.kappa:.3g}")
         ax.margins(x=0.15)
         return figure
     both = d.count.name == "lgnb"
-    figure, (axes,) = _subplots(1, 1 + 2 * both, (10 if both else 5, 3.4))
+    figure, (axes,) = subplots(1, 1 + 2 * both, (10 if both else 5, 3.4))
     _histogram(axes[0], results.kappa_draws)
     axes[0].set(xlabel="kappa", title="Total dispersion")
     if both:

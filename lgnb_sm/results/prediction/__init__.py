@@ -1,1 +1,1 @@
-"""Predictions, their intervals, and marginal effects."""
+"""The distribution of a count under a fit, with effects known or integrated out."""

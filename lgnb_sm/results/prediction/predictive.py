@@ -6,37 +6,53 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from lgnb_sm._numeric import Array, blocks, evenly_spaced, normal_quadrature, quiet
+from lgnb_sm._numeric import BLOCK, Array, blocks, evenly_spaced, normal_quadrature, quiet
 from lgnb_sm.distributions import Counts, Distribution
 from lgnb_sm.distributions.base import first_count
-from lgnb_sm.inference.likelihood import BLOCK, row_arguments
-from lgnb_sm.regression.estimates import Rows
+from lgnb_sm.inference.rows import row_arguments
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results.prediction.effect_draws import EffectDraws
 
 #: Takes a block of rows and the distribution's arguments there; gives (..., draws, rows).
 RowFunction = Callable[[slice, list[Array]], Array]
 
 _SUMMED_UP_TO = 40  # below this count, adding probabilities is cheaper than the tail integral
+_NODES, _MOST_NODES = 41, 4001
+
+
+def slope_in(function: RowFunction, predictor: int) -> RowFunction:
+    """A function's derivative in one linear predictor."""
+
+    def slope(span: slice, v: list[Array]) -> Array:
+        up, down = (
+            [*v[:predictor], v[predictor] + step, *v[predictor + 1 :]] for step in (1e-3, -1e-3)
+        )
+        return (function(span, up) - function(span, down)) / 2e-3
+
+    return slope
 
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
     """Rows of ``params`` are draws, or one estimate. Work is done in blocks of rows.
 
-    ``group_sd`` is the standard deviation of a new group's effect, which is integrated out.
+    ``sharp`` asks for a rule fine enough for probabilities, where effects are integrated out.
     """
 
     distribution: Distribution
     params: Array
-    effects: Array | None = None
-    group_sd: Array | None = None
+    effects: EffectDraws | None = None
+    sharp: bool = False
 
     def __len__(self) -> int:
         return len(self.params)
 
     def take(self, draws: Array) -> Predictive:
-        effects, sd = (None if a is None else a[draws] for a in (self.effects, self.group_sd))
-        return Predictive(self.distribution, self.params[draws], effects, sd)
+        return replace(
+            self, params=self.params[draws], effects=self.effects and self.effects.take(draws)
+        )
 
     @quiet
     def thinned(self, most: int) -> Predictive:
@@ -48,40 +64,53 @@ class Predictive:
         wanted, found = self.params.mean(axis=0), few.params.mean(axis=0)
         few.params[:, :p] += (wanted - found)[:p]
         few.params[:, p:] *= np.clip(np.nan_to_num((wanted / found)[p:], nan=1), 0.5, 2)
-        if self.effects is not None and few.effects is not None:
-            few.effects[...] += self.effects.mean(axis=0) - few.effects.mean(axis=0)
+        if self.effects and few.effects:
+            few.effects.values[...] += self.effects.values.mean(0) - few.effects.values.mean(0)
         return few
 
     def centre(self) -> Predictive:
         """The single parameter vector at the mean of the draws."""
-        effects, sd = (
-            None if a is None else a.mean(axis=0)[None] for a in (self.effects, self.group_sd)
-        )
-        return replace(self, params=self.params.mean(axis=0)[None], effects=effects, group_sd=sd)
+        own = self.effects
+        effects = own and EffectDraws(own.values.mean(axis=0)[None], own.theta.mean(axis=0)[None])
+        return replace(self, params=self.params.mean(axis=0)[None], effects=effects)
 
-    def arguments(self, rows: Rows, span: slice = slice(None)) -> tuple[list[Array], Array | None]:
-        """The distribution's arguments, and the sd of the effect that they lack, if any."""
-        v, unknown = row_arguments(rows.designs, rows.offset, self.params, span), None
-        for level in rows.levels:
-            assert self.effects is not None
-            known = level[span] >= 0
-            v[0] += self.effects[:, level[span] * known] * known
-            if not known.all():
-                assert self.group_sd is not None
-                unknown = self.group_sd[:, None] * ~known
-        return v, unknown
+    def arguments(self, rows: Rows) -> tuple[list[Array], dict[int, Array]]:
+        """The distribution's arguments, and the variance of the effects that each still lacks."""
+        v = row_arguments(rows.designs, rows.offset, self.params)
+        return v, self.effects.add(v, rows) if self.effects else {}
+
+    def _rule(
+        self, v: list[Array], predictor: int, variance: Array
+    ) -> Iterator[tuple[float, float]]:
+        """Nodes and weights. A large count's probability is a narrow peak in the log-mean."""
+        if self.sharp and predictor == 0:
+            high = self.distribution.of_count(v[0] + 2 * np.sqrt(variance), *v[1:])
+            widths = self.distribution.count.variance(*high) / np.exp(2 * high[0])
+            fine = 14 * np.sqrt(np.nan_to_num(variance / widths).max())
+            if fine > _NODES / 2:
+                nodes = np.linspace(-7, 7, int(np.clip(fine, _NODES, _MOST_NODES)))
+                return zip(nodes, special.softmax(-nodes * nodes / 2), strict=True)
+        count = int(np.clip(7 + 12 * np.sqrt(np.nan_to_num(variance.max())), 9, _NODES + 20))
+        return zip(
+            *normal_quadrature(count if predictor or not self.sharp else _NODES), strict=True
+        )
 
     def each(self, rows: Rows, function: RowFunction) -> Iterator[Array]:
         """A function's value under every draw, for one block of rows after another."""
-        for span in blocks(len(rows), max(2 * BLOCK // len(self), 4)):
-            v, unknown = self.arguments(rows, span)
-            if unknown is None:
-                yield function(span, v)
-                continue
-            nodes = zip(*normal_quadrature(41), strict=True)
-            yield np.asarray(
-                sum(w * function(span, [v[0] + x * unknown, *v[1:]]) for x, w in nodes)
+
+        def integral(span: slice, v: list[Array], left: list[tuple[int, Array]]) -> Array:
+            if not left:
+                return function(span, v)
+            (k, variance), sd = left[0], np.sqrt(left[0][1])
+            pieces = (
+                weight * integral(span, [*v[:k], v[k] + node * sd, *v[k + 1 :]], left[1:])
+                for node, weight in self._rule(v, k, variance)
             )
+            return np.asarray(sum(pieces))
+
+        for span in blocks(len(rows), max(2 * BLOCK // len(self), 4)):
+            v, left = self.arguments(rows.take(span))
+            yield integral(span, v, list(left.items()))
 
     @quiet
     def reduce(self, rows: Rows, function: RowFunction, over: Callable[[Array], Array]) -> Array:
@@ -143,11 +172,11 @@ class Predictive:
     @quiet
     def simulate(self, rng: np.random.Generator, rows: Rows, count: int) -> Array:
         """``count`` data sets, each from one draw. Rows of a new group share its effect."""
-        chosen, simulated = self.take(rng.integers(len(self), size=count)), []
-        new = -np.minimum.reduce([np.zeros(len(rows), int), *rows.levels])
-        for draws in blocks(count, 16 * BLOCK // max(len(rows), 1)):
-            v, unknown = chosen.take(np.arange(count)[draws]).arguments(rows)
-            if unknown is not None:
-                v[0] += unknown * rng.standard_normal((len(unknown), new.max() + 1))[:, new]
+        chosen, simulated = rng.integers(len(self), size=count), []
+        for span in blocks(count, 16 * BLOCK // max(len(rows), 1)):
+            some = self.take(chosen[span])
+            v = row_arguments(rows.designs, rows.offset, some.params)
+            if some.effects:
+                some.effects.simulate(rng, v, rows)
             simulated.append(self.distribution.rvs(rng, *v))
         return np.concatenate(simulated)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting
-from lgnb_sm.results.statsmodels_wrappers import unwrap
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Table, estimates, number
 
@@ -44,7 +43,7 @@ class Comparison(Summary):
     as_frame = to_frame
 
 
-def _titles(fits: list[Any], names: Sequence[str] | None) -> list[str]:
+def _titles(fits: list[Fitted], names: Sequence[str] | None) -> list[str]:
     titles = [summary.label(fit) for fit in fits] if names is None else list(map(str, names))
     if len(titles) != len(fits):
         raise ValueError(f"There are {len(fits)} fits but {len(titles)} names.")
@@ -53,7 +52,7 @@ def _titles(fits: list[Any], names: Sequence[str] | None) -> list[str]:
     ]
 
 
-def _require_same_rows(fits: dict[str, Any]) -> None:
+def _require_same_rows(fits: dict[str, Fitted]) -> None:
     (title, first), *others = fits.items()
     for other_title, other in others:
         if first.model.fingerprint == other.model.fingerprint:
@@ -71,7 +70,7 @@ def _require_same_rows(fits: dict[str, Any]) -> None:
             )
 
 
-def _cell(fit: Any, name: str, stars: bool) -> list[str]:
+def _cell(fit: Fitted, name: str, stars: bool) -> list[str]:
     """An estimate and, to go under it, its standard error."""
     if name not in fit.model.param_names:
         return ["", ""]
@@ -85,12 +84,12 @@ def _cell(fit: Any, name: str, stars: bool) -> list[str]:
     return [estimate + marks, f"({error})"]
 
 
-def _statistic(fit: Any, attribute: str) -> float:
-    conditional = attribute in ("aic", "bic") and fit.model.effects
+def _statistic(fit: Fitted, attribute: str) -> float:
+    conditional = attribute in ("aic", "bic") and fit._conditions
     return np.nan if conditional else getattr(fit, attribute)
 
 
-def _notes(fits: dict[str, Any], stars: bool) -> list[str]:
+def _notes(fits: dict[str, Fitted], stars: bool) -> list[str]:
     notes = ["In parentheses: standard errors, or posterior standard deviations."]
     notes += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * stars
     remarks = {
@@ -99,7 +98,10 @@ def _notes(fits: dict[str, Any], stars: bool) -> list[str]:
         "kappa multiplies mu, not mu squared": lambda fit: (
             fit.method == "quasi" or fit.model.distribution.count.variance_power == 1
         ),
-        "Conditional on the effects": lambda fit: fit.model.effects,
+        "Conditional on the effects": lambda fit: fit._conditions,
+        "DIC is conditional on the effects": lambda fit: (
+            fit.model.effects and fit.method in ("gibbs", "mh") and not fit._conditions
+        ),
     }
     for remark, applies in remarks.items():
         if titles := [title for title, fit in fits.items() if applies(fit)]:
@@ -129,8 +131,11 @@ def compare(
     """
     if isinstance(results, Mapping):
         results, names = list(results.values()), names or list(results)
-    listed = list(map(unwrap, results if isinstance(results, list | tuple) else [results]))
-    if not listed or not all(isinstance(fit, CountResults) for fit in listed):
+    listed = [
+        getattr(fit, "_results", fit)
+        for fit in (results if isinstance(results, list | tuple) else [results])
+    ]
+    if not listed or not all(isinstance(fit, Fitted) for fit in listed):
         raise TypeError(
             "compare takes a list or dict of lgnb_sm fits. For poisson and negativebinomial, "
             "use those of lgnb_sm.formula.api in place of statsmodels' own."
@@ -146,6 +151,13 @@ def compare(
     for name in order:
         top, under = zip(*(_cell(fit, name, stars) for fit in listed), strict=True)
         rows += [[name, *top], ["", *under]]
+    for name in dict.fromkeys(
+        e.name for fit in listed if fit.model.absorbs for e in fit.model.effects
+    ):
+        absorbs = (
+            fit.model.absorbs and any(e.name == name for e in fit.model.effects) for fit in listed
+        )
+        rows.append([f"Absorbs {name}", *("Yes" if yes else "No" for yes in absorbs)])
     rows.append(["Method", *(fit.method for fit in listed)])
     numbers = [[_statistic(fit, attribute) for fit in listed] for _, attribute, _ in _STATISTICS]
     for (label, _, decimals), values in zip(_STATISTICS, numbers, strict=True):

@@ -9,30 +9,35 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.regression.estimates import METHODS
+from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses.statistic import format_p
 from lgnb_sm.results.tables.rendering import Summary, Summary2, Table, estimates, number
 
-METHODS = {
-    "mle": "MLE",
-    "moments": "Moments",
-    "quasi": "Quasi-likelihood",
-    "gibbs": "Gibbs",
-    "mh": "Metropolis-Hastings",
-    "vb": "Variational Bayes",
+#: A table with more rows than this shows only the first ones of its large factors.
+_LONG, _SHOWN = 60, 10
+
+_ROLES = {
+    "exposure": "Exposure",
+    "offset": "Offset",
+    "freq_weights": "Weights",
+    "weights": "Sampling weights",
+    "var_weights": "Variance weights",
 }
-_BLOCKS = {"zero_inflated": "Inflation (logit)", "hurdle": "Hurdle (logit y > 0)"}
 
 Pairs = list[tuple[str, str]]
 
 
-def label(results: Any) -> str:
+def label(results: Fitted) -> str:
     """The model's name."""
     d = results.model.distribution
     name = "Quasi-Poisson" if results.method == "quasi" else d.label
-    return " + ".join([name, *(effect.label for effect in results.model.effects)])
+    return " + ".join([name, *dict.fromkeys(effect.title for effect in results.model.effects)])
 
 
-def _sampled(results: Any) -> bool:
+def _sampled(results: Fitted) -> bool:
     return results.method in ("gibbs", "mh")
 
 
@@ -41,7 +46,7 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
     return Table([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in rows], title=title)
 
 
-def _header(results: Any, yname: str | None, title: str | None) -> Table:
+def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
     model, details = results.model, results._fit.details
     method = METHODS[results.method] + " (published)" * details.get("published", False)
     left = [("Dep. Variable", yname or model.endog_names), ("Model", label(results))]
@@ -56,10 +61,12 @@ def _header(results: Any, yname: str | None, title: str | None) -> Table:
         right += [("Chains x draws", f"{chains} x {draws}"), ("Seed", str(results.seed))]
     elif results.method != "vb":
         right.append(("Covariance Type", results.cov_type))
-    for role, name in (("exposure", "Exposure"), ("offset", "Offset"), ("freq_weights", "Weights")):
+    if model.is_mixed and (nodes := details.get("nodes")):
+        left.append(("Integration", "Laplace" if nodes == 1 else f"{nodes}-node quadrature"))
+    for role, name in _ROLES.items():
         if role in model.sample.sources:
             left.append((name, model.sample.sources[role] or "(array)"))
-    right += [(f"No. {effect.unit}s", str(effect.size)) for effect in model.effects]
+    right += list({effect.counted: str(effect.size) for effect in model.effects}.items())
     if model.sample.dropped:
         right.append(("Rows dropped (missing)", str(model.sample.dropped)))
     return _pairs(left, right, title or f"{label(results)} Regression Results")
@@ -69,7 +76,7 @@ def _levels(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _columns(results: Any, alpha: float) -> list[str]:
+def _columns(results: Fitted, alpha: float) -> list[str]:
     if results._fit.draws is None:
         letter = "t" if results.use_t else "z"
         return ["coef", "std err", letter, f"P>|{letter}|", *_levels(alpha)]
@@ -78,7 +85,7 @@ def _columns(results: Any, alpha: float) -> list[str]:
     return [*middle, "P(sign)", *_levels(alpha), *["R-hat", "ESS"] * _sampled(results)]
 
 
-def _cells(results: Any, j: int, limits: Array) -> list[str]:
+def _cells(results: Fitted, j: int, limits: Array) -> list[str]:
     """One parameter's row."""
     details, se = results._fit.details, results.bse[j]
     if j in details.get("unidentified", ()):
@@ -96,7 +103,9 @@ def _cells(results: Any, j: int, limits: Array) -> list[str]:
 
 
 @quiet
-def _derived_rows(results: Any, limits: Array, alpha: float, header: list[str]) -> list[list[str]]:
+def _derived_rows(
+    results: Fitted, limits: Array, alpha: float, header: list[str]
+) -> list[list[str]]:
     """The rows of ``r`` and ``kappa``."""
     d, p, posterior = (
         results.model.distribution,
@@ -117,6 +126,8 @@ def _derived_rows(results: Any, limits: Array, alpha: float, header: list[str]) 
         median = posterior and "logit_params" not in results._fit.details
         interval = 1 / limits[p + d.dispersion.index("alpha"), ::-1]
         row("r (median)" if median else "r", results.r, np.nan, interval)
+    if not d.has_kappa:
+        return rows
     if posterior:
         draws = results.kappa_draws
         row("kappa", results.kappa, draws.std(ddof=1), np.quantile(draws, levels))
@@ -133,14 +144,33 @@ def _derived_rows(results: Any, limits: Array, alpha: float, header: list[str]) 
     return rows
 
 
-def _estimate_tables(results: Any, names: list[str], alpha: float) -> list[Table]:
+def _hidden(model: Specification) -> dict[int, str]:
+    """The rows that a long table leaves out. The first of each run has a line in its place."""
+    found: dict[int, str] = {}
+    for term, at in model.terms.items() if model.k_coef > _LONG else ():
+        if len(at) > 2 * _SHOWN:
+            found |= dict.fromkeys(at[_SHOWN:], "") | {
+                at[_SHOWN]: f"({len(at) - _SHOWN:,} more of {term})"
+            }
+    return found
+
+
+def _estimate_tables(
+    results: Fitted, names: list[str], alpha: float, hidden: dict[int, str]
+) -> list[Table]:
     model, limits, header = results.model, results.conf_int(alpha), _columns(results, alpha)
     d = model.distribution
 
     def rows(span: slice) -> list[list[str]]:
-        return [[names[j], *_cells(results, j, limits)] for j in range(len(names))[span]]
+        shown = [j for j in range(len(names))[span] if hidden.get(j, True)]
+        return [
+            [hidden[j], *[""] * len(header)]
+            if j in hidden
+            else [names[j], *_cells(results, j, limits)]
+            for j in shown
+        ]
 
-    titles = ["Count (log mean)", _BLOCKS[d.name]] if d.k_linear > 1 else [""]
+    titles = [PREDICTORS[name].title for name in d.predictors] if d.k_linear > 1 else [""]
     tables = [
         Table(rows(at), [name, *header]) for name, at in zip(titles, model.slices, strict=True)
     ]
@@ -150,12 +180,12 @@ def _estimate_tables(results: Any, names: list[str], alpha: float) -> list[Table
     if d.dispersion:
         body = rows(slice(model.k_coef, end)) + _derived_rows(results, limits, alpha, header)
         tables.append(Table(body, ["Dispersion", *untested]))
-    if model.effects:
+    if model.is_mixed:
         tables.append(Table(rows(slice(end, None)), ["Effects", *untested]))
     return tables
 
 
-def _fit_table(results: Any) -> Table:
+def _fit_table(results: Fitted) -> Table:
     def shown(*pairs: tuple[str, float], decimals: int = 2) -> Pairs:
         return [(name, number(value, decimals)) for name, value in pairs]
 
@@ -163,11 +193,14 @@ def _fit_table(results: Any) -> Table:
         left = shown(
             ("Scale (Pearson)", results.scale), ("kappa (scale - 1)", results.kappa), decimals=4
         )
+    elif not results.model.has_likelihood:
+        left = []
     else:
         left = shown(("Log-Likelihood", results.llf))
-        if not results.model.effects:
+        if not results.model.is_mixed:
             left += shown(("LL-Null", results.llnull))
             left.append(("Pseudo R-squ.", f"{results.prsquared:.4f}".replace("-0.0000", "0.0000")))
+        if not results._conditions:
             left += shown(("AIC", results.aic), ("BIC", results.bic))
         if results._fit.draws is None:
             left += shown(("DIC (large-sample)", results.dic))
@@ -181,13 +214,17 @@ def _fit_table(results: Any) -> Table:
         ("MSPE", results.mspe),
         decimals=3,
     )
-    if results.model.distribution.name != "zero_truncated" and results.method != "quasi":
+    if (
+        results.model.distribution.name != "zero_truncated"
+        and results.method != "quasi"
+        and not results.model.fractional
+    ):
         zeros = f"{results.observed_zeros:.0f} / {results.expected_zeros:.1f}"
         right.append(("Zeros seen / expected", zeros))
-    return _pairs(left, right)
+    return _pairs(left, right) if left else _pairs(right[::2], right[1::2])
 
 
-def _notes(results: Any) -> list[str]:
+def _notes(results: Fitted) -> list[str]:
     notes, details = [], results._fit.details
     if test := results._against_poisson:
         pvalue = "for its p-value, call lr_test()"
@@ -200,30 +237,51 @@ def _notes(results: Any) -> list[str]:
             "Credible intervals are equal-tailed. P(sign) is twice the smaller posterior "
             "probability on either side of zero."
         )
-    elif results.model.distribution.dispersion:
+    elif results.params.size > results.model.k_coef:
         how = "profile likelihood" if results._profiles_by_default else "Wald, on the log scale"
-        notes.append(f"Dispersion intervals: {how}.")
-    if results.model.effects:
+        subject = (
+            "Intervals of dispersion and effects"
+            if results.model.is_mixed
+            else "Dispersion intervals"
+        )
+        notes.append(f"{subject}: {how}.")
+    if results._conditions:
         notes.append("The likelihood, DIC and residuals are conditional on the effects.")
+    elif results.model.is_mixed:
+        others = (
+            "DIC and the statistics beside it are"
+            if _sampled(results)
+            else "the statistics beside them are"
+        )
+        notes.append(
+            f"The likelihood, AIC and BIC integrate the effects out; {others} conditional on them."
+        )
     return notes + list(results.notes)
 
 
-def _names(results: Any, xname: list[str] | None) -> list[str]:
+def _names(results: Fitted, xname: list[str] | None) -> list[str]:
     names = results.model.param_names
     if xname is not None and len(xname) not in (len(names), results.model.k_coef):
         raise ValueError(f"xname needs {len(names)} names, one for each of {names}.")
     return names if xname is None else [*map(str, xname), *names[len(xname) :]]
 
 
-def build(results: Any, yname: Any, xname: Any, title: Any, alpha: float) -> Summary:
-    tables = _estimate_tables(results, _names(results, xname), alpha)
-    return Summary([_header(results, yname, title), *tables, _fit_table(results)], _notes(results))
+def build(
+    results: Fitted, yname: Any, xname: Any, title: Any, alpha: float, full: bool = False
+) -> Summary:
+    hidden = {} if full else _hidden(results.model)
+    tables = _estimate_tables(results, _names(results, xname), alpha, hidden)
+    notes = _notes(results) + ["summary(full=True) shows every level."] * bool(hidden)
+    return Summary([_header(results, yname, title), *tables, _fit_table(results)], notes)
 
 
 def build_frames(
-    results: Any, yname: Any, xname: Any, title: Any, alpha: float, float_format: str | None
+    results: Fitted, yname: Any, xname: Any, title: Any, alpha: float, float_format: str | None
 ) -> Summary2:
-    rendered, letter = build(results, yname, xname, title, alpha), "t" if results.use_t else "z"
+    rendered, letter = (
+        build(results, yname, xname, title, alpha, True),
+        "t" if results.use_t else "z",
+    )
     values = [
         results.params,
         results.bse,

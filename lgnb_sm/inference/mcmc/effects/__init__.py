@@ -1,1 +1,1 @@
-""""""
+"""Samplers for models with Gaussian effects."""

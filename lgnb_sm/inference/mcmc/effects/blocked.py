@@ -1,4 +1,4 @@
-"""The sampler for models with spatial or group effects.
+"""The sampler that serves every model with effects.
 
 It alternates two blocks. Hamiltonian moves update the normals behind the coefficients and
 effects. Metropolis moves update the hyperparameters with those normals held fixed.
@@ -7,16 +7,17 @@ effects. Metropolis moves update the hyperparameters with those normals held fix
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Schedule, Trace
-from lgnb_sm.inference.mcmc.effects.density import Block, Hyper, LatentModel
+from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
-from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, Transport
+from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
 from lgnb_sm.inference.mcmc.kernels import acceptances
+from lgnb_sm.inference.optimize.mixed import residual_spread
 from lgnb_sm.inference.posterior import Posterior
 
 _STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
@@ -26,7 +27,7 @@ _KEPT_NUMBERS = 1e7
 class Point(NamedTuple):
     z: Array
     c: Array
-    u: Array
+    u: Array  # the effects' standard values
     log_density: Array
     loglike: Array
     by_c: Array
@@ -37,28 +38,31 @@ _Parts = TypeVar("_Parts", Point, Hyper)
 
 
 def _chosen(taken: Array, new: _Parts, old: _Parts) -> _Parts:
-    parts = (
-        np.where(taken[:, None] if a.ndim > 1 else taken, a, b)
-        for a, b in zip(new, old, strict=True)
-    )
-    return type(old)(*parts)
+    """Each chain's part of one of two nests of arrays."""
+
+    def pick(a: Any, b: Any) -> Any:
+        if isinstance(a, np.ndarray):
+            return np.where(taken.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+        parts = map(pick, a, b)
+        return list(parts) if isinstance(a, list) else type(a)(*parts)
+
+    return pick(new, old)
 
 
-class LatentSampler:
+class BlockedSampler:
     def __init__(
         self,
         rng: np.random.Generator,
         posterior: Posterior,
-        blocks: list[Block],
         estimate: Array,
         chains: int,
     ) -> None:
-        self.model, self.chains = LatentModel(posterior, blocks), chains
+        self.model, self.chains = JointDensity(posterior), chains
         self.schedule = Schedule(burn=250, first=400, most=5000, chunk=20, ess=LEAST_ESS)
         self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
         self.centre = centre = self._first_guess(estimate)
         self.anchor = self._first_anchor(centre, estimate)
-        self.hyper = self.model.hyper(centre + rng.uniform(-1, 1, (chains, centre.size)))
+        self.hyper = self.model.hyper(self.dispersed(rng, np.tile(centre, (chains, 1))))
         self._remap(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
         if not np.isfinite(self.point.log_density).all():
             self._remap(0 * self.point.z)
@@ -68,37 +72,45 @@ class LatentSampler:
         self._history: list[Array] = []
         self._forget()
 
+    def dispersed(self, rng: np.random.Generator, v: Array) -> Array:
+        """Hyperparameters moved at random: a variance by a factor of up to e."""
+        return v + rng.uniform(-1, 1, v.shape) / np.where(self.model.powers == 0.5, 1, 2)
+
     def _first_guess(self, estimate: Array) -> Array:
         """Share the spread of the log residuals between the effects and the dispersion."""
-        model, likelihood = self.model, self.model.posterior.likelihood
-        mean = np.exp(likelihood.arguments(estimate)[0])
-        spread = max(np.var(np.log((likelihood.y + 0.5) / (mean + 0.5))) / 3, 0.01)
-        guess = [np.log(spread), 0.0][: model.k_theta]
-        for block in model.blocks:
-            log_tau = -np.log(spread * np.median(block.field.bases[0].diagonal()))
-            guess += [log_tau] if block.rho is None else [log_tau, 1.0]
-        return np.array(guess)
+        model, system = self.model, self.model.system
+        sd = residual_spread(model.likelihood, estimate) / np.sqrt(3)
+        theta = np.concatenate([effect.starts(sd)[0] for effect in system.effects])
+        theta[system.scales] = np.log(theta[system.scales])
+        dispersion = np.log(sd**2 + sum(model.likelihood.distribution.at_poisson))
+        return np.append([dispersion, 0.0][: model.k_theta], theta)
 
     def _first_anchor(self, v: Array, estimate: Array) -> Anchor:
         """The conditional mode, by Newton steps of bounded length."""
-        model, likelihood = self.model, self.model.posterior.likelihood
-        hyper, z = model.hyper(v[None]), np.zeros((1, likelihood.k_coef + model.size))
-        anchor = Anchor(likelihood.arguments(estimate)[0], np.full(likelihood.y.size, 0.05))
+        model, p = self.model, self.model.likelihood.k_coef
+        hyper, z = model.hyper(v[None]), np.zeros((1, p + model.size))
+        eta = np.array(model.likelihood.arguments(estimate[:p]))
         for _ in range(40):
-            mode = model.predictor(*Transport(model, anchor, hyper, self.ard[:1]).forward(z))[0]
-            step = np.nan_to_num(mode - anchor.eta)
-            anchor = anchor._replace(eta=anchor.eta + np.clip(step, -1, 1))
+            anchor = Anchor(model, eta, np.full(eta.shape, 0.05))
+            c, standard = NormalMap(anchor, hyper, self.ard[:1]).forward(z)
+            mode = model.predictors(c, model.system.load(hyper.prior, standard))
+            step = np.nan_to_num(np.array(mode)[:, 0] - eta)
             if np.abs(step).max() < 0.05:
                 break
+            eta = eta + np.clip(step, -1, 1)
         return anchor
 
-    def _at(self, transport: Transport, hyper: Hyper, z: Array) -> Point:
-        c, u = transport.forward(z)
-        return Point(z, c, u, *self.model.density(hyper, self.ard, c, u))
+    @property
+    def effects(self) -> Array:
+        return self.model.system.load(self.hyper.prior, self.point.u)
+
+    def _at(self, normal_map: NormalMap, hyper: Hyper, z: Array) -> Point:
+        c, u = normal_map.forward(z)
+        return Point(z, c, u, *self.model(hyper, self.ard, c, u))
 
     def _remap(self, z: Array) -> None:
-        self.transport = Transport(self.model, self.anchor, self.hyper, self.ard)
-        self.point, self.spiky = self._at(self.transport, self.hyper, z), self._find_spikes()
+        self.normal_map = NormalMap(self.anchor, self.hyper, self.ard)
+        self.point, self.spiky = self._at(self.normal_map, self.hyper, z), self._find_spikes()
 
     def move_normals(self, rng: np.random.Generator) -> float:
         """A Hamiltonian trajectory: exact for the standard normal, with kicks for the rest."""
@@ -110,14 +122,14 @@ class LatentSampler:
         count = min(int(np.ceil(1.5 / longest)), 25)
         angle = min(longest, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
         cos, sin = np.cos(angle), np.sin(angle)
-        kick = angle / 2 * (self.transport.pull_back(point.by_c, point.by_u) + point.z)
+        kick = angle / 2 * (self.normal_map.pull_back(point.by_c, point.by_u) + point.z)
         for _ in range(count):
             momentum += kick
             z, momentum = cos * point.z + sin * momentum, cos * momentum - sin * point.z
             # A diverging chain must not pass NaN to its neighbours in the band matrix.
-            point = self._at(self.transport, self.hyper, np.where(np.abs(z) < 1e6, z, 1e6))
+            point = self._at(self.normal_map, self.hyper, np.where(np.abs(z) < 1e6, z, 1e6))
             by_u = np.where(np.abs(point.by_u) < 1e100, point.by_u, 0)
-            kick = angle / 2 * (self.transport.pull_back(point.by_c, by_u) + point.z)
+            kick = angle / 2 * (self.normal_map.pull_back(point.by_c, by_u) + point.z)
             momentum += kick
         taken, chance = acceptances(
             rng, point.log_density - (momentum * momentum).sum(axis=1) / 2 - energy
@@ -137,10 +149,13 @@ class LatentSampler:
                 _chosen(absurd, self.hyper, hyper),
                 np.where(absurd, -np.inf, hastings),
             )
-        transport = Transport(self.model, self.anchor, hyper, self.ard)
-        point = self._at(transport, hyper, self.point.z)
+        normal_map = NormalMap(self.anchor, hyper, self.ard)
+        point = self._at(normal_map, hyper, self.point.z)
         gain = (
-            point.log_density - transport.log_det - self.point.log_density + self.transport.log_det
+            point.log_density
+            - normal_map.log_det
+            - self.point.log_density
+            + self.normal_map.log_det
         )
         taken, chance = acceptances(rng, gain + hastings)
         if taken.any():
@@ -148,39 +163,39 @@ class LatentSampler:
                 _chosen(taken, point, self.point),
                 _chosen(taken, hyper, self.hyper),
             )
-            self.transport.adopt(transport, taken)
+            self.normal_map.adopt(normal_map, taken)
         return chance
 
     def _set_ard(self, ard: Array) -> None:
         """Change the ARD precisions, keeping the coefficients and effects."""
         self.ard, c = ard, self.point.c
-        self.transport.condition_on(self.hyper, ard)
-        z = np.hstack([self.transport.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
-        self.point = self._at(self.transport, self.hyper, z)
+        self.normal_map.condition_on(self.hyper, ard)
+        z = np.hstack([self.normal_map.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
+        self.point = self._at(self.normal_map, self.hyper, z)
 
     def move_ard(self, rng: np.random.Generator, j: int) -> None:
         """A long step in one log precision, to carry its coefficient across the spike."""
         coef, old, step = self.model.posterior.coef, self.ard, rng.normal(0, 6, self.chains)
-        gain = -self.point.log_density + self.transport.log_det + (coef.ard_shape[j] + 0.5) * step
+        gain = -self.point.log_density + self.normal_map.log_det + (coef.ard_shape[j] + 0.5) * step
         self.ard = old * np.exp(np.outer(step, np.arange(old.shape[1]) == j))
-        self.transport.condition_on(self.hyper, self.ard)
-        point = self._at(self.transport, self.hyper, self.point.z)
+        self.normal_map.condition_on(self.hyper, self.ard)
+        point = self._at(self.normal_map, self.hyper, self.point.z)
         gain += (
-            point.log_density - self.transport.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
+            point.log_density - self.normal_map.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
         )
         taken = acceptances(rng, gain)[0]
         self.point, self.ard = (
             _chosen(taken, point, self.point),
             np.where(taken[:, None], self.ard, old),
         )
-        self.transport.condition_on(self.hyper, self.ard)
+        self.normal_map.condition_on(self.hyper, self.ard)
 
     def _find_spikes(self) -> Array:
         """The ARD coefficients within reach of a spike that is narrow beside their spread."""
-        coef, transport = self.model.posterior.coef, self.transport
-        covariance = positive_inverse(transport.schur.mean(axis=0) + coef.normal_precision)
+        coef, normal_map = self.model.posterior.coef, self.normal_map
+        covariance = positive_inverse(normal_map.schur.mean(axis=0) + coef.normal_precision)
         sd = np.sqrt(((coef.ard_rows @ covariance) * coef.ard_rows).sum(axis=1))
-        mean = coef.ard_rows @ covariance @ transport.linear.mean(axis=0)
+        mean = coef.ard_rows @ covariance @ normal_map.linear.mean(axis=0)
         near = self.model.loaded | (np.abs(mean) < 6 * sd)
         return near & (sd > 4 * np.sqrt(2 * coef.ard_rate))
 
@@ -221,10 +236,12 @@ class LatentSampler:
         """After each stage, move the anchor to the draws; later, fit the proposal to them too."""
         done, history = 0, self._history
         for share in _STAGES:
-            length, sums = round(share * count) - done, np.zeros((2, self.anchor.eta.size))
+            length, sums = round(share * count) - done, np.zeros((2, *self.anchor.eta.shape))
             for _ in range(length):
                 self._step(rng, 0.3 if share < 0.3 else 0.15 if share < 1 else 0.06)
-                gap = self.model.predictor(self.point.c, self.point.u) - self.anchor.eta
+                gap = (
+                    np.stack(self.model.predictors(self.point.c, self.effects), 1) - self.anchor.eta
+                )
                 sums += gap.sum(axis=0), (gap * gap).sum(axis=0)
                 history.append(self.hyper.v)
                 tick(1)
@@ -238,7 +255,7 @@ class LatentSampler:
             if share < 1:
                 shift, square = sums / (length * self.chains)
                 spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))
-                self.anchor = Anchor(self.anchor.eta + shift, spread)
+                self.anchor = Anchor(self.model, self.anchor.eta + shift, spread)
                 self._remap(self.point.z)
         self._forget()
 
@@ -251,16 +268,15 @@ class LatentSampler:
         for _ in range(count):
             for _ in range(self.rounds):
                 self._step(rng)
-            history.append((self.hyper.v, self.point.loglike, self.point.c, self.point.u))
+            history.append((self.hyper.v, self.point.loglike, self.point.c, self.effects))
             self._history.append(self.hyper.v)
         return self.record(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
 
     def record(self, v: Array, loglike: Array, c: Array, u: Array) -> Trace:
         """Turn (chain, draw) states into a trace, and keep as many of their effects as fit."""
-        hyper = self.model.hyper(v.reshape(loglike.size, -1))
-        log_theta = hyper.log_theta.reshape(*loglike.shape, self.model.k_theta)
-        params = np.dstack([c, np.exp(log_theta), hyper.reported.reshape(*loglike.shape, -1)])
-        for draw in np.dstack([params, u[..., self.model.position]]).swapaxes(0, 1):
+        log_theta, theta = self.model.log_theta(v), self.model.effect_theta(v)
+        params = np.dstack([c, np.exp(log_theta), self.model.system.report(theta)])
+        for draw in np.dstack([params, u, theta]).swapaxes(0, 1):
             if self._count % self._stride == 0:
                 self._kept.append(draw.copy())
                 if len(self._kept) * self.chains > max(_KEPT_NUMBERS / self.model.size, 800):
@@ -269,7 +285,7 @@ class LatentSampler:
         return Trace(params, log_theta, loglike)
 
     def kept(self) -> Array:
-        """Evenly thinned draws of the parameters and then the effects, one chain after another."""
+        """Evenly thinned draws of the parameters, the effects and their ``theta``, by chain."""
         return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
 
     def strengthen(self) -> bool:

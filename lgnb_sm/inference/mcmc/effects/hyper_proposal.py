@@ -16,8 +16,8 @@ class HyperProposal:
     """Jumps from a kernel density estimate mixed with a wide t, and correlated random steps.
 
     Variances that trade off lie on a ridge that is sharply curved in their logs, so they are
-    proposed as standard deviations. ``powers`` is 1/2 for the log of a variance, -1/2 for the log
-    of a precision, and 0 for any other coordinate. An offer is NaN if it is out of range.
+    proposed as standard deviations. ``powers`` is 1/2 for the log of a variance, 1 for the log
+    of an sd, and 0 for any other coordinate. An offer is NaN if it is out of range.
     """
 
     def __init__(self, draws: Array, powers: Array) -> None:

@@ -10,21 +10,21 @@ from scipy import special
 from lgnb_sm._numeric import Array, blocks
 from lgnb_sm.inference.mcmc import kernels
 from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Schedule, Trace
-from lgnb_sm.inference.mcmc.effects.blocked import LatentSampler
+from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
-from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, Transport
+from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
 
-_MOST_NUMBERS = 30_000  # that one proposal needs: its band factor and its weighted design
+_MOST_NUMBERS = 30_000  # that one proposal needs: its sparse factor and its rows
 _PILOT, _ROUNDS, _USABLE = 200, 7, 0.35
 
 
 class JointSampler:
     """Independence Metropolis-Hastings, with ``local`` to take over if that mixes badly."""
 
-    def __init__(self, rng: np.random.Generator, local: LatentSampler) -> None:
+    def __init__(self, rng: np.random.Generator, local: BlockedSampler) -> None:
         self.local, self.model, self.anchor = local, local.model, local.anchor
         model = self.model
-        numbers = model.size * model.pattern.width + model.design.size
+        numbers = model.system.cholesky.numbers + model.likelihood.y.size * model.likelihood.k_coef
         self.batch = int(np.clip(500_000 / numbers, 16, 400))
         # ARD spikes and the LGNB's plateau are too easy for a fitted proposal to miss.
         simple = not local.ard.size and model.k_theta < 2 and numbers < _MOST_NUMBERS
@@ -42,21 +42,20 @@ class JointSampler:
         valid = np.abs(v - self.local.centre).max(axis=1) < 30
         hyper = self.model.hyper(np.where(valid[:, None], v, self.local.centre))
         ard = np.empty((len(v), 0))
-        transport = Transport(self.model, self.anchor, hyper, ard)
-        c, u = transport.forward(z)
-        density, loglike, _, _ = self.model.density(hyper, ard, c, u)
+        normal_map = NormalMap(self.anchor, hyper, ard)
+        c, u = normal_map.forward(z)
+        density, loglike, _, _ = self.model(hyper, ard, c, u)
         weight = (
-            density - transport.log_det + (z * z).sum(axis=1) / 2 - self.proposal.log_density(v)
+            density - normal_map.log_det + (z * z).sum(axis=1) / 2 - self.proposal.log_density(v)
         )
-        rows = np.column_stack([hyper.v, loglike, c, u])
+        rows = np.column_stack([hyper.v, loglike, c, self.model.system.load(hyper.prior, u)])
         return rows, np.where(valid & np.isfinite(weight), weight, -np.inf)
 
     def _propose(
         self, rng: np.random.Generator, count: int, dispersed: bool = False
     ) -> tuple[Array, Array]:
-        v = self.proposal.sample(rng, count) + dispersed * rng.uniform(
-            -1, 1, (count, self.proposal.k)
-        )
+        v = self.proposal.sample(rng, count)
+        v = self.local.dispersed(rng, v) if dispersed else v
         z = rng.standard_normal((count, self.model.posterior.k_coef + self.model.size))
         pieces = [self._score(v[span], z[span]) for span in blocks(count, self.batch)]
         rows, weights = map(np.concatenate, zip(*pieces, strict=True))
@@ -69,7 +68,9 @@ class JointSampler:
     def _fit_proposal(self, rng: np.random.Generator) -> float:
         """Refit to tempered importance samples, from a wide start. Returns the efficiency."""
         centre, powers = self.local.centre, self.model.powers
-        self.proposal = HyperProposal(centre + rng.standard_normal((200, centre.size)), powers)
+        self.proposal = HyperProposal(
+            centre + rng.standard_normal((200, centre.size)) / np.where(powers == 1, 2, 1), powers
+        )
         size = _PILOT
         for _ in range(_ROUNDS):
             rows, weights = self._propose(rng, size)
@@ -82,8 +83,8 @@ class JointSampler:
                     break
             chosen = np.searchsorted(shares.cumsum(), (np.arange(400) + 0.5) / 400)
             v, _, c, u = self._parts(rows[chosen])
-            eta = self.model.predictor(c, u)
-            self.anchor = Anchor(eta.mean(axis=0), np.clip(eta.std(axis=0), 1e-3, 2))
+            eta = np.stack(self.model.predictors(c, u), 1)
+            self.anchor = Anchor(self.model, eta.mean(axis=0), np.clip(eta.std(axis=0), 1e-3, 2))
             self.proposal = HyperProposal(v, powers)
             if size > _PILOT and efficiency > _USABLE:
                 break

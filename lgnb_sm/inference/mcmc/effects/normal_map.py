@@ -7,76 +7,126 @@ approximation sets only the speed of mixing: the target stays exact.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.mcmc.effects.density import Hyper, LatentModel
+from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 
 _JITTER = 1e-11
+_KEPT_NUMBERS = 2e7
 
 
-class Anchor(NamedTuple):
-    """A row's log-likelihood becomes the parabola with its slopes at ``eta`` +- ``spread``."""
+class Anchor:
+    """A row's log-likelihood becomes the parabola with its slopes at ``eta`` +- ``spread``.
 
-    eta: Array
-    spread: Array
+    Both are shaped (predictor, row). The parabolas' sums are worked out on a lattice of
+    dispersions, as they are needed, and are interpolated between. So a map touches no row.
+    """
+
+    def __init__(self, density: JointDensity, eta: Array, spread: Array) -> None:
+        self.density, self.eta, self.spread = density, eta, spread
+        self._known: dict[tuple[float, ...], Array] = {}
+        self._spacing = 0.2 * max(density.k_theta, 1)
+        self._lowest = -5 - np.log1p(density.likelihood.y.max())
+        self._corners = np.array(list(product((0, 1), repeat=density.k_theta)))[:, None]
+
+    def _parabolas(self, log_theta: Array) -> tuple[Array, Array]:
+        """Each row's curvature, made positive, and its slope at the centre."""
+        m = len(self.eta)
+        signs = np.multiply.outer(np.eye(m), [[-1.0], [1.0]])
+        points = self.eta[:, None, None] + signs * self.spread[:, None, None]
+        slopes = self.density.slopes(list(points.reshape(m, 2 * m, -1)), log_theta[None])[1]
+        low, high = np.moveaxis(np.nan_to_num(slopes).reshape(m, m, 2, -1), 2, 0)
+        weights, centre = (low - high) / (2 * self.spread), (low + high).mean(axis=1) / 2
+        if m == 1:
+            return np.fmax(weights, 0), centre
+        values, vectors = np.linalg.eigh(np.nan_to_num(weights.T + weights.swapaxes(0, 1).T) / 2)
+        return ((vectors * np.fmax(values, 0)[:, None]) @ vectors.swapaxes(1, 2)).T, centre
+
+    def _at_node(self, node: tuple[float, ...]) -> Array:
+        if node not in self._known:
+            likelihood, system = self.density.likelihood, self.density.system
+            weights, target = self._parabolas(self._spacing * np.array(node))
+            target += (weights * self.eta).sum(axis=1) - weights[:, 0] * likelihood.offset
+            by_effects = (
+                system.coupling(weights, likelihood.designs),
+                system.gathered(target[:, None]).T,
+            )
+            by_coefficients = (
+                likelihood.total_hessian(weights),
+                likelihood.total_gradient(target)[:, None],
+            )
+            dense = np.block([list(by_effects), list(by_coefficients)])
+            found = np.append(dense, system.information(lambda a, b: weights[a, b]))
+            if len(self._known) * found.size > _KEPT_NUMBERS:
+                self._known.clear()
+            self._known[node] = found
+        return self._known[node]
+
+    def sums(self, log_theta: Array) -> tuple[Array, Array, Array]:
+        """Z'WZ, Z'WX and X'WX, the last two with the working response as a further column."""
+        position = np.clip(np.nan_to_num(log_theta), self._lowest, 5) / self._spacing
+        below = np.floor(position)
+        shares = np.abs(1 - self._corners - (position - below)).prod(axis=-1)
+        nodes = list(map(tuple, (below + self._corners).reshape(shares.size, -1).tolist()))
+        column = {node: j for j, node in enumerate(dict.fromkeys(nodes))}
+        mixing, count = np.zeros((len(position), len(column))), len(position)
+        mixing[np.arange(shares.size) % count, [column[node] for node in nodes]] = shares.ravel()
+        flat = mixing @ np.array([self._at_node(node) for node in column])
+        size, p = self.density.size, self.density.likelihood.k_coef
+        dense = flat[:, : (size + p) * (p + 1)].reshape(count, -1, p + 1)
+        return flat[:, (size + p) * (p + 1) :], dense[:, :size], dense[:, size:]
 
 
-class Transport:
+class NormalMap:
     """The Cholesky factor of the joint precision: sparse for the effects, with a dense border."""
 
     _ARRAYS = ("border", "centre_u", "schur", "linear", "inverse", "centre_c", "log_det")
 
-    def __init__(self, model: LatentModel, anchor: Anchor, hyper: Hyper, ard: Array) -> None:
-        self.model, design, chains, pattern = model, model.design, len(ard), model.pattern
-        points = anchor.eta + np.multiply.outer([[-1.0], [1.0]], anchor.spread)
-        if model.k_theta:
-            points = np.broadcast_to(points, (2, chains, len(design)))
-        low, high = model.slopes(points, np.minimum(hyper.log_theta, 5))[1]
-        weight = np.fmax((low - high) / (2 * anchor.spread), 0) + np.zeros((chains, 1))
-        target = (low + high) / 2 + weight * (anchor.eta - model.posterior.likelihood.offset)
-        entries = hyper.multipliers @ model.base_entries + (model.to_entries @ weight.T).T
-        entries[:, pattern.rows == pattern.columns] *= 1 + _JITTER
-        self.root = pattern.factor(entries)
-        right = np.concatenate([weight[..., None] * design, target[..., None]], axis=2)
-        summed = model.incidence @ right.swapaxes(0, 1).reshape(len(design), -1)
-        solved = self.root.solve(summed.reshape(model.size, chains, -1).swapaxes(0, 1))
+    def __init__(self, anchor: Anchor, hyper: Hyper, ard: Array) -> None:
+        self.posterior, system = anchor.density.posterior, anchor.density.system
+        information, coupling, gram = anchor.sums(hyper.log_theta)
+        entries = system.precision(hyper.prior, information)
+        entries[:, system.diagonal] *= 1 + _JITTER
+        self.root = system.cholesky.factor(entries)
+        solved = self.root.forward(system.load(hyper.prior, coupling, True))
         self.border, self.centre_u = np.array(solved[..., :-1]), np.array(solved[..., -1])
-        system = (1 + _JITTER) * design.T @ right - self.border.swapaxes(1, 2) @ solved
-        self.schur, self.linear = system[..., :-1], system[..., -1]
+        reduced = (1 + _JITTER) * gram - self.border.swapaxes(1, 2) @ solved
+        self.schur, self.linear = reduced[..., :-1], reduced[..., -1]
         self.condition_on(hyper, ard)
 
     def condition_on(self, hyper: Hyper, ard: Array) -> None:
         """Finish the factor, given the ARD precisions."""
-        coef = self.model.posterior.coef
+        coef = self.posterior.coef
         precision = self.schur + coef.precision(ard)
         linear = self.linear + coef.normal_centre @ coef.normal_rows
         if ard.size:
-            shift = self.model.posterior.shift(hyper.log_theta)[:, None]
+            shift = self.posterior.shift(hyper.log_theta)[:, None]
             linear += (ard * coef.ard_loading * shift) @ coef.ard_rows
         values, vectors = np.linalg.eigh(np.nan_to_num(precision))
         values = np.maximum(values, 1e-10)
         self.inverse = (vectors / np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
         self.centre_c = _times(self.inverse, linear)
-        self.log_det = self.root.log_det() + np.log(values).sum(axis=1) / 2
+        self.log_det = (self.root.log_det + np.log(values).sum(axis=1)) / 2
 
     def forward(self, z: Array) -> tuple[Array, Array]:
-        """The coefficients and effects."""
+        """The coefficients, and the effects' standard values."""
         p = self.centre_c.shape[1]
         c = _times(self.inverse, z[:, :p] + self.centre_c)
-        return c, self.root.solve_transposed(z[:, p:] + self.centre_u - _times(self.border, c))
+        right = z[:, p:] + self.centre_u - _times(self.border, c)
+        return c, self.root.backward(right[..., None])[..., 0]
 
     def normals_of_coefficients(self, c: Array) -> Array:
         return np.linalg.solve(self.inverse, c[..., None])[..., 0] - self.centre_c
 
     def pull_back(self, by_c: Array, by_u: Array) -> Array:
-        """A gradient in the coefficients and effects, as one in the normals."""
-        by_z = self.root.solve(by_u)
+        """A gradient in the coefficients and standard values, as one in the normals."""
+        by_z = self.root.forward(by_u[..., None])[..., 0]
         return np.hstack([_times(self.inverse, by_c - (by_z[:, None] @ self.border)[:, 0]), by_z])
 
-    def adopt(self, other: Transport, chains: Array) -> None:
+    def adopt(self, other: NormalMap, chains: Array) -> None:
         """Take over another map for the chains marked."""
         self.root.adopt(other.root, chains)
         for name in self._ARRAYS:

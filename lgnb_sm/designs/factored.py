@@ -1,0 +1,193 @@
+"""A design whose factors stay as codes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lgnb_sm._numeric import Array, Sparse, spans
+from lgnb_sm.designs.base import CollinearityError, Design, Whitened
+from lgnb_sm.designs.dense import Dense, shares, tidy_constant
+
+_LEAST_PIVOT = 1e-11  # of a column's sum of squares, below which it is redundant
+_WEAK_PIVOT = 1e-4
+
+
+class Factor(NamedTuple):
+    """``size`` indicator columns, each times ``values`` if there are any."""
+
+    codes: Array
+    size: int
+    values: Array | None = None
+
+    def scaled(self, rows: Array) -> Array:
+        return rows if self.values is None else rows * self.values
+
+    def sums(self, rows: Array) -> Array:
+        flat = self.scaled(rows).reshape(-1, self.codes.size)
+        found = [np.bincount(self.codes, row, self.size) for row in flat]
+        return np.reshape(found, (*rows.shape[:-1], self.size))
+
+    def take(self, rows: Array | slice) -> Factor:
+        return Factor(
+            self.codes[rows], self.size, None if self.values is None else self.values[rows]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Factored(Design):
+    """The columns of ``dense`` and of each factor, side by side, times the sparse ``coding``.
+
+    The coding holds the contrasts and the order. It passes each dense column on unchanged.
+    """
+
+    dense: Dense
+    factors: tuple[Factor, ...]
+    coding: Sparse
+
+    @property
+    def block_rows(self) -> int:  # type: ignore[override]
+        return max(2**17, self.width**2 // 2)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense), self.coding.shape[1]
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        return spans([self.dense.width, *(factor.size for factor in self.factors)])
+
+    def _coded(self, raw: Array) -> Array:
+        flat = raw.reshape(-1, raw.shape[-1])
+        return (self.coding.T @ flat.T).T.reshape(*raw.shape[:-1], self.width)
+
+    def times(self, coefficients: Array) -> Array:
+        flat = coefficients.reshape(-1, self.width)
+        raw = (self.coding @ flat.T).T.reshape(*coefficients.shape[:-1], -1)
+        total = self.dense.times(raw[..., self._spans[0]])
+        for factor, span in zip(self.factors, self._spans[1:], strict=True):
+            total += factor.scaled(raw[..., span].take(factor.codes, axis=-1))
+        return total
+
+    def transposed_times(self, values: Array) -> Array:
+        pieces = [self.dense.transposed_times(values), *(f.sums(values) for f in self.factors)]
+        return self._coded(np.concatenate(pieces, axis=-1))
+
+    def gram(self, weights: Array) -> Array:
+        """By cross-tabulation."""
+        (first, *others), weighted = self._spans, self.dense.matrix.T * weights
+        raw = np.zeros((self.coding.shape[0],) * 2)
+        raw[first, first] = weighted @ self.dense.matrix
+        for j, (a, span) in enumerate(zip(self.factors, others, strict=True)):
+            own = a.scaled(weights)
+            np.fill_diagonal(raw[span, span], a.sums(own))
+            tables = [a.sums(weighted)] + [
+                np.bincount(b.codes * a.size + a.codes, b.scaled(own), a.size * b.size)
+                for b in self.factors[:j]
+            ]
+            for table, earlier in zip(tables, self._spans, strict=False):
+                raw[earlier, span] = table.reshape(-1, a.size)
+                raw[span, earlier] = raw[earlier, span].T
+        return self._coded(self._coded(raw).T)
+
+    def _indicators(self, factor: Factor) -> Sparse:
+        parts = factor.scaled(np.ones(len(self))), factor.codes, np.arange(len(self) + 1)
+        return sparse.csr_array(parts, (len(self), factor.size))
+
+    def summed_by(self, matrix: Sparse) -> Array:
+        pieces = [(matrix @ self._indicators(factor)).toarray() for factor in self.factors]
+        return self._coded(np.hstack([self.dense.summed_by(matrix), *pieces]))
+
+    def take(self, rows: Array | slice) -> Factored:
+        return Factored(
+            self.dense.take(rows), tuple(f.take(rows) for f in self.factors), self.coding
+        )
+
+    def columns(self, which: Array | list[int] | slice = slice(None)) -> Array:
+        coding = sparse.csr_array(self.coding)[:, which]
+        total = self.dense.matrix @ coding[self._spans[0]].toarray()
+        for factor, span in zip(self.factors, self._spans[1:], strict=True):
+            if (own := coding[span]).nnz:
+                total += factor.scaled(own.toarray()[factor.codes].T).T
+        return total
+
+    def selected(self, which: Array) -> Factored:
+        coding = sparse.csr_array(self.coding)[:, which]
+        used = np.diff(coding.indptr) > 0
+        used[self.dense.width :] = True
+        dense = self.dense.selected(np.flatnonzero(used[: self.dense.width]))
+        return Factored(dense, self.factors, coding[used])
+
+    def varying(self) -> Array:
+        weights = np.full(len(self), 1 / len(self))
+        squares = np.diag(self.gram(weights))
+        found = squares - self.transposed_times(weights) ** 2 > 1e-10 * squares
+        found[self._dense_columns] = self.dense.varying()
+        return found
+
+    @property
+    def _dense_columns(self) -> Array:
+        return sparse.csr_array(self.coding)[self._spans[0]].indices
+
+    def redundant(self) -> tuple[list[int], Array]:
+        gram = self.gram(np.ones(len(self)))
+        root, found = np.zeros_like(gram), []
+        for j in range(self.width):
+            rest = gram[j, j:] - root[:j, j] @ root[:j, j:]
+            if rest[0] > _LEAST_PIVOT * gram[j, j]:
+                root[j, j:] = rest / np.sqrt(rest[0])
+            else:
+                found.append(j)
+        kept, sizes = np.delete(np.arange(self.width), found), np.sqrt(np.diag(gram))
+        relation = linalg.solve_triangular(root[np.ix_(kept, kept)], root[kept][:, found])
+        return found, relation * (np.abs(relation) * sizes[kept, None] > 1e-8 * sizes[found])
+
+    def whitened(self, weights: Array | None = None) -> Whitened:
+        """The dense columns are mixed and the others scaled. If need be, the coding mixes all."""
+        share, at, factors = shares(len(self), weights), self._dense_columns, []
+        transform, dense = np.eye(self.width), self.dense
+        for factor, span in zip(self.factors, self._spans[1:], strict=True):
+            size = 1.0 if factor.values is None else np.sqrt(share @ factor.values**2) or 1.0
+            own = sparse.csr_array(self.coding)[span].indices
+            transform[own, own] = 1 / size
+            factors.append(
+                factor if factor.values is None else factor._replace(values=factor.values / size)
+            )
+        if at.size:
+            try:
+                part = self.dense.whitened(weights)
+            except CollinearityError as error:
+                raise CollinearityError(at[error.column], at[error.others].tolist()) from None
+            transform[np.ix_(at, at)], dense = part.transform, Dense(part.design.columns())
+        design = replace(self, dense=dense, factors=tuple(factors))
+        gram, ones = design.gram(share), design.transposed_times(share)
+        upper = np.linalg.inv(transform[np.ix_(at, at)])
+        means, sizes = ones / np.diag(transform), np.sqrt(np.diag(gram)) / np.diag(transform)
+        means[at], sizes[at] = ones[at] @ upper, np.linalg.norm(upper, axis=0)
+        root = _checked_root(gram, transform, sizes)
+        ones = linalg.cho_solve((root, False), ones)
+        spanned = np.abs(design.times(ones) - 1).max() < 1e-6
+        constant = tidy_constant(transform @ ones, means, sizes) if spanned else None
+        if (np.diag(root) ** 2 < _WEAK_PIVOT * np.diag(gram)).any():  # as with C(f):year
+            mixing = linalg.solve_triangular(root, np.eye(self.width))
+            design, transform = replace(design, coding=self.coding @ mixing), transform @ mixing
+        return Whitened(
+            design, transform, means, np.sqrt(np.fmax(sizes**2 - means**2, 0)), constant
+        )
+
+
+def _checked_root(gram: Array, transform: Array, sizes: Array) -> Array:
+    """The Cholesky factor, or the error for the first column that the earlier ones explain."""
+    root, failed = linalg.lapack.dpotrf(gram)
+    weak = np.diag(root) ** 2 <= _LEAST_PIVOT * np.diag(gram)
+    weak[failed - 1] |= failed > 0
+    if not weak.any():
+        return root
+    j = int(weak.argmax())
+    explained = linalg.cho_solve((linalg.cholesky(gram[:j, :j]), False), gram[:j, j]) if j else []
+    parts = np.abs(transform[: j + 1, : j + 1] @ np.append(explained, -1)) * sizes[: j + 1]
+    raise CollinearityError(j, np.flatnonzero(parts[:j] > 1e-5 * parts[j]).tolist())

@@ -1,0 +1,137 @@
+"""Effects that are independent between the levels of a grouping."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.effects.base import Effect
+from lgnb_sm.priors import HALF_T, ScalePrior
+
+_LKJ = 2.0
+
+
+@dataclass(eq=False)
+class Intercepts(Effect):
+    """An intercept for each level, reported by its precision ``tau``."""
+
+    size: int
+    prior: ScalePrior
+    name: str = "tau"
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name]
+
+    def report(self, theta: Array) -> Array:
+        return theta**-2.0
+
+    @property
+    def priors_in_words(self) -> list[str]:
+        return [str(self.prior)]
+
+
+@dataclass(eq=False)
+class Slopes(Effect):
+    """Correlated coefficients for each level, of the columns ``labels``.
+
+    ``theta`` is the Cholesky factor of their covariance once ``transform`` has whitened those
+    columns. The prior is placed there too, so units and origins never matter.
+    """
+
+    size: int
+    labels: list[str]
+    transform: Array
+    prior: ScalePrior = HALF_T
+
+    def __post_init__(self) -> None:
+        self.width = len(self.labels)
+
+    @cached_property
+    def _lower(self) -> tuple[Array, Array]:
+        """Where ``theta`` lies in the factor: the diagonal, then below it column by column."""
+        columns, rows = np.triu_indices(self.width, 1)
+        diagonal = np.arange(self.width)
+        return np.append(diagonal, rows), np.append(diagonal, columns)
+
+    @property
+    def names(self) -> list[str]:
+        pairs = zip(*(part[self.width :] for part in self._lower), strict=True)
+        correlations = [f"cor({self.labels[j]},{self.labels[i]}|{{}})" for i, j in pairs]
+        return [f"sd({label}|{{}})" for label in self.labels] + correlations
+
+    @property
+    def scales(self) -> list[int]:
+        return list(range(self.width))
+
+    def _factor(self, theta: Array) -> Array:
+        factor = np.zeros((*theta.shape[:-1], self.width, self.width))
+        factor[(..., *self._lower)] = theta
+        return factor
+
+    def loading(self, theta: Array) -> Array:
+        return self.transform @ self._factor(theta)
+
+    def starts(self, sd: float) -> list[Array]:
+        diagonal = np.append(sd, np.full(self.width - 1, sd / 2))
+        below = np.ones(len(self.names) - self.width)
+        return [
+            np.append(diagonal, lean * sd * below) for lean in (0, 0.5, -0.5)[: 1 + 2 * below.size]
+        ]
+
+    def report(self, theta: Array) -> Array:
+        loading = self.loading(theta)
+        sd = np.linalg.norm(loading, axis=-1)
+        unit = loading / np.where(sd > 0, sd, 1)[..., None]
+        i, j = (part[self.width :] for part in self._lower)
+        correlations = (unit[..., i, :] * unit[..., j, :]).sum(axis=-1)
+        return np.concatenate([sd, np.clip(correlations, -1, 1)], axis=-1)
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        return [(0.0, np.inf)] * self.width + [(-1.0, 1.0)] * (len(self.names) - self.width)
+
+    def log_prior(self, theta: Array) -> Array:
+        """``prior`` for each variance, and Lewandowski, Kurowicka and Joe's for the correlations."""
+        log_sd, row = np.log(np.linalg.norm(self._factor(theta), axis=-1)), np.arange(self.width)
+        log_cosine = np.log(theta[..., : self.width]) - log_sd
+        by_row = self.prior.of_log(-2 * log_sd)[0] - row * log_sd
+        return (by_row + (self.width - row + 2 * _LKJ - 2) * log_cosine).sum(axis=-1)
+
+    @property
+    def priors_in_words(self) -> list[str]:
+        words = super().priors_in_words[0]
+        plain = self.labels == ["Intercept"]
+        sds = [words if plain else f"{words} on standardised columns"] * self.width
+        return sds + [f"LKJ({_LKJ:g})"] * (len(self.names) - self.width)
+
+
+@dataclass(eq=False)
+class Absorbed(Effect):
+    """An intercept for each level that is a parameter like any other: its precision is zero."""
+
+    size: int
+
+    flat = True
+
+    @property
+    def names(self) -> list[str]:
+        return []
+
+    @property
+    def scales(self) -> list[int]:
+        return []
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        return []
+
+    def precision(self, theta: Array) -> tuple[Array, Array]:
+        diagonal, log_det = super().precision(theta)
+        return 0 * diagonal, log_det
+
+    def loading(self, theta: Array) -> Array:
+        return np.ones((*theta.shape[:-1], 1, 1))

@@ -1,0 +1,205 @@
+"""Factor a matrix by eliminating its largest effect first, and choose among the factorisations."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lgnb_sm._numeric import Array, Sparse, blocks, spans
+from lgnb_sm.effects.base import Effect
+from lgnb_sm.inference.algebra.cholesky import Banded, BlockDiagonal, Cholesky, Full, General
+
+_SMALL_BORDER, _LARGEST_BORDER = 2e5, 3e7  # entries
+_LARGEST_BAND, _LARGEST_FULL = 3e7, 8000
+
+
+class Section(NamedTuple):
+    """The unknowns of one effect. ``width`` is that of its blocks, or None if levels are linked."""
+
+    start: int
+    stop: int
+    width: int | None
+
+
+def sections(effects: Sequence[Effect]) -> list[Section]:
+    pairs = zip(effects, spans(effect.size * effect.width for effect in effects), strict=True)
+    return [Section(at.start, at.stop, None if e.links[0].size else e.width) for e, at in pairs]
+
+
+class _Partition(Cholesky):
+    """A matrix split into a leading section, the rest, and the entries that couple the two."""
+
+    lead: Cholesky
+    rest: Cholesky
+
+    def __init__(self, size: int, rows: Array, columns: Array, section: Section) -> None:
+        super().__init__(size, rows, columns)
+        self.order = np.r_[section.start : section.stop, : section.start, section.stop : size]
+        self.position, self.split = np.argsort(self.order), section.stop - section.start
+        i, j, m = self.position[rows], self.position[columns], self.split
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        self.in_lead, self.in_rest = np.flatnonzero(high < m), np.flatnonzero(low >= m)
+        self.in_both = np.flatnonzero((low < m) & (high >= m))
+        self.lead = plan(m, i[self.in_lead], j[self.in_lead], [Section(0, m, section.width)])
+        self.coupled = low[self.in_both], high[self.in_both] - m
+        self.others = high[self.in_rest] - m, low[self.in_rest] - m
+
+    @property
+    def numbers(self) -> int:
+        return self.lead.numbers + self.size * (self.size - self.split)
+
+    @abstractmethod
+    def _couple(self, right: Array, transposed: bool) -> Array:
+        """Multiply by ``inverse(lead's L) @ coupling``, or by its transpose."""
+
+    def forward(self, right: Array) -> Array:
+        right = right.take(self.order, axis=1)
+        first = self.lead.forward(right[:, : self.split])
+        second = self.rest.forward(right[:, self.split :] - self._couple(first, True))
+        return np.concatenate([first, second], axis=1)
+
+    def backward(self, right: Array) -> Array:
+        second = self.rest.backward(right[:, self.split :])
+        first = self.lead.backward(right[:, : self.split] - self._couple(second, False))
+        return np.concatenate([first, second], axis=1).take(self.position, axis=1)
+
+
+class Bordered(_Partition):
+    """Any leading section, with a border that is narrow enough to write out."""
+
+    _parts = ("lead", "rest", "border")
+    rest: Full
+
+    def _factor(self, values: Array) -> None:
+        count, r = len(values), self.size - self.split
+        border, schur = np.zeros((count, self.split, r)), np.zeros((count, r, r))
+        border[(slice(None), *self.coupled)] = values[:, self.in_both]
+        (i, j), self.lead = self.others, self.lead.factor(values[:, self.in_lead])
+        schur[:, i, j] = schur[:, j, i] = values[:, self.in_rest]
+        self.border, self.rest = self.lead.forward(border), Full(r, i, j)
+        self.rest.take_matrices(schur - self.border.swapaxes(1, 2) @ self.border)
+        self.log_det = self.lead.log_det + self.rest.log_det
+
+    def _couple(self, right: Array, transposed: bool) -> Array:
+        return (self.border.swapaxes(1, 2) if transposed else self.border) @ right
+
+    def inverse(self) -> Array:
+        found, corner = np.empty(self.rows.size), self.rest.whole_inverse()
+        regression = self.lead.backward(self.border)[0]
+        across, lead = -regression @ corner, self.lead.inverse()
+        for span in blocks(lead.size, 2**20 // len(corner)):
+            i, j = self.lead.rows[span], self.lead.columns[span]
+            lead[span] -= np.einsum("ek,ek->e", across[i], regression[j])
+        found[self.in_lead], found[self.in_both] = lead, across[self.coupled]
+        found[self.in_rest] = corner[self.others]
+        return found
+
+
+class Eliminated(_Partition):
+    """A block-diagonal leading section, whose coupling to the rest stays sparse."""
+
+    _parts = ("lead", "rest", "couplings")
+    lead: BlockDiagonal
+
+    def __init__(self, size: int, rows: Array, columns: Array, section: Section) -> None:
+        super().__init__(size, rows, columns, section)
+        m, r, d = self.split, size - self.split, self.lead.width
+        # Sorted by level, column and then row, the coupling is a list of runs of length d.
+        i, j = self.coupled
+        order = np.argsort((i // d * r + j) * d + i % d, kind="stable")
+        self.in_both, i, j = self.in_both[order], i[order], j[order]
+        self._level, self.coupled = i[::d] // d, (i, j)
+        self._by_row = np.argsort(i, kind="stable") if d > 1 else slice(None)
+        starts = np.append(0, np.bincount(i, minlength=m).cumsum())
+        self._template = sparse.csr_array((np.ones(i.size), j[self._by_row], starts), (m, r))
+        self.rest = self._plan_rest()
+
+    def _plan_rest(self) -> Cholesky:
+        r = self.size - self.split
+        own = sparse.csr_array((np.ones(self.in_rest.size), self.others), (r, r))
+        i, j = sparse.tril(own + self._template.T.tocsr() @ self._template, format="csr").nonzero()
+        keys = i.astype(np.int64) * r + j
+        order = np.argsort(keys)
+        self._own = np.searchsorted(keys[order], self.others[0] * r + self.others[1])
+        return plan(r, i[order], j[order], [Section(0, r, None)])
+
+    def _sparse(self, entries: Array) -> Sparse:
+        like = self._template
+        return sparse.csr_array((entries[self._by_row], like.indices, like.indptr), like.shape)
+
+    def _by_level(self, matrices: Array, entries: Array) -> Array:
+        """Multiply each run of the coupling's entries by its level's matrix."""
+        runs = entries.reshape(-1, self.lead.width)
+        return np.einsum("rij,rj->ri", matrices.take(self._level, axis=0), runs).ravel()
+
+    def _eliminate(self, values: Array) -> None:
+        self.lead = self.lead.factor(values[:, self.in_lead])
+        pairs = zip(self.lead.inverse_root, values[:, self.in_both], strict=True)
+        self.couplings = [self._sparse(self._by_level(*pair)) for pair in pairs]
+
+    def _factor(self, values: Array) -> None:
+        self._eliminate(values)
+        rest = self.rest
+        schur = -np.array([_at(f.T.tocsr() @ f, rest.rows, rest.columns) for f in self.couplings])
+        schur[:, self._own] += values[:, self.in_rest]
+        self.rest = rest.factor(schur)
+        self.log_det = self.lead.log_det + self.rest.log_det
+
+    def _couple(self, right: Array, transposed: bool) -> Array:
+        pairs = zip(self.couplings, right, strict=True)
+        return np.array([(f.T if transposed else f) @ x for f, x in pairs])
+
+    def inverse(self) -> Array:
+        rest, d, (i, j) = self.rest, self.lead.width, self.coupled
+        scaled = np.empty(i.size)
+        scaled[self._by_row] = self.couplings[0].data
+        slopes = self._by_level(self.lead.inverse_root[0].swapaxes(1, 2), scaled)
+        regression, found = self._sparse(slopes), np.empty(self.rows.size)
+        if isinstance(rest, Full):
+            whole, across = rest.whole_inverse(), np.empty(i.size)
+            corner = whole[rest.rows, rest.columns]
+            for span in blocks(self.split, d * (2**18 // (d * rest.size) + 1)):
+                at = slice(*regression.indptr[[span.start, span.stop]])
+                across[at] = -(regression[span] @ whole)[i[at] - span.start, j[at]]
+        else:
+            corner = rest.inverse()
+            across = -_at(regression @ rest.matrix(corner), i, j)
+        products = across.reshape(-1, d, 1) * slopes.reshape(-1, 1, d)
+        places = (self._level * d * d)[:, None] + np.arange(d * d)
+        gained = np.bincount(places.ravel(), products.ravel(), self.split * d)
+        found[self.in_lead] = (
+            self.lead.inverse() - gained[self.lead.rows * d + self.lead.columns % d]
+        )
+        found[self.in_both], found[self.in_rest] = across, corner[self._own]
+        return found
+
+
+def _at(matrix: Sparse, rows: Array, columns: Array) -> Array:
+    """Some entries of a sparse matrix."""
+    if matrix.shape[0] * matrix.shape[1] < 20 * rows.size:
+        return matrix.toarray()[rows, columns]
+    matrix = matrix.tocsr()
+    matrix.sort_indices()
+    return matrix[rows, columns]
+
+
+def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Cholesky:
+    """The factorisation that suits this pattern."""
+    lead = max(parts, key=lambda section: section.stop - section.start)
+    border = (lead.stop - lead.start) * (size - lead.stop + lead.start)
+    if lead.width and not border:
+        return BlockDiagonal(size, rows, columns, lead.width)
+    if lead.width and border > _SMALL_BORDER:
+        return Eliminated(size, rows, columns, lead)
+    band = Banded(size, rows, columns)
+    if 0 < border < _LARGEST_BORDER and band.width > 0.8 * (size - lead.stop + lead.start):
+        return Bordered(size, rows, columns, lead)
+    if 3 * band.width > size > 150 and size <= _LARGEST_FULL and rows.size > 10 * size:
+        return Full(size, rows, columns)
+    if size * band.width < max(_LARGEST_BAND, 10 * rows.size) and band.width < 1500:
+        return band
+    return General(size, rows, columns)

@@ -1,0 +1,268 @@
+"""The likelihood with its effects integrated out, and its exact gradient.
+
+Laplace's method uses the observed curvature at the conditional mode. A lone effect of one value
+for each level may use adaptive quadrature instead. The gradient goes through the mode.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature
+from lgnb_sm.inference.algebra.cholesky import Cholesky
+from lgnb_sm.inference.algebra.system import Prior
+from lgnb_sm.inference.likelihood import Likelihood
+
+_SETTLED = 1e-6  # the longest Newton step left at a mode
+_LONGEST_STEP = 3.0  # in a linear predictor
+_DIFFERENCE = 1e-4
+_FLATTEST = 10.0  # a conditional variance, over the variance before any row is seen
+
+
+class Mode(NamedTuple):
+    """The effects that are most probable given the parameters ``x``."""
+
+    x: Array
+    prior: Prior
+    v: Array
+    arguments: list[Array]  # of the distribution
+    log_density: float
+    residual: Array  # the gradient that is left in v
+    information: Array  # Z'WZ
+    root: Cholesky
+
+
+class Point(NamedTuple):
+    """The marginal log-likelihood, with the rows' derivatives at the mode."""
+
+    value: float
+    gradient: Array
+    mode: Mode
+    first: Array
+    second: Array
+
+
+class _Integral(NamedTuple):
+    """Its value, and its derivatives with the mode and the curvature there held fixed."""
+
+    value: float
+    by_arguments: Array
+    by_mode: Array
+    inverse: Array  # minus twice the derivative in the curvature
+    by_loading: tuple[Array, Array]  # a and b, where it changes as a @ load(b) does
+
+
+def takes_quadrature(likelihood: Likelihood) -> bool:
+    """Whether the integral is a product of one-dimensional ones."""
+    effects = [term.effect for term in likelihood.terms]
+    return len(effects) == len(effects[0].names) == 1 and not effects[0].links[0].size
+
+
+class Marginal:
+    """A function of the coefficients, the dispersion and then the effects' ``theta``."""
+
+    def __init__(self, likelihood: Likelihood, nodes: int = 1) -> None:
+        self.likelihood, self.nodes, self.system = likelihood, nodes, likelihood.system
+        self.k, self.m = likelihood.k_params, len(likelihood.designs)
+
+    def _guess(self, x: Array, prior: Prior, base: list[Array], near: Point) -> Array:
+        """The mode if the rows' log-probabilities were the parabolas that they are at ``near``."""
+        system, old = self.system, near.mode
+        root = old.root
+        if np.abs(x - old.x)[self.k :].max() > 2e-3:
+            root = system.cholesky.factor(system.precision(prior, old.information))
+        moved = self._arguments(prior, base, old.v)
+        changes = [new - known for new, known in zip(moved, old.arguments, strict=True)]
+        slopes = [
+            sum(map(np.multiply, near.second[a], changes), near.first[a])[None]
+            for a in range(self.m)
+        ]
+        residual = system.load(prior, system.gathered(slopes), True) - system.pull(prior, old.v)
+        return old.v + root.solve(residual[..., None])[..., 0]
+
+    def _arguments(self, prior: Prior, base: list[Array], v: Array) -> list[Array]:
+        added = self.system.added(base, self.system.load(prior, v))
+        return [values.reshape(-1) for values in added]
+
+    def _factor(self, prior: Prior, second: Array) -> tuple[Array, Cholesky]:
+        information = -self.system.information(lambda a, b: second[a, b])[None]
+        return information, self.system.cholesky.factor(self.system.precision(prior, information))
+
+    def mode(self, x: Array, near: Point | None) -> Mode | None:
+        """Newton's method, with short steps. None if it finds no peak."""
+        likelihood, system = self.likelihood, self.system
+        prior, base = system.prior(x[None, self.k :]), likelihood.arguments(x[: self.k])
+
+        def at(v: Array) -> tuple[float, Array, list[Array], Array, Array]:
+            arguments, pull = self._arguments(prior, base, v), system.pull(prior, v)
+            derivatives = likelihood.distribution.linear_derivatives
+            value, first, second = likelihood.weighted_jet(derivatives, arguments)
+            residual = system.load(prior, system.gathered(first[:, None]), True) - pull
+            return value.sum() - np.vdot(pull, v) / 2, v, arguments, residual, second
+
+        state = at(
+            np.zeros((1, system.size)) if near is None else self._guess(x, prior, base, near)
+        )
+        if near is not None and not state[0] > near.mode.log_density - 1:
+            state = max(
+                at(near.mode.v), state, key=lambda found: np.nan_to_num(found[0], nan=-np.inf)
+            )
+        for _ in range(100 if near is None else 25):
+            value, v, arguments, residual, second = state
+            if not np.isfinite(value):
+                return None
+            information, root = self._factor(prior, second)
+            if not (peaked := np.isfinite(root.log_det[0])):
+                root = self._factor(prior, -np.abs(second) * np.eye(self.m)[..., None])[1]
+            step = root.solve(residual[..., None])[..., 0]
+            moves = np.abs(system.load(prior, step))
+            if not max(np.abs(step).max(), moves.max()) > _SETTLED:
+                found = Mode(x, prior, v, arguments, value, residual, information, root)
+                return found if peaked else None
+            length, rise = 1.0, np.vdot(step, residual)
+            if rise > 1e-3:
+                moved = self._arguments(prior, [np.zeros(1)] * self.m, step)
+                length = min(1.0, _LONGEST_STEP / max(np.abs(part).max() for part in moved))
+            for _ in range(12):
+                state = at(v + length * step)
+                if state[0] > value + 1e-4 * length * rise - self.noise:
+                    break
+                length /= 2
+            else:
+                return None
+        return None
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of a value."""
+        return 1e-9 + self.likelihood.rounding_error
+
+    def _laplace(self, mode: Mode, first: Array) -> _Integral:
+        value = mode.log_density + (mode.prior.log_det[0] - mode.root.log_det[0]) / 2
+        by_u = self.system.gathered(first[:, None])
+        return _Integral(value, first, mode.residual, mode.root.inverse(), (by_u, mode.v))
+
+    def _quadrature(self, mode: Mode) -> _Integral:
+        likelihood, system, (term,) = self.likelihood, self.system, self.likelihood.terms
+        nodes, weights = normal_quadrature(self.nodes)
+        variance, own = mode.root.inverse(), mode.prior.entries
+        shifts = nodes[:, None] * np.sqrt(variance)
+        v, moves = mode.v + shifts, system.load(mode.prior, shifts)
+        batches = list(blocks(nodes.size, 2 * BLOCK // likelihood.y.size))
+
+        def arguments(batch: slice) -> list[Array]:
+            ones = np.ones((batch.stop - batch.start, 1))
+            return [values * ones for values in system.added(mode.arguments, moves[batch])]
+
+        mass = (np.log(weights) + nodes**2 / 2)[:, None] - own * v * v / 2
+        for batch in batches:
+            values = likelihood.values(likelihood.distribution.logpmf, arguments(batch))
+            values = likelihood.weighted(np.where(np.isnan(values), -np.inf, values))
+            mass[batch] += [np.bincount(term.codes, row, system.size) for row in values]
+        totals = special.logsumexp(mass, axis=0)
+        shares, by_arguments, by_u = np.exp(mass - totals), 0.0, np.zeros_like(v)
+        for batch in batches:
+            derivatives = partial(likelihood.distribution.derivatives, order=1)
+            first = likelihood.weighted_jet(derivatives, arguments(batch))[1]
+            share = shares[batch].take(term.codes, axis=1)
+            first = np.where(share > 1e-30, first * share, 0)
+            by_arguments, by_u[batch] = by_arguments + first.sum(axis=1), system.gathered(first)
+        by_v = system.load(mode.prior, by_u, True) - shares * own * v
+        value = totals.sum() + (mode.prior.log_det[0] - mode.root.log_det[0]) / 2
+        inverse = variance * (1 + (by_v * shifts).sum(axis=0))
+        by_loading = (by_u * v).sum(axis=0)[None], np.ones_like(mode.v)
+        return _Integral(
+            value, np.asarray(by_arguments), by_v.sum(axis=0)[None], inverse, by_loading
+        )
+
+    def _by_curvature(self, mode: Mode, inverse: Array, shape: tuple[int, ...]) -> Array:
+        """The derivative in each row's arguments that comes by way of the curvature."""
+        likelihood, total = self.likelihood, np.zeros(shape)
+        covariances = self.system.row_covariances(mode.prior, inverse)
+        for b in self.system.designs:
+            slope = partial(likelihood.distribution.hessian_slope, predictor=b)
+            third = likelihood.values(slope, mode.arguments)
+            for (first, c), covariance in covariances.items():
+                if first == b:
+                    total += third[:, c] * covariance
+        return likelihood.weighted(total) / 2
+
+    def _is_spike(self, mode: Mode, second: Array) -> bool:
+        """Whether the mode is so flat that the approximation rises without bound near by.
+
+        That takes rows whose log-probability is convex, as zeros can be with inflation.
+        """
+        if not any((second[k, k] > 0).any() for k in self.system.designs):
+            return False
+        variances = (
+            mode.root.inverse()[self.system.diagonal] * mode.prior.entries[0, : self.system.size]
+        )
+        pairs = zip(self.system.effects, self.system.spans, strict=True)
+        return any(
+            variances[at].max() > _FLATTEST for effect, at in pairs if not effect.links[0].size
+        )
+
+    def __call__(self, x: Array, near: Point | None = None) -> Point | None:
+        """None where the value is not finite. ``near`` only speeds up the search for the mode."""
+        likelihood, system = self.likelihood, self.system
+        mode = self.mode(x, near)
+        if mode is None:
+            return None
+        _, first, second = likelihood.weighted_jet(
+            likelihood.distribution.derivatives, mode.arguments
+        )
+        integral = self._laplace(mode, first) if self.nodes == 1 else self._quadrature(mode)
+        if self._is_spike(mode, second):
+            return None
+        indirect = self._by_curvature(mode, integral.inverse, first.shape)
+        by_mode = (
+            system.load(mode.prior, system.gathered(indirect[:, None]), True) + integral.by_mode
+        )
+        adjoint = mode.root.solve(by_mode[..., None])[..., 0]
+        moved = self._arguments(mode.prior, [np.zeros(1)] * self.m, adjoint)
+        for b in system.designs:
+            indirect += second[:, b] * moved[b]
+        pairs = [
+            integral.by_loading,
+            (system.gathered(indirect[:, None]), mode.v),
+            (system.gathered(first[:, None]), adjoint),
+        ]
+        by_theta = self._by_theta(mode, integral.inverse, adjoint, pairs)
+        gradient = np.append(likelihood.total_gradient(integral.by_arguments + indirect), by_theta)
+        value = float(integral.value + np.vdot(adjoint, mode.residual))
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return Point(value, gradient, mode, first, second) if finite else None
+
+    def _by_theta(
+        self, mode: Mode, inverse: Array, adjoint: Array, pairs: list[tuple[Array, Array]]
+    ) -> Array:
+        """Central differences of the parts that depend on ``theta``, which touch no row."""
+        system, theta = self.system, mode.x[self.k :]
+        weights, found = inverse * system.multiplicity, []
+        for step in _DIFFERENCE * np.eye(theta.size):
+            prior = system.prior(np.array([theta + step, theta - step]))
+            entries = system.precision(prior, mode.information.repeat(2, axis=0))
+            pull = system.pull(prior, mode.v.repeat(2, axis=0))
+            change = (prior.log_det[0] - prior.log_det[1] - (entries[0] - entries[1]) @ weights) / 2
+            change -= (pull[0] - pull[1]) @ (mode.v[0] / 2 + adjoint[0])
+            difference = prior._replace(loadings=[part[:1] - part[1:] for part in prior.loadings])
+            change += sum(np.vdot(a, system.load(difference, b)) for a, b in pairs)
+            found.append(change / (2 * _DIFFERENCE))
+        return np.array(found)
+
+    def coefficient_information(self, point: Point) -> Array:
+        """The information about the coefficients, but for the change in the log-determinant."""
+        likelihood, system, second = self.likelihood, self.system, point.second[: self.m, : self.m]
+        coupling = system.coupling(second, likelihood.designs)[None]
+        half = point.mode.root.forward(system.load(point.mode.prior, coupling, True))[0]
+        return -likelihood.total_hessian(second) - half.T @ half
+
+
+def value(likelihood: Likelihood, x: Array) -> float:
+    """The marginal log-likelihood at one point, by quadrature where that is possible."""
+    found = Marginal(likelihood, 25 if takes_quadrature(likelihood) else 1)(x)
+    return np.nan if found is None else found.value

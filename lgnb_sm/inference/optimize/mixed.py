@@ -1,0 +1,246 @@
+"""Maximise a marginal likelihood: secant steps, checked against the Hessian by differences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import numpy as np
+from scipy import linalg
+
+from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize.marginal import Marginal, Point, takes_quadrature
+from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction, maximize
+
+#: Node counts for a lone intercept: each serves if the next one agrees with it.
+_NODES = (11, 25, 61, 151)
+_THOROUGH_UP_TO = 3000  # rows
+_STEP = 2e-3  # of the differences, in standard errors
+_TOLERANCE = 1e-7
+_MOST_FAILURES = 60  # steps that do not rise, after which a search is given up
+
+
+class _Search:
+    """Dispersion moves on a scale that is linear near zero, and log far from it."""
+
+    def __init__(self, marginal: Marginal, start: Array, near: Point | None = None) -> None:
+        likelihood, self.marginal = marginal.likelihood, marginal
+        self.p, at = likelihood.k_coef, np.arange(start.size)
+        self.bounded = (at >= self.p) & (at < marginal.k)
+        self.unit = fixed.dispersion_unit(likelihood, start[self.bounded])
+        self.x = np.where(self.bounded, np.log1p(start / self.unit), start)
+        self.best, self.failures, self.settled = marginal(start, near), 0, False
+        self.information = np.diag(np.full(start.size, max(likelihood.nobs / 10, 1.0)))
+
+    def natural(self, x: Array) -> Array:
+        return np.where(self.bounded, self.unit * np.expm1(x), x)
+
+    def slope(self, x: Array) -> Array:
+        return np.where(self.bounded, self.unit * np.exp(x), 1)
+
+    @property
+    def point(self) -> Point:
+        assert self.best is not None
+        return self.best
+
+    def gradient(self) -> Array:
+        return self.point.gradient * self.slope(self.x)
+
+    def measure(self, exact: bool) -> Array:
+        """Renew the information, and return the derivatives of the effects along the way.
+
+        Unless ``exact``, only the parameters after the coefficients are differenced.
+        """
+        p, point, system = self.p, self.point, self.marginal.system
+        coefficients = self.marginal.coefficient_information(point)
+        values, vectors = np.linalg.eigh(coefficients)
+        curvature = np.abs(np.append(values, np.diag(self.information)[p:]))
+        axes = linalg.block_diag(vectors, np.eye(self.x.size - p))
+        sizes = _STEP / np.sqrt(np.maximum(curvature, 1))
+        columns, moves = np.zeros_like(axes), np.zeros((system.size, len(axes)))
+        columns[:p, :p], u = np.diag(values), system.load(point.mode.prior, point.mode.v)[0]
+        for j in range(0 if exact else p, len(axes)):
+            x = self.x + sizes[j] * axes[:, j]
+            if (other := self.marginal(self.natural(x), point)) is None:
+                columns[j, j] = curvature[j]
+                continue
+            columns[:, j] = (self.gradient() - other.gradient * self.slope(x)) @ axes / sizes[j]
+            moves[:, j] = (system.load(other.mode.prior, other.mode.v)[0] - u) / sizes[j]
+        if not exact:
+            columns[p:, :p] = columns[:p, p:].T
+        # An entry is taken mostly from the longer of its two steps, which has less rounding.
+        trust = sizes**2 / (sizes**2 + sizes[:, None] ** 2)
+        self.information = axes @ (columns * trust + (columns * trust).T) @ axes.T
+        return moves @ axes.T
+
+    def offer(self, x: Array, slack: float = 0.0) -> Point | None:
+        """Evaluate a point, and move there if it is higher."""
+        found = (
+            self.marginal(self.natural(x), self.point) if self.failures < _MOST_FAILURES else None
+        )
+        self.failures += found is None or found.value < self.point.value - 1e-4
+        if found is not None and found.value > self.point.value - slack:
+            self.x, self.best = x, found
+        return found
+
+    def advance(self, steps: int) -> Optimum:
+        """Newton steps, with the BFGS update between them."""
+        information = positive_inverse(positive_inverse(self.information, 1e-8))
+
+        def objective(x: Array) -> tuple[float, Array, Array]:
+            nonlocal information
+            if np.array_equal(x, self.x):
+                return self.point.value, self.gradient(), -information
+            step, before = x - self.x, self.gradient()
+            if (found := self.offer(x, self.marginal.noise)) is None:
+                return -np.inf, before, -information
+            gradient, expected = found.gradient * self.slope(x), information @ step
+            if found is self.best and (bend := (before - gradient) @ step) > 0.05 * expected @ step:
+                information = information + np.outer(before - gradient, before - gradient) / bend
+                information -= np.outer(expected, expected) / (expected @ step)
+            return found.value, gradient, -information
+
+        noise = 10 * self.marginal.noise
+        return maximize(
+            objective, self.x, bounded=self.bounded, tol=_TOLERANCE / 10, noise=noise, maxiter=steps
+        )
+
+    def approach(self, maxiter: int) -> int:
+        """Climb until the secant steps stop; returns their number."""
+        taken = 0
+        while taken < maxiter:
+            self.measure(exact=False)
+            before, found = self.point.value, self.advance(min(12, maxiter - taken))
+            taken += max(found.iterations, 1)
+            self.settled = found.converged
+            if found.converged or self.point.value < before + 1e-7:
+                break
+        return taken
+
+    def _settle_zeros(self) -> None:
+        """Put a variance that has all but vanished exactly on its boundary."""
+        for j in range(self.marginal.k, self.x.size):
+            if 0 < abs(self.x[j]) < 0.01:
+                self.offer(np.where(np.arange(self.x.size) == j, 0.0, self.x), _TOLERANCE)
+
+    def _leave_saddle(self, moving: Array) -> bool:
+        """A variance of zero is always stationary, so the gradient cannot show the way up."""
+        values, vectors = np.linalg.eigh(self.information[moving][:, moving])
+        before, start, axis = self.point.value, self.x, np.zeros(self.x.size)
+        axis[moving] = vectors[:, 0]
+        for length in (0.3, -0.3, 0.05, -0.05) if values[0] < -1e-3 else ():
+            x = start + length * axis
+            self.offer(np.where(self.bounded, np.maximum(x, 0), x), -_TOLERANCE)
+            if self.point.value > before:
+                return True
+        return False
+
+    def finish(self, maxiter: int, taken: int) -> Optimum:
+        """Go on until the gradient is negligible beside the exact Hessian."""
+        free, tolerance = (
+            np.ones(self.x.size, bool),
+            max(10 * _TOLERANCE, 100 * self.marginal.noise),
+        )
+        self.failures = 0
+        for attempt in range(12):
+            self._settle_zeros()
+            moves, gradient = self.measure(exact=True), self.gradient()
+            step = direction(
+                self.x, gradient, -self.information - 1e-8 * np.eye(free.size), free, self.bounded
+            )
+            converged = bool(gradient @ step < tolerance)
+            if taken >= maxiter or attempt == 11 or self.failures >= _MOST_FAILURES:
+                break
+            if converged and not self._leave_saddle(~self.bounded | (self.x > 0)):
+                break
+            taken += max(self.advance(min(20, maxiter - taken)).iterations, 1)
+        point, slope, system = self.point, self.slope(self.x), self.marginal.system
+        hessian = -(self.information + np.diag(gradient * self.bounded)) / slope / slope[:, None]
+        mode = point.mode
+        entries = system.precision(mode.prior, mode.information)[0]
+        precision = system.cholesky.matrix(entries).tocsr()
+        modes = Modes(
+            system.load(mode.prior, mode.v)[0], moves / slope, precision, self.marginal.nodes
+        )
+        return Optimum(mode.x, point.value, point.gradient, hessian, converged, taken, modes)
+
+
+def _starts(likelihood: Likelihood, thorough: bool) -> Iterator[Array]:
+    """Share the spread of the plain fit's residuals between the effects and the dispersion."""
+    p, plain = likelihood.k_coef, likelihood.without_effects
+    if edges := likelihood.distribution.edges():
+        for edge, kept in edges:
+            search, end = (
+                _best(likelihood.under(edge), None, 60)[0],
+                np.zeros(likelihood.k_params),
+            )
+            if search is not None:
+                x, k = search.point.mode.x, p + len(kept)
+                end[np.r_[:p, p + np.array(kept)]] = x[:k]
+                yield np.append(end, x[k:])
+        return
+    x = fixed.fit(plain).x if thorough else fixed.rough(plain)
+    x[p:] = np.minimum(x[p:], 10 + likelihood.y.max())
+    spread, effects = residual_spread(plain, x), likelihood.system.effects
+
+    def start(x: Array, share: float, sd: float, which: int = 0) -> Array:
+        options = [effect.starts(sd / np.sqrt(len(effects))) for effect in effects]
+        at_poisson = np.array(likelihood.distribution.at_poisson)
+        dispersion = at_poisson + share * (x[p:] - at_poisson)
+        return np.concatenate([x[:p], dispersion, *(o[min(which, len(o) - 1)] for o in options)])
+
+    yield start(x, 0.5, 0.6 * spread)
+    yield start(x, 0.05, 1.2 * spread)
+    yield start(x, 1.0, 0.15 * spread)
+    for which in range(1, max(len(effect.starts(1)) for effect in effects)):
+        yield start(x, 0.5, 0.6 * spread, which)
+    if likelihood.distribution.k_linear > 1:
+        yield from (start(other, 0.5, 0.6 * spread) for other in islice(fixed.starts(plain), 2))
+
+
+def residual_spread(likelihood: Likelihood, params: Array) -> float:
+    """The sd of the log residuals, kept within a sensible range."""
+    mean = np.exp(likelihood.arguments(params)[0])
+    return float(np.clip(np.nan_to_num(np.log((likelihood.y + 0.5) / (mean + 0.5)).std()), 0.3, 3))
+
+
+def _best(likelihood: Likelihood, start: Array | None, maxiter: int) -> tuple[_Search | None, int]:
+    """The highest point by Laplace's method. A large problem takes the first start that works."""
+    thorough, marginal = likelihood.y.size <= _THOROUGH_UP_TO, Marginal(likelihood)
+    best, taken, starts = None, 0, _starts(likelihood, thorough)
+    if start is not None:
+        theta = [effect.starts(0.5)[0] for effect in marginal.system.effects]
+        starts = chain([np.concatenate([start, *theta])], starts if maxiter else ())
+    for x in starts:
+        search = _Search(marginal, x)
+        if search.best is None:
+            continue
+        steps = search.approach(maxiter)
+        if best is None or (search.settled, search.point.value) > (
+            best.settled,
+            best.point.value + 1e-6,
+        ):
+            best, taken = search, steps
+        clear = np.abs(search.x[marginal.k + marginal.system.scales]).min() > 0.01
+        if not (thorough or likelihood.distribution.edges()) and clear and search.settled:
+            break
+    return best, taken
+
+
+def fit(likelihood: Likelihood, start: Array | None, maxiter: int, nodes: int | None) -> Optimum:
+    """By default, a lone intercept gets as many nodes as make no further difference."""
+    search, taken = _best(likelihood, start, maxiter)
+    if search is None:
+        k = likelihood.k_params + likelihood.system.k_params
+        return Optimum(np.zeros(k), -np.inf, np.zeros(k), -np.eye(k), False, 0)
+    counts = [nodes or 1] if nodes or not takes_quadrature(likelihood) else _NODES
+    for count in counts if counts[0] > 1 else ():
+        finer = _Search(Marginal(likelihood, count), search.point.mode.x, search.point)
+        gap = np.inf if finer.best is None else abs(finer.point.value - search.point.value)
+        if finer.best is None or (search.marginal.nodes > 1 and gap < 1e-3):
+            break
+        search = finer
+        taken += search.approach(maxiter - taken)
+    return search.finish(maxiter, taken)

@@ -1,0 +1,123 @@
+"""Rows in blocks. Whatever can sum a function over its blocks can carry a likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+from typing import Protocol
+
+import numpy as np
+
+from lgnb_sm._numeric import BLOCK, Array, blocks, spans
+from lgnb_sm._threads import mapped
+from lgnb_sm.designs import Design
+from lgnb_sm.distributions import Counts
+from lgnb_sm.distributions.jets import Jet
+
+Sums = tuple[Array, ...]
+
+
+def row_arguments(designs: Sequence[Design], offset: Array, params: Array) -> list[Array]:
+    """A distribution's arguments, rows last, for one parameter vector or a batch of them."""
+    parts = spans(design.width for design in designs)
+    linear = [design.times(params[..., part]) for design, part in zip(designs, parts, strict=True)]
+    linear[0] += offset
+    return linear + [params[..., j, None] for j in range(parts[-1].stop, params.shape[-1])]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Counts, with a design for each linear predictor. A weight multiplies a row's log-density."""
+
+    y: Array
+    designs: tuple[Design, ...]
+    offset: Array
+    weights: Array | None = None
+
+    @cached_property
+    def chunks(self) -> list[tuple[slice, Counts]]:
+        """The counts, in pieces that stay in cache."""
+        return [(rows, Counts(self.y[rows])) for rows in blocks(self.y.size, BLOCK)]
+
+    def weighted(self, values: Array) -> Array:
+        """Row values, along the last axis, times the weights."""
+        return values if self.weights is None else values * self.weights
+
+    def arguments(self, params: Array) -> list[Array]:
+        return row_arguments(self.designs, self.offset, params)
+
+    def _each(self, function: Callable[..., Sums], v: Sequence[Array]) -> list[Array]:
+        def of_chunk(chunk: tuple[slice, Counts]) -> Sums:
+            rows, counts = chunk
+            return function(counts, *(x if x.shape[-1] == 1 else x[..., rows] for x in v))
+
+        first, *others = mapped(of_chunk, self.chunks)
+        if not others:
+            return list(first)
+        return [np.concatenate(part, axis=-1) for part in zip(first, *others, strict=True)]
+
+    def values(self, function: Callable[..., Array], v: Sequence[Array]) -> Array:
+        """A distribution's method on every row, at the arguments ``v``."""
+        return self._each(lambda *given: (function(*given),), v)[0]
+
+    def jet(self, function: Callable[..., Jet], v: Sequence[Array]) -> Jet:
+        """The same for a method that gives derivatives."""
+
+        def parts(*given: Array) -> Sums:
+            jet = function(*given)
+            return (jet.value, jet.gradient) + (() if jet.hessian is None else (jet.hessian,))
+
+        value, gradient, *hessian = self._each(parts, v)
+        return Jet(value, gradient, hessian[0] if hessian else None)
+
+    def weighted_jet(self, function: Callable[..., Jet], v: Sequence[Array]) -> Sums:
+        """Each row's weighted value and derivatives, as far as ``function`` gives them."""
+        jet = self.jet(function, v)
+        parts = jet.value, jet.gradient, jet.hessian
+        return tuple(self.weighted(part) for part in parts if part is not None)
+
+    def total_gradient(self, slopes: Array | Sequence[Array]) -> Array:
+        """Sum derivatives in the distribution's arguments into a gradient in the parameters."""
+        pieces = [
+            design.transposed_times(x) for design, x in zip(self.designs, slopes, strict=False)
+        ]
+        scalars = [x.sum(axis=-1, keepdims=True) for x in slopes[len(self.designs) :]]
+        return np.concatenate(pieces + scalars, axis=-1)
+
+    def total_hessian(self, second: Array) -> Array:
+        """The same for second derivatives."""
+        parts, m = spans(design.width for design in self.designs), len(self.designs)
+        k, theta = parts[-1].stop + len(second) - m, slice(parts[-1].stop, None)
+        hessian = np.empty((k, k))
+        hessian[theta, theta] = second[m:, m:].sum(axis=-1)
+        for i, (design, part) in enumerate(zip(self.designs, parts, strict=True)):
+            if len(second) > m:
+                hessian[theta, part] = design.transposed_times(second[m:, i])
+                hessian[part, theta] = hessian[theta, part].T
+            for j in range(i + 1):
+                hessian[part, parts[j]] = found = design.cross(second[i, j], self.designs[j])
+                hessian[parts[j], part] = found.T
+        return hessian
+
+    def piece(self, rows: Array | slice) -> Block:
+        weights = None if self.weights is None else self.weights[rows]
+        designs = tuple(design.take(rows) for design in self.designs)
+        return Block(self.y[rows], designs, self.offset[rows], weights)
+
+
+class RowSource(Protocol):
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
+        """Each of a function's arrays, summed over the blocks."""
+
+
+class RowsInMemory:
+    """Blocks of the size that their designs like, on threads if a fit has asked for any."""
+
+    def __init__(self, whole: Block) -> None:
+        size = max(design.block_rows for design in whole.designs)
+        self.blocks = [whole.piece(rows) for rows in blocks(whole.y.size, size)]
+
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
+        return reduce(lambda a, b: tuple(map(add, a, b)), mapped(function, self.blocks))

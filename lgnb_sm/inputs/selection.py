@@ -1,0 +1,128 @@
+"""Which of the caller's rows are used, and the checked values that go with them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.inputs import columns
+
+WEIGHTS = ("freq_weights", "weights", "var_weights")
+NUMERIC = ("offset", "exposure", *WEIGHTS)
+
+
+def subset_mask(subset: Any, index: pd.Index, frame: pd.DataFrame | None) -> Array:
+    if subset is None:
+        return np.ones(len(index), bool)
+    if isinstance(subset, slice):
+        return index.isin(index.to_series().loc[subset].index)
+    if isinstance(subset, str) or pd.api.types.infer_dtype(columns.as_series(subset)) == "boolean":
+        mask = columns.aligned(subset, "subset", index, frame)
+        if pd.api.types.infer_dtype(mask) != "boolean":
+            raise ValueError(f"subset column {subset!r} must hold True or False.")
+        return mask.astype("boolean").fillna(False).to_numpy(bool, copy=True)
+    labels = pd.Index(list(subset))
+    if len(absent := labels[~labels.isin(index)]):
+        raise ValueError(f"subset has labels that are not in the data: {columns.examples(absent)}.")
+    if labels.has_duplicates and index.is_unique:
+        raise ValueError("subset repeats row labels. Pass a True/False mask, or use freq_weights=.")
+    return index.isin(labels)
+
+
+def checked_vectors(given: Mapping[str, pd.Series], keep: Array) -> dict[str, Array]:
+    """Offset, exposure, weights and labels on the rows kept."""
+    vectors = {}
+    for role, series in given.items():
+        subject = columns.described(role, series)
+        if role not in NUMERIC:
+            vectors[role] = columns.plain(series[keep]).to_numpy()
+            continue
+        vectors[role] = values = columns.numbers(series[keep], role)
+        if role == "exposure":
+            columns.check_exposure(values, subject)
+        remedy = "If it is the log of an exposure of zero, drop those rows."
+        columns.refuse(np.isinf(values), subject, "infinite", remedy)
+    return vectors
+
+
+class Selection:
+    """Which of the caller's rows are used, and the options' values on them."""
+
+    def __init__(
+        self,
+        index: pd.Index,
+        frame: pd.DataFrame | None,
+        gaps: dict[Any, Array],
+        options: Mapping[str, Any],
+        also_missing: Array | None,
+    ) -> None:
+        options = dict(options)
+        missing, subset = options.pop("missing", "drop"), options.pop("subset", None)
+        if missing not in ("drop", "raise", "none"):
+            raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+        given = {
+            role: columns.aligned(value, role, index, frame)
+            for role, value in options.items()
+            if value is not None
+        }
+        self.sources = {
+            role: series.name if is_column(series, frame) else None
+            for role, series in given.items()
+        }
+        gaps |= {series.name or role: series.isna().to_numpy() for role, series in given.items()}
+        if also_missing is not None:
+            gaps["cluster groups"] = also_missing
+        wanted = subset_mask(subset, index, frame)
+        incomplete = np.logical_or.reduce([np.zeros(len(index), bool), *gaps.values()]) & wanted
+        self.keep, self.dropped = wanted & ~incomplete, int(incomplete.sum())
+        counts = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
+        listed = ", ".join(f"{name!r} in {count} row(s)" for name, count in counts.items() if count)
+        if self.dropped and missing != "drop":
+            raise MissingDataError(
+                f"Values are missing: {listed}. Pass missing='drop' to skip them."
+            )
+        for role in WEIGHTS:
+            if (series := given.get(role)) is not None:
+                weights = columns.numbers(series[self.keep], role)
+                columns.check_weights(
+                    weights, columns.described(role, series), role == "freq_weights"
+                )
+                self.keep[self.keep] = weights > (0.5 if role == "freq_weights" else 0)
+        if not self.keep.any():
+            cause = f"Values are missing: {listed}." if listed else "Check the data and subset=."
+            raise ValueError(f"No rows are left to fit. {cause}")
+        self.vectors = checked_vectors(given, self.keep)
+
+    @property
+    def rows(self) -> Array | slice:
+        return slice(None) if self.keep.all() else self.keep
+
+    def narrow(self, useful: Array) -> None:
+        """Keep only some of the rows kept."""
+        self.keep[self.keep] = useful
+        self.vectors = {role: values[useful] for role, values in self.vectors.items()}
+
+
+def is_column(series: pd.Series, frame: pd.DataFrame | None) -> bool:
+    """Whether these values are a column of the frame, so that new rows may supply it too."""
+    if frame is None or not isinstance(series.name, str):
+        return False
+    known = columns.has_column(frame, series.name)
+    return known and columns.column_of(frame, series.name, "").equals(series)
+
+
+def response(series: pd.Series, name: str) -> Array:
+    y, subject = columns.numbers(series.rename(name), "The response"), f"The response {name!r}"
+    columns.refuse(np.isnan(y), subject, "undefined", "Compute it as a column, to drop them.")
+    y = columns.checked_counts(y, subject)
+    if not y.any():
+        raise ValueError(
+            f"{subject} is zero in all {y.size} row(s), so no rate can be estimated. Check the "
+            "column and the rows selected."
+        )
+    return y

@@ -1,0 +1,72 @@
+"""A model's formulas, sorted into the response, the fixed terms of each part, and its effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from lgnb_sm.inputs import columns, selection
+from lgnb_sm.inputs.effects import absorbed, bars
+from lgnb_sm.inputs.effects.base import Request
+from lgnb_sm.inputs.formulas import scope, syntax
+from lgnb_sm.inputs.formulas.derived import explained
+from lgnb_sm.inputs.formulas.engines import Engine
+
+
+class Written(NamedTuple):
+    response: str
+    sides: list[str]
+    requests: list[tuple[int, Request]]  # each with the number of its part
+    absorbed: list[absorbed.Absorb]
+
+
+def _effect(term: str, caller: Mapping[str, Any]) -> Sequence[Request] | None:
+    """What one term of a sum asks for, if it is an effect."""
+    return bars.parse(term)
+
+
+def _sorted_terms(text: str, caller: Mapping[str, Any]) -> tuple[str, list[Request]]:
+    """A right-hand side without its effects, and those."""
+    fixed, requests = "", list[Request]()
+    for sign, term in syntax.signed_terms(text):
+        if (found := _effect(term, caller)) is None:
+            fixed += f" {sign} {term}"
+        elif sign == "-":
+            raise ValueError(f"The term {term} cannot be subtracted. Leave it out.")
+        else:
+            requests += found
+    return (fixed.strip().removeprefix("+ ") or "1") if requests else text, requests
+
+
+def read(
+    formula: str,
+    others: Sequence[str | None],
+    data: pd.DataFrame,
+    options: Mapping[str, Any],
+    engine: Engine,
+    caller: Mapping[str, Any],
+) -> Written:
+    """``others`` are the formulas of the further parts, where None repeats the mean's terms."""
+    formula, after_bar = syntax.at_bar(formula)
+    left, right = (side.strip() for side in syntax.sides(formula))
+    factors = [] if after_bar is None else absorbed.parse(after_bar)
+    factors += absorbed.from_option(options.get("absorb"), data)
+    texts = [right] + [right if text is None else syntax.sides(text)[1] for text in others]
+    sides, found = zip(*(_sorted_terms(text, caller) for text in texts), strict=True)
+    requests = [(j, request) for j, own in enumerate(found) for request in own]
+    requests += [(0, factor) for factor in factors]
+    with explained(left):
+        taken = {name for name, _ in scope.uses(left)}
+    taken |= {name for _, request in requests for name in request.needs}
+    for role, value in options.items():
+        if isinstance(value, str) and role != "missing":
+            taken.add(value)
+        elif isinstance(value, pd.Series) and selection.is_column(value, data):
+            taken.add(value.name)
+    unused = [name for name in columns.names_of(data) if name not in taken]
+    texts = [syntax.with_dot(text, unused, engine) for text in sides]
+    for text in texts + [request.slopes for _, request in requests if request.slopes]:
+        syntax.check_powers(text, engine)
+    return Written(left, texts, requests, factors)

@@ -1,0 +1,60 @@
+"""A maximum and its effects, in the user's units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+from statsmodels.tools.numdiff import approx_fprime
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.inference.algebra import flat
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.regression.estimates import EffectModes
+from lgnb_sm.regression.specification import Specification
+
+
+def arguments(
+    model: Specification, found: Optimum, moves: bool = True
+) -> tuple[list[Array], Array | None]:
+    """The distribution's arguments; and how absorbed effects move each row with the parameters."""
+    likelihood, modes = model.likelihood, found.modes
+    v = likelihood.arguments_with(found.x, None if modes is None else modes.values)
+    return v, likelihood.system.designs[
+        0
+    ] @ modes.slopes if modes and moves and model.absorbs else None
+
+
+def level_variance(model: Specification, found: Optimum) -> float:
+    """That of a shift in all absorbed effects. Means share it, whatever their number of levels."""
+    likelihood, v = model.likelihood, arguments(model, found, moves=False)[0]
+    return -1 / likelihood.weighted_jet(model.distribution.linear_derivatives, v)[2].sum()
+
+
+def reported(model: Specification, found: Optimum, covariance: Array) -> tuple[Array, Array]:
+    """``params`` and their covariance."""
+    k, size = len(model.transform), found.x.size
+    params, jacobian = model.transform @ found.x[:k], model.transform
+    if size > k:
+        report, theta = model.likelihood.system.report, found.x[k:]
+        # One-sided, for the sake of a standard deviation of zero.
+        slopes = approx_fprime(theta, report, 1e-7).reshape(theta.size, -1)
+        params = np.append(params, report(theta))
+        jacobian = linalg.block_diag(jacobian, np.nan_to_num(slopes, posinf=0, neginf=0))
+    return params, jacobian @ covariance[:size, :size] @ jacobian.T
+
+
+def record(model: Specification, found: Optimum, covariance: Array) -> EffectModes:
+    assert found.modes is not None
+    k, p, system = len(model.transform), model.k_coef, model.likelihood.system
+    transform = linalg.block_diag(model.transform, np.eye(len(covariance) - k))
+    values, slopes = found.modes.values, found.modes.slopes.copy()
+    slopes[:, :k] = np.linalg.solve(model.transform.T, slopes[:, :k].T).T
+    if model.absorbs:
+        explained, level = model.absorption.explained, np.arange(system.size) < system.spans[0].stop
+        slopes[:, :p] -= explained
+        values = values - explained @ (model.transform @ found.x)[:p]
+        both = flat.normalised(system, np.column_stack([values, slopes, level]))
+        values, slopes = both[:, 0].copy(), both[:, 1:]
+    return EffectModes(
+        values, found.x[k:], slopes, transform @ covariance @ transform.T, found.modes.precision
+    )

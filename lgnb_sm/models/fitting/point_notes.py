@@ -1,0 +1,148 @@
+"""What a reader must be told about a point estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.models.fitting.separation import Separation
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
+
+_LITTLE_INFLATION = (
+    " With few excess zeros, a zero part can single out a handful of them by chance: "
+    "try inflation='~ 1'."
+)
+_FEW_ROWS = 30  # to an absorbed effect
+_RUNAWAY_SD = 20.0
+
+
+def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
+    d = model.distribution
+    zero = [name for name, value in zip(d.dispersion, theta, strict=True) if value == 0]
+    if not zero:
+        return []
+    if any(d.at_poisson):
+        return [
+            f"{zero[0]} is 0, on its boundary: the counts are as dispersed as {d.count.label} allows."
+        ]
+    if len(zero) < len(d.count.dispersion):
+        simpler = "NB2" if zero == ["sigma2"] else "lognormal-Poisson"
+        return [
+            f"{zero[0]} is 0, on its boundary: the {simpler} part explains all the over-dispersion."
+        ]
+    if d.fixed:
+        return ["sigma2 is 0, on its boundary: the fixed r leaves no over-dispersion to explain."]
+    return [
+        f"The data show no over-dispersion{' beyond the effects' * bool(model.effects)}: "
+        f"{' and '.join(zero)} = 0, on the boundary, so this is the Poisson fit."
+    ]
+
+
+def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> list[str]:
+    """An effect without variance leaves its other parameters undetermined."""
+    system, k, notes = model.likelihood.system, len(model.transform), []
+    for effect, at in zip(system.effects, system.parameters, strict=True):
+        theta, first = found.x[k:][at], k + at.start
+        names, values = model.param_names[first:], record.params[first:]
+        if not effect.loading(theta).any():
+            shapes = [first + j for j in range(theta.size) if j not in effect.scales]
+            record.details["unidentified"] += shapes
+            listed = ", ".join(f"{names[j]} is {values[j]:g}" for j in effect.scales)
+            notes.append(
+                f"{listed}, on the boundary: the data show no variation between these levels."
+            )
+        elif not theta[effect.scales].all():
+            ends = [j for j, pair in enumerate(effect.ranges) if np.isclose(values[j], pair).any()]
+            listed = ", ".join(f"{names[j]} is {values[j]:.0f}" for j in ends)
+            listed = (
+                listed
+                or f"The covariance of {', '.join(names[j] for j in effect.scales)} is singular"
+            )
+            notes.append(
+                f"{listed}, on the boundary: these effects vary in fewer directions than the term "
+                "allows. The estimates are valid; a simpler term fits about as well."
+            )
+    return notes
+
+
+def _absorbed(model: Specification) -> list[str]:
+    count, facts = model.facts["absorbed"], model.facts
+    notes = [
+        f"Degrees of freedom, AIC and BIC count {count:,} absorbed effects"
+        + ("." if facts["absorbed_exactly"] else ", an upper bound on those that are identified.")
+    ]
+    if model.distribution.dispersion and model.nobs < _FEW_ROWS * count:
+        notes.append(
+            f"With few rows to an absorbed level ({model.nobs / count:.1f}), the dispersion estimate "
+            "is biased downwards, and the standard errors with it. Poisson with clustered errors "
+            "has no such bias."
+        )
+    return notes
+
+
+def _separated(model: Specification, found: Optimum, record: Fit) -> list[str]:
+    separation, alerts, d = Separation(model, found), [], model.distribution
+    for part, directions in enumerate(separation.directions):
+        if not directions.size:
+            continue
+        record.details["unidentified"] += separation.positions(part)
+        name = d.predictors[part]
+        if name == "inflation" and separation.no_inflation:
+            record.notes.append(
+                "The data show no excess zeros: the inflation probability is 0, on its boundary, "
+                f"so this is the plain {d.count.label} fit."
+            )
+        elif name == "dispersion" and separation.vanishing(part):
+            record.notes.append(separation.describe(part))
+        else:
+            alerts.append(
+                f"{separation.describe(part)} Remove the term, merge the level with another, or "
+                "use method='mh' with a Normal prior." + _LITTLE_INFLATION * (name == "inflation")
+            )
+    return alerts
+
+
+def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
+    """Add notes to the record, and return the reasons why it has not converged."""
+    d, k = model.distribution, len(model.transform)
+    theta, record.details["unidentified"] = found.x[model.k_coef : k], []
+    alerts = _separated(model, found, record)
+    if theta.sum() > fixed.RUNAWAY * (model.largest if d.count.variance_power == 1 else 1):
+        record.details["unidentified"] += [
+            *np.flatnonzero(model.constant).tolist(),
+            *range(model.k_coef, k),
+        ]
+        alerts.append(
+            f"{d.dispersion[0]} runs off to infinity: the counts vary as little as whole numbers can."
+            if any(d.at_poisson)
+            else "The dispersion runs off to infinity, and the intercept with it: the positive "
+            "counts are too skewed for this family. Try family='lognormal_poisson'."
+        )
+    if model.is_mixed:
+        record.notes += _effect_boundaries(model, found, record)
+        if np.abs(found.x[k + model.likelihood.system.scales]).max() > _RUNAWAY_SD and not alerts:
+            alerts.append(
+                "The variance of an effect runs off to infinity: whole levels are fitted exactly. "
+                "Remove the term, or use method='mh', whose prior holds it."
+            )
+    if not (found.converged or alerts):
+        alerts.append(
+            f"The fit has not converged after {found.iterations} iteration(s). Raise maxiter, or "
+            "simplify the model."
+        )
+    record.notes += _dispersion_boundary(model, theta) + (_absorbed(model) if model.absorbs else [])
+    if model.fractional:
+        record.notes.append(
+            "The outcome is not a count, so this is pseudo-maximum likelihood (PPML): there is no "
+            "log-likelihood, AIC or BIC."
+        )
+    elif not model.has_likelihood:
+        record.notes.append(
+            "With sampling weights there is no log-likelihood, AIC or BIC. Use Wald tests."
+        )
+    if model.priors is not None:
+        record.notes.append(f"The priors play no part in method={record.method!r}.")
+    return alerts

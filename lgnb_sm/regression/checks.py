@@ -1,0 +1,111 @@
+"""Checks on a model as a whole: whether its pieces go together, and can be estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lgnb_sm.designs import CollinearityError, Design, Whitened
+from lgnb_sm.distributions import Distribution, Hurdle, Poisson, TwoPart, ZeroTruncated
+from lgnb_sm.effects.base import Effect
+from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.formulas.cells import MAX_COLUMNS
+from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.regression.naming import PREDICTORS
+
+
+def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[Effect]) -> None:
+    """Refuse, by name, the features that do not work together."""
+    flat = [effect.flat for effect in gaussian]
+    weighted = [f"{role}=" for role in ("weights", "var_weights") if role in sample.vectors]
+    if any(flat) and not all(flat):
+        raise ValueError(
+            "Absorbed effects cannot be combined with random or spatial ones. Write the absorbed "
+            "factor as C(f), or as (1 | f)."
+        )
+    if any(flat) and distribution.count is not distribution:
+        other = "dispersion=" if distribution.uniform is not distribution else distribution.label
+        raise ValueError(
+            f"Absorbed effects are not available with {other}. Write the factor as C(f), or as (1 | f)."
+        )
+    if weighted and not all(flat):
+        raise ValueError(
+            f"{weighted[0]} cannot be combined with random or spatial effects, whose variances "
+            "would depend on the weights' scale. Absorb the factor, or cluster by it."
+        )
+    for own, effect in zip(sample.effects, gaussian, strict=True):
+        plain = not (own.role or own.predictor or effect.flat or effect.links[0].size)
+        single = own.size == sample.vectors.get("freq_weights", np.ones(sample.y.size)).sum()
+        if plain and single and "sigma2" in distribution.count.dispersion:
+            raise ValueError(
+                f"(1 | {own.name}) has a level for each row, which is what the lognormal part of "
+                f"{distribution.count.label} already is. Remove the term."
+            )
+
+
+def enough_rows(nobs: int, distinct: int, sample: Sample) -> None:
+    sizes = [design.width for design in sample.designs]
+    if not all(sizes):
+        raise ValueError("A formula has no terms. For an intercept alone, write '~ 1'.")
+    if max(sizes) > MAX_COLUMNS:
+        raise ValueError(
+            f"The design has {max(sizes):,} columns, and the limit is {MAX_COLUMNS:,}. Remove "
+            "terms, or merge levels."
+        )
+    if nobs < sum(sizes) or distinct < max(sizes):
+        raise ValueError(
+            f"There are {sum(sizes)} coefficients but only {distinct} row(s). Remove terms, and "
+            "check that no column of labels or text is being used as a factor."
+        )
+
+
+def whitened(
+    designs: Sequence[Design], sample: Sample, distribution: Distribution
+) -> list[Whitened]:
+    found: list[Whitened] = []
+    for design, part, name in zip(designs, sample.parts, distribution.predictors, strict=True):
+        try:
+            found.append(design.whitened(sample.vectors.get("freq_weights")))
+        except CollinearityError as error:
+            others = columns.examples((part.names[j] for j in error.others), 8)
+            fault = (
+                f"collinear with {others}" if others else "zero in every row, so it is collinear"
+            )
+            where = f" of the {PREDICTORS[name].part} part" * bool(found)
+            raise ValueError(
+                f"Column {part.names[error.column]!r}{where} is {fault}, "
+                "and its coefficient cannot be estimated. Remove one of the terms involved."
+            ) from None
+    return found
+
+
+def whole_counts(sample: Sample) -> None:
+    columns.refuse(
+        sample.y != np.rint(sample.y),
+        f"The response {sample.response!r}",
+        "fractional (not a whole number)",
+        "For a rate, use the count as the response and pass its denominator as exposure=. For "
+        "flows and other amounts, fit poisson with method='quasi', a robust cov_type such as "
+        "'HC1', or weights= (PPML).",
+    )
+
+
+def response(distribution: Distribution, sample: Sample) -> None:
+    """Refuse outcomes that the distribution cannot describe."""
+    y, subject, zeros = sample.y, f"The response {sample.response!r}", distribution.uniform
+    if distribution != Poisson():
+        whole_counts(sample)
+    if isinstance(zeros, ZeroTruncated):
+        remedy = "A zero-truncated model allows no zeros: drop those rows, or fit a hurdle model."
+        columns.refuse(y == 0, subject, "zero", remedy)
+    if isinstance(zeros, Hurdle) and y.all():
+        raise ValueError(
+            f"{subject} has no zeros, so a hurdle cannot be estimated. If zeros cannot be "
+            "observed, use zero_truncated; otherwise fit the plain model."
+        )
+    if isinstance(zeros, ZeroTruncated | TwoPart) and y.max() == 1:
+        raise ValueError(
+            f"{subject} is never above 1, so the positive counts say nothing of a rate. "
+            "Model whether it is 1 with a logit."
+        )

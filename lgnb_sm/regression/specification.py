@@ -1,0 +1,271 @@
+"""A model and its rows: all that the fitters, the results and a saved file need to know of it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.discrete.discrete_model import CountModel
+
+from lgnb_sm._numeric import Array, quiet, spans
+from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.designs import Dense, Whitened
+from lgnb_sm.distributions import Distribution
+from lgnb_sm.effects.base import Effect
+from lgnb_sm.inference.algebra import flat
+from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.optimize import maximum
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inputs import options
+from lgnb_sm.inputs.new_rows import RowBuilder
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.priors import Priors
+from lgnb_sm.regression import absorption, checks, naming
+from lgnb_sm.regression.estimates import Fit
+
+
+class Specification(CountModel):
+    """A distribution, a sample and priors, as a statsmodels model.
+
+    ``facts`` holds what is known of the rows, and outlives them.
+    """
+
+    #: The methods of ``fit``, the default first.
+    methods: tuple[str, ...] = ("mle", "mh")
+
+    @one_at_a_time()
+    def adopt(
+        self,
+        distribution: Distribution,
+        sample: Sample,
+        priors: Priors | None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Become the model of this sample. With ``facts`` about them, its rows may be gone."""
+        self.distribution, self.priors, self.has_data = distribution, priors, sample.y.size > 0
+        self.sample, self.effects = sample, sample.effects
+        self.absorbs = any(effect.flat for effect in self.gaussian)
+        if facts is None:
+            checks.combination(distribution, sample, self.gaussian)
+            if self.absorbs:
+                self.sample, self.absorption = absorption.settled(sample)
+                self.effects, self.gaussian = self.sample.effects, self.absorption.system.effects
+        sample = self.sample
+        self.slices = spans(design.width for design in sample.designs)
+        self.k_coef = self.slices[-1].stop
+        self.param_names, self.terms = naming.parameters(distribution, sample, self.gaussian)
+        self.freq_weights = sample.vectors.get("freq_weights")
+        self.facts = dict(facts or self._measure())
+        self.nobs, self.n_rows = self.facts["nobs"], self.facts["n_rows"]
+        self.largest, self.fractional = self.facts["largest"], self.facts["fractional"]
+        self._as_statsmodels()
+
+    def _measure(self) -> dict[str, Any]:
+        y, weights = self.sample.y, self.freq_weights
+        nobs = y.size if weights is None else round(weights.sum())
+        checks.response(self.distribution, self.sample)
+        checks.enough_rows(nobs, y.size, self.sample)
+        rank, exact = flat.rank(self.absorption.system) if self.absorbs else (0, True)
+        return {
+            "nobs": nobs,
+            "n_rows": y.size,
+            "largest": float(y.max()),
+            "fractional": bool((y != np.rint(y)).any()),
+            "constants": [None if self.absorbs else part.constant for part in self.whitened],
+            "absorbed": rank,
+            "absorbed_exactly": exact,
+        }
+
+    def _as_statsmodels(self) -> None:
+        """Set what statsmodels and the packages around it expect of a model."""
+        sample, part, design = self.sample, self.sample.parts[0], self.sample.designs[0]
+        written = self.has_data and isinstance(design, Dense)
+        endog, index = sample.y if self.has_data else np.zeros(1), sample.index
+        exog = design.columns() if written else np.zeros((endog.size, 1))
+        if index is not None:
+            index = index if self.has_data else pd.RangeIndex(1)
+            endog = pd.Series(endog, index, name=sample.response, copy=False)
+            exog = pd.DataFrame(exog, index, part.names[: exog.shape[1]], copy=False)
+        CountModel.__init__(self, endog, exog, missing="none", check_rank=False, hasconst=False)
+        self.data.xnames, self.data.ynames = self.param_names, sample.response
+        constants = sum(c is not None for c in self.facts["constants"]) + self.absorbs
+        self.k_constant = self.data.k_constant = int(self.facts["constants"][0] is not None)
+        self.k_extra = len(self.param_names) - self.k_coef
+        self.df_model = self.k_coef + self.facts["absorbed"] - constants
+        self.df_resid = self.nobs - self.k_coef - self.facts["absorbed"]
+        if "offset" in sample.vectors:
+            self.offset = sample.vectors["offset"]
+        if "exposure" in sample.vectors:
+            self.exposure = np.log(sample.vectors["exposure"])
+        if part.formula is not None:
+            self.formula = self.data.formula = sample.text
+            self.data.frame = None if sample.frame is None else sample.frame.set_axis(sample.index)
+            if part.formula.usable:
+                self.data.design_info = self.data.model_spec = part.formula.spec
+        if not self.has_data:
+            self.endog = self.exog = None
+        elif not written:
+            del self.exog
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The mean's design. One that holds factors as codes is written out on first use."""
+        return self.sample.designs[0].columns()
+
+    def on(self, sample: Sample, facts: Mapping[str, Any] | None = None) -> Self:
+        """The same model for other rows."""
+        other = object.__new__(type(self))
+        other.methods = self.methods
+        other.adopt(self.distribution, sample, self.priors, facts)
+        return other
+
+    def with_priors(self, priors: Priors) -> Self:
+        """The same model with other priors. It shares the rows and what was computed from them."""
+        other = object.__new__(type(self))
+        stale = ("gaussian", "rows", "likelihood") if self.effects else ()
+        other.__dict__.update(
+            {k: v for k, v in vars(self).items() if k not in stale}, priors=priors
+        )
+        return other
+
+    def without_data(self) -> Self:
+        """A copy that can predict for new rows, and holds none of the old ones."""
+        sample = self.sample.without_rows() if self.has_data else self.sample
+        return self.on(sample, self.facts | {"fingerprint": self.fingerprint})
+
+    def require_data(self) -> None:
+        if not self.has_data:
+            raise ValueError("This needs the rows of the fit, which remove_data() discarded.")
+
+    def compare_priors(self, fit: Fit) -> pd.DataFrame:
+        """A posterior's coefficients beside those of a fit under the unit-free priors."""
+        raise NotImplementedError
+
+    @cached_property
+    def gaussian(self) -> list[Effect]:
+        """The mathematics of each of ``effects``."""
+        return [effect.effect(self.priors or Priors()) for effect in self.effects]
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether there are effects with a distribution."""
+        return bool(self.effects) and not self.absorbs
+
+    @cached_property
+    def absorption(self) -> absorption.Absorption:
+        return absorption.of(self.sample)
+
+    @cached_property
+    @quiet
+    def whitened(self) -> list[Whitened]:
+        self.require_data()
+        designs = [Dense(self.absorption.residual)] if self.absorbs else self.sample.designs
+        return checks.whitened(designs, self.sample, self.distribution)
+
+    @cached_property
+    def transform(self) -> Array:
+        """From the parameters of ``likelihood`` to the user's."""
+        identity = np.eye(len(self.distribution.dispersion))
+        return linalg.block_diag(*(part.transform for part in self.whitened), identity)
+
+    @property
+    def constant(self) -> Array:
+        """The mean's coefficients that give a column of ones; zeros if none do."""
+        found = self.facts["constants"][0]
+        return np.zeros(self.slices[0].stop) if found is None else found
+
+    @property
+    def whitened_constant(self) -> Array:
+        """The same coefficients in the coordinates of ``likelihood``."""
+        return np.linalg.solve(self.whitened[0].transform, self.constant)
+
+    @cached_property
+    def rows(self) -> Rows:
+        self.require_data()
+        terms = tuple(
+            own.term(effect) for own, effect in zip(self.effects, self.gaussian, strict=True)
+        )
+        return Rows(tuple(self.sample.designs), self.sample.total_offset, terms, self.sample.index)
+
+    @cached_property
+    def case_weights(self) -> Array:
+        """How much each row counts in a mean: its frequency, times its sampling weight."""
+        self.require_data()
+        found = np.ones(self.n_rows) if self.freq_weights is None else self.freq_weights
+        found = found * self.sample.vectors.get("weights", 1)
+        return found * (self.nobs / found.sum()) if "weights" in self.sample.vectors else found
+
+    @property
+    def has_likelihood(self) -> bool:
+        """False if the likelihood is only a device for the estimates."""
+        return not (self.fractional or "weights" in self.sample.sources)
+
+    @property
+    def outcome_scale(self) -> float:
+        """What ``likelihood`` multiplies the outcome by, so that its units never matter."""
+        return float(10 / self.sample.y.mean()) if self.fractional else 1.0
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """On whitened designs, where the fitters work."""
+        designs, vectors = tuple(part.design for part in self.whitened), self.sample.vectors
+        y, offset, weights = self.sample.y, self.rows.offset, self.freq_weights
+        if self.fractional:
+            y, offset = y * self.outcome_scale, offset + np.log(self.outcome_scale)
+        if "weights" in vectors or "var_weights" in vectors:
+            weights = self.case_weights * vectors.get("var_weights", 1)
+        made = Likelihood(
+            y, designs, offset, weights, distribution=self.distribution, terms=self.rows.terms
+        )
+        if self.absorbs:
+            vars(made)["system"] = self.absorption.system
+        return made
+
+    @cached_property
+    def maximum(self) -> Optimum:
+        """The maximum of ``likelihood``."""
+        return maximum.fit(self.likelihood)
+
+    @cached_property
+    def plain_maximum(self) -> Optimum:
+        """The maximum without any effects."""
+        return maximum.fit(self.likelihood.without_effects) if self.effects else self.maximum
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for models of the same counts, weights and row labels."""
+        if not self.has_data:
+            return self.facts["fingerprint"]
+        index = pd.RangeIndex(self.n_rows) if self.sample.index is None else self.sample.index
+        labels = pd.util.hash_pandas_object(index).to_numpy()
+        parts = self.sample.y, self.likelihood.frequencies, labels
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    @one_at_a_time()
+    def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
+        """The rows that ``predict`` was asked about."""
+        roles = [naming.PREDICTORS[name].role for name in self.distribution.predictors]
+        valid = ["exposure", "offset", *(e.role for e in self.effects if e.role), *roles[1:]]
+        options.known(columns, [*valid, "effects"], "predict")
+        given = {role: value for role, value in columns.items() if value is not None}
+        how = options.one_of(
+            "effects", given.pop("effects", "conditional"), ("conditional", "marginal", "zero")
+        )
+        if self.absorbs and how != "conditional":
+            raise ValueError(
+                f"effects={how!r} is not defined with absorbed effects, which have no distribution "
+                "and hold the intercept. For that, fit (1 | g) instead."
+            )
+        builder = RowBuilder(
+            self.sample, self.gaussian, roles, self.rows if self.has_data else None
+        )
+        if exog is not None:
+            return builder.build(exog, transform, given, how)
+        rows = builder.of_fit(self.rows, given) if given else self.rows
+        return rows if how == "conditional" else rows.with_effects(how)

@@ -1,0 +1,270 @@
+"""How the designs change when one covariate does: the questions that marginal effects answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.designs import Dense
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.specification import Specification
+
+MAX_ENTRIES = 10**8
+
+#: For each design, the columns that change and what is added to them.
+Shift = list[tuple[list[int], Array]]
+
+
+class Contrast(NamedTuple):
+    """A change from ``low`` to ``high``; or, without ``low``, the slope along ``high`` at ``x``."""
+
+    name: str
+    high: Shift
+    low: Shift | None = None
+    x: Array | None = None
+    span: float = 1  # the units of the covariate between low and high
+
+
+def _median(values: Array, weights: Array) -> float:
+    """The median of values that are each repeated a whole number of times."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]
+    return float(values[order[middle]].mean())
+
+
+class Covariates:
+    """The point or rows where effects are evaluated, and the contrasts there.
+
+    A variable is tangled if it is in several terms, in an interaction or spline, or a factor
+    without a base level. Its columns cannot move one at a time, so it is moved in the data and
+    the designs are built again.
+    """
+
+    def __init__(self, model: Specification, at: str, atexog: dict[Any, float] | None) -> None:
+        self.model, self.at, self.parts = model, at, model.sample.parts
+        if model.absorbs and self.single:
+            raise ValueError(
+                f"With absorbed effects there is no point at={at!r}. Use at='overall'."
+            )
+        if model.n_rows * model.k_coef > MAX_ENTRIES and not all(
+            isinstance(d, Dense) for d in model.rows.designs
+        ):
+            raise ValueError(
+                f"Marginal effects write the factors out, which is limited to {MAX_ENTRIES:,} "
+                "entries. Use rate_ratios(), or absorb the large factors."
+            )
+        self.seen = tuple(design.columns() for design in model.rows.designs)
+        self.weights = model.case_weights
+        self.formulas = [part.formula for part in self.parts if part.formula]
+        self.frame = self.observed = (
+            pd.DataFrame() if model.sample.frame is None else model.sample.frame
+        )
+        self.tangled = self._tangled()
+        self.held, designs = self._held(atexog or {}), self.seen
+        if self.tangled:
+            self.frame = self.frame.assign(**{name: self._set(name) for name in self.tangled})
+            designs = tuple(map(self._design, range(len(self.parts))))
+            if any(np.isnan(design).any() for design in designs):
+                raise ValueError(
+                    "The model gives no prediction at this point, which is in an empty cell or "
+                    "outside a term's bins. Change at= or atexog=."
+                )
+        self.designs = tuple(map(self._placed, designs, self.parts))
+        self.rows: Rows = replace(model.rows, designs=tuple(map(Dense, self.designs)))
+        if self.single:
+            exposure = self._middle(
+                np.exp(model.rows.offset), "median" if at == "median" else "mean"
+            )
+            self.rows = Rows(self.rows.designs, np.log(exposure))
+
+    @property
+    def single(self) -> bool:
+        return self.at not in ("overall", "all")
+
+    def _design(self, i: int, /, **values: Any) -> Array:
+        """One part's design at the evaluation point, with other values for some variables."""
+        placed = [
+            name
+            for name in self.tangled
+            if name in self.held or (self.single and self._levels(name) is None)
+        ]
+        moved = {name: self.frame[name].to_numpy() for name in placed} | values
+        formula = self.formulas[i]
+        if set(moved).isdisjoint(formula.kinds):
+            return self.seen[i]
+        return formula.matrix(self.observed, moved)
+
+    def _terms(self) -> Iterator[tuple[int, Any, set[str]]]:
+        for i, formula in enumerate(self.formulas):
+            for term in formula.terms:
+                yield i, term, formula.variables_of(term)
+
+    def _has_base(self, i: int, term: Any) -> bool:
+        """Whether a factor is coded by dummies that leave one level out."""
+        columns = self.seen[i][:, term.columns]
+        return bool(np.isin(columns, (0, 1)).all() and not columns.any(axis=1).all())
+
+    def _tangled(self) -> list[str]:
+        homes: dict[str, set[str]] = {}
+        knotted: set[str] = set()
+        for i, term, variables in self._terms():
+            if term.categorical:
+                separable = len(variables) != 1 or self._has_base(i, term)
+            else:
+                separable = len(term.columns) == 1
+            if len(term.codes) > 1 or not separable:
+                knotted |= variables
+            for name in sorted(variables):
+                homes.setdefault(name, set()).add(term.name)
+        knotted |= {name for name, terms in homes.items() if len(terms) > 1}
+        while (
+            more := {v for *_, shared in self._terms() if shared & knotted for v in shared}
+            - knotted
+        ):
+            knotted |= more
+        return [name for name in homes if name in knotted]
+
+    def _levels(self, name: str) -> list[Any] | None:
+        """A variable's levels, the base first, if it is a factor."""
+        column = self.observed[name]
+        if column.dtype == "category":
+            return list(column.cat.categories)
+        marks = (f"C({name})", f"C({name},", f"C(Q({name!r})", f'C(Q("{name}")')
+        coded = any(code.startswith(marks) for _, term, _ in self._terms() for code in term.codes)
+        flag = any(name in formula.plan.flags for formula in self.formulas)
+        if flag and not coded and column.dtype.kind in "if" and column.dropna().isin((0, 1)).all():
+            return [0, 1]
+        return (
+            sorted(column.dropna().unique().tolist())
+            if coded or column.dtype.kind not in "if"
+            else None
+        )
+
+    def _held(self, atexog: dict[Any, float]) -> dict[str, float]:
+        names, held = self.model.param_names[: self.model.slices[0].stop], {}
+        for key, value in atexog.items():
+            name = names[key] if isinstance(key, int | np.integer) and key < len(names) else key
+            if name not in self.tangled and not any(name in part.names for part in self.parts):
+                raise ValueError(f"atexog has the unknown key {key!r}. Use one of {names}.")
+            held[name] = value
+        return held
+
+    def _middle(self, values: Array, how: str) -> Array:
+        """One row of means, medians or zeros."""
+        if how != "median":
+            return np.average(values, axis=0, weights=self.weights)[None] * (how == "mean")
+        medians = [_median(column, self.weights) for column in values.reshape(len(values), -1).T]
+        return np.reshape(medians, (1, *values.shape[1:]))
+
+    def _set(self, name: str) -> Any:
+        """A tangled variable at the evaluation point. Factors keep their observed shares."""
+        if name in self.held:
+            return self.held[name]
+        if self.single and self._levels(name) is None:
+            values = self.frame[name].to_numpy(float)
+            present = ~np.isnan(values)  # a term such as x.fillna(0) keeps rows that lack x
+            if self.at == "median":
+                return _median(values[present], self.weights[present])
+            return np.average(values[present], weights=self.weights[present]) * (self.at == "mean")
+        return self.frame[name]
+
+    def _reduced(self, values: Array) -> Array:
+        return self._middle(values, "mean") if self.single else values
+
+    def _free(self, i: int) -> list[int]:
+        """The columns of a design that vary and belong to no tangled variable."""
+        taken = {
+            j
+            for k, t, names in self._terms()
+            if k == i and names & set(self.tangled)
+            for j in t.columns
+        }
+        varying = np.ptp(self.seen[i], axis=0) > 0
+        return [int(j) for j in np.flatnonzero(varying) if j not in taken]
+
+    def _placed(self, design: Array, part: Any) -> Array:
+        free = self._free(next(i for i, other in enumerate(self.parts) if other is part))
+        placed = self._reduced(design).copy() if self.single or self.held else design
+        if self.single:
+            placed[:, free] = self._middle(design[:, free], self.at)
+        for j in free:
+            if part.names[j] in self.held:
+                placed[:, j] = self.held[part.names[j]]
+        return placed
+
+    def _rebuilt(self, name: str, value: Any) -> Shift:
+        """The shift that gives a tangled variable this value."""
+        shift = []
+        for i in range(len(self.parts)):
+            at = [j for k, t, names in self._terms() if k == i and name in names for j in t.columns]
+            moved = self._reduced(self._design(i, **{name: value})[:, at])
+            shift.append((at, moved - self.designs[i][:, at]))
+        return shift
+
+    def _of_variable(self, name: str, dummy: bool | None, count: bool) -> Iterator[Contrast]:
+        if (levels := self._levels(name)) is not None:
+            base = self._rebuilt(name, levels[0])
+            for level in levels[1:]:
+                yield Contrast(f"{name}[T.{level}]", self._rebuilt(name, level), base)
+            return
+        x, seen = self.frame[name].to_numpy(float), self.observed[name].to_numpy(float)
+        seen, absent = seen[~np.isnan(seen)], np.isnan(x)
+        if dummy and np.isin(seen, (0, 1)).all():
+            yield Contrast(name, self._rebuilt(name, 1.0), self._rebuilt(name, 0.0))
+            return
+        if count and (seen % 1 == 0).all():
+            yield Contrast(name, self._rebuilt(name, x + 1), self._rebuilt(name, x - 1), span=2)
+            return
+        # Splines refuse values outside the range that they saw.
+        step = 1e-6 * np.where(x == 0, seen.std(), np.minimum(np.abs(x), seen.std()))
+        up, down = (
+            np.minimum(x + step, max(seen.max(), np.nanmax(x))),
+            np.maximum(x - step, min(seen.min(), np.nanmin(x))),
+        )
+        width = self._reduced(np.where(absent, 1, up - down)[:, None])
+        pairs = zip(self._rebuilt(name, up), self._rebuilt(name, down), strict=True)
+        slopes = []
+        for design, ((at, above), (_, below)) in zip(self.seen, pairs, strict=True):
+            jumps = np.abs(above - below) > 1e-3 * np.ptp(design[:, at], axis=0)  # as in I(x > 0)
+            slopes.append((at, np.where(jumps, 0, above - below) / width))
+        yield Contrast(name, slopes, x=self._reduced(np.where(absent, 0, x)))
+
+    def _of_column(self, name: str, dummy: bool | None, count: bool) -> Contrast:
+        homes = {
+            i: part.names.index(name) for i, part in enumerate(self.parts) if name in part.names
+        }
+        factors = {
+            (i, j): t.columns for i, t, _ in self._terms() if t.categorical for j in t.columns
+        }
+        (i, j), designs = next(iter(homes.items())), self.designs
+        seen = self.seen[i][:, j]
+
+        def shift(value: float, replacing: bool) -> Shift:
+            """Add to the column; or set it, and clear the other columns of its factor."""
+            parts: Shift = [([], np.empty((1, 0)))] * len(designs)
+            for k, column in homes.items():
+                at = factors.get((k, column), [column]) if replacing else [column]
+                target = value * np.equal(at, column)[None]
+                parts[k] = at, target - designs[k][:, at] if replacing else target
+            return parts
+
+        if (binary := np.isin(seen, (0, 1)).all()) and (
+            dummy or (dummy is None and (i, j) in factors)
+        ):
+            return Contrast(name, shift(1, True), shift(0, True))
+        if count and not binary and (seen % 1 == 0).all():
+            return Contrast(name, shift(1, False), shift(-1, False), span=2)
+        return Contrast(name, shift(1, False), x=designs[i][:, j])
+
+    def contrasts(self, dummy: bool | None, count: bool) -> Iterator[Contrast]:
+        names = [part.names[j] for i, part in enumerate(self.parts) for j in self._free(i)]
+        for name in dict.fromkeys(names):
+            yield self._of_column(name, dummy, count)
+        for name in self.tangled:
+            yield from self._of_variable(name, dummy, count)

@@ -1,0 +1,82 @@
+"""The distribution of new counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results.prediction.predictive import Predictive
+
+
+class CountDistribution:
+    """The distribution of each row's count, with the methods of a frozen SciPy distribution.
+
+    For a posterior fit it is the posterior predictive distribution.
+    """
+
+    def __init__(self, moments: Predictive, mixture: Predictive, rows: Rows) -> None:
+        self._moments, self._mixture, self._rows = moments, mixture, rows
+
+    def _apply(
+        self, method: Callable[[Rows, Array], Array], x: Any, inside: Array, outside: Any
+    ) -> Array:
+        """Broadcast ``x`` against the rows, and use ``outside`` where it is out of range."""
+        x, row, inside = np.broadcast_arrays(
+            x, self._rows.filled(np.arange(len(self._rows))), inside
+        )
+        values = np.where(np.isnan(row) | np.isnan(x), np.nan, outside)
+        chosen = inside & ~np.isnan(row)
+        values[chosen] = method(self._rows.take(row[chosen].astype(int)), x[chosen])
+        return values
+
+    def pmf(self, k: Any) -> Array:
+        k = np.asarray(k, float)
+        return self._apply(self._mixture.pmf, k, np.isfinite(k) & (k >= 0) & (k == np.floor(k)), 0)
+
+    @quiet
+    def logpmf(self, k: Any) -> Array:
+        return np.log(self.pmf(k))
+
+    def sf(self, k: Any) -> Array:
+        k = np.floor(np.asarray(k, float))
+        return self._apply(self._mixture.sf, k, np.isfinite(k) & (k >= 0), 1.0 * (k < 0))
+
+    def cdf(self, k: Any) -> Array:
+        return 1 - self.sf(k)
+
+    def ppf(self, q: Any) -> Array:
+        q = np.asarray(q, float)
+        edge = np.select([q == 0, q == 1], [-1, np.inf], np.nan)
+        return self._apply(self._mixture.quantile, q, (q > 0) & (q < 1), edge)
+
+    def isf(self, q: Any) -> Array:
+        return self.ppf(1 - np.asarray(q, float))
+
+    def median(self) -> Array:
+        return self.ppf(0.5)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        return self.ppf(0.5 - confidence / 2), self.ppf(0.5 + confidence / 2)
+
+    def mean(self) -> Array:
+        return self._rows.filled(self._moments.mean(self._rows))
+
+    def var(self) -> Array:
+        return self._rows.filled(self._moments.variance(self._rows))
+
+    def std(self) -> Array:
+        return np.sqrt(self.var())
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
+        """Random counts; as in SciPy, the last axis of ``size`` runs over the rows."""
+        count = self._rows.filled(self._rows.offset).size
+        shape = (count,) if size is None else tuple(np.atleast_1d(size))
+        if count > 1 and shape[-1] != count:
+            raise ValueError(f"size must end in the number of rows, as in ({shape[0]}, {count}).")
+        rng = np.random.default_rng(random_state)
+        drawn = self._moments.simulate(rng, self._rows, int(np.prod(shape)) // count)
+        return self._rows.filled(drawn.T).T.reshape(shape)

@@ -1,0 +1,88 @@
+"""What effects add to the linear predictors of any rows: known levels, and unseen ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, spans
+from lgnb_sm.effects.base import Term
+from lgnb_sm.inference.algebra import prior_factor
+from lgnb_sm.inputs.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class EffectDraws:
+    """The vector of all effects, and their ``theta``, with a row for each draw or estimate."""
+
+    values: Array
+    theta: Array
+    _known: dict[tuple[int, bool], tuple[object, Array, Array]] = field(
+        default_factory=dict, init=False
+    )
+
+    def take(self, draws: Array) -> EffectDraws:
+        return EffectDraws(self.values[draws], self.theta[draws])
+
+    def by_term(self, terms: tuple[Term, ...]) -> Iterator[tuple[Term, Array, Array]]:
+        """Each term with its values, shaped (draw, level, value), and its ``theta``."""
+        effects = [term.effect for term in terms]
+        places, parameters = (
+            spans(e.size * e.width for e in effects),
+            spans(len(e.names) for e in effects),
+        )
+        for term, at, own in zip(terms, places, parameters, strict=True):
+            shape = len(self.values), term.effect.size, term.effect.width
+            yield term, self.values[:, at].reshape(shape), self.theta[:, own]
+
+    def _unseen(
+        self, term: Term, values: Array, theta: Array, marginal: bool
+    ) -> tuple[Array, Array]:
+        """The means, and the variances at unit scale, of the levels that are integrated out."""
+        key, effect = (id(term.effect), marginal), term.effect
+        if key not in self._known or self._known[key][0] is not term.places:
+            if marginal or term.places is None:
+                mean, variance = np.zeros((1, 1)), prior_factor.variances(effect, theta)
+            else:
+                forecasts = (effect.forecast(row, term.places) for row in theta)
+                pairs = zip(forecasts, values[..., 0], strict=True)
+                found = [((u[f.neighbours] * f.weights).sum(axis=1), f.variance) for f, u in pairs]
+                mean, variance = np.swapaxes(found, 0, 1)
+            self._known[key] = term.places, mean, variance
+        return self._known[key][1:]
+
+    def add(self, linear: list[Array], rows: Rows) -> dict[int, Array]:
+        """Add the effects' means in place. Returns the variance that each predictor has left."""
+        left: dict[int, Array] = {}
+        for term, values, theta in self.by_term(rows.terms):
+            k, x, codes = term.predictor, term.multipliers, term.codes
+            known = (codes >= 0) & (not rows.marginal)
+            linear[k] += np.einsum("drj,rj->dr", values[:, codes * known], x * known[:, None])
+            if known.all():
+                continue
+            mean, variance = self._unseen(term, values, theta, rows.marginal)
+            # Without places, all unseen levels are alike.
+            at = np.maximum(codes if rows.marginal or term.places is None else -1 - codes, 0)
+            linear[k] += mean.take(at, axis=1, mode="clip") * x[:, 0] * ~known
+            scale = np.square(x @ term.effect.loading(theta)).sum(axis=-1)
+            left[k] = left.get(k, 0) + variance[:, at] * scale * ~known
+        return left
+
+    def simulate(self, rng: np.random.Generator, linear: list[Array], rows: Rows) -> None:
+        """Add the effects in place, with a draw for each level that is integrated out."""
+        for term, values, theta in self.by_term(rows.terms):
+            effect, count = term.effect, max(-term.codes.min(), 0)
+            if rows.marginal:
+                values = prior_factor.draw(rng, effect, theta)
+            if count:
+                places = np.empty((count, 0)) if term.places is None else term.places
+                new = [
+                    effect.draw_unseen(rng, *pair, places)
+                    for pair in zip(theta, values, strict=True)
+                ]
+                values = np.concatenate([values, np.array(new)[:, ::-1]], axis=1)
+            linear[term.predictor] += np.einsum(
+                "drj,rj->dr", values[:, term.codes], term.multipliers
+            )

@@ -1,0 +1,70 @@
+"""What can be predicted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.distributions import Counts, Distribution
+from lgnb_sm.results.prediction.predictive import RowFunction
+
+WHICH = (
+    "mean",
+    "var",
+    "linear",
+    "prob",
+    "prob-zero",
+    "mean-main",
+    "mean-nonzero",
+    "prob-main",
+    "prob-structural",
+)
+
+
+def check_level(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def counts_asked(y_values: Any, largest: float) -> Array:
+    """The counts to give probabilities for: by default, zero to the largest one seen."""
+    if y_values is None:
+        if largest > 10_000:
+            raise ValueError(
+                f"The largest count is {largest:.0f}, too many to list. Choose some with y_values=."
+            )
+        return np.arange(int(largest) + 1)
+    values = np.atleast_1d(np.asarray(y_values, float))
+    if values.ndim > 1 or not (np.isfinite(values) & (values >= 0) & (values == values // 1)).all():
+        raise ValueError("y_values must be a list of whole numbers, none negative.")
+    return values.astype(np.int64)
+
+
+def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFunction:
+    """What ``predict`` computes under one parameter vector."""
+    if which not in WHICH:
+        raise ValueError(f"which must be one of {', '.join(map(repr, WHICH))}, not {which!r}.")
+
+    asked = [] if counts is None else counts.tolist()
+
+    def probability(count: float, v: list[Array]) -> Array:
+        return np.exp(d.logpmf(Counts(count), *v))
+
+    def mean_nonzero(v: list[Array]) -> Array:
+        return np.exp(v[0] - d.count.log_positive(*d.of_count(*v)))
+
+    functions: dict[str, Callable[[list[Array]], Array]] = {
+        "mean": lambda v: d.mean(*v),
+        "var": lambda v: d.variance(*v),
+        "linear": lambda v: v[0],
+        "prob": lambda v: np.array([probability(count, v) for count in asked]),
+        "prob-zero": lambda v: probability(0, v),
+        "mean-main": lambda v: np.exp(v[0]),
+        "mean-nonzero": mean_nonzero,
+        "prob-main": lambda v: 1 - d.structural_zero(*v),
+        "prob-structural": lambda v: d.structural_zero(*v),
+    }
+    return lambda _, v: functions[which](v)

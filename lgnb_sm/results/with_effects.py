@@ -1,0 +1,50 @@
+"""The methods of results that concern random, spatial and absorbed effects."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.results import random_effects
+from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.plots import effects as effect_plots
+from lgnb_sm.results.prediction import quantities
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class WithEffects(Fitted):
+    def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each level's effect: its estimate (``mean``), ``sd`` and interval.
+
+        With several kinds of effect, the index has a first level that says which.
+        """
+        if not self.model.is_mixed:
+            raise AttributeError(
+                "random_effects needs a term such as (1 | g), spatial= or groups=."
+            )
+        quantities.check_level(alpha)
+        return random_effects.table(self.model, self._described_effects(alpha))
+
+    random_effects = property(get_random_effects)
+
+    def _described_effects(self, alpha: float) -> Array:
+        raise NotImplementedError
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """Each absorbed factor's intercepts. Every factor after the first has a level at zero."""
+        if not self.model.absorbs or (modes := self._fit.modes) is None:
+            raise AttributeError("absorbed_effects needs a formula such as 'y ~ x | firm'.")
+        found = random_effects.by_value(self.model)
+        return {
+            name: pd.Series(modes.values[at], labels, name=name, copy=True)
+            for name, labels, at in found
+        }
+
+    def plot_random_effects(self, alpha: float = 0.05) -> Figure:
+        """A caterpillar plot: each level's effect and interval, in rising order."""
+        return effect_plots.caterpillar(self.model, self.get_random_effects(alpha), alpha)

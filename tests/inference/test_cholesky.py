@@ -1,0 +1,75 @@
+"""Every factorisation against dense linear algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from lgnb_sm.effects.areas import Conditional
+from lgnb_sm.effects.base import Term
+from lgnb_sm.effects.groups import Slopes
+from lgnb_sm.inference.algebra import cholesky, elimination
+from lgnb_sm.inference.algebra.system import EffectSystem
+from lgnb_sm.priors import Gamma
+
+pytestmark = pytest.mark.usefixtures("quiet_numpy")
+
+
+def system_of(rng, widths, linked, rows=120):
+    terms = []
+    for j, width in enumerate(widths):
+        size = int(rng.integers(3, 90 if j == 0 else 30))
+        effect = Slopes(size, list("abc"[:width]), np.triu(rng.normal(size=(width, width))))
+        codes, columns = rng.integers(size, size=rows), rng.normal(size=(rows, width))
+        terms.append(Term(effect, j % 2, codes, columns))
+    if linked:
+        line = sparse.diags_array([np.ones(99)] * 2, offsets=[1, -1]).tocsr()
+        terms.append(Term(Conditional(line, Gamma()), 0, rng.integers(100, size=rows)))
+    return EffectSystem(terms)
+
+
+def factorisations(system):
+    pattern = system.size, system.rows, system.columns
+    yield system.cholesky
+    yield from (kind(*pattern) for kind in (cholesky.Banded, cholesky.Full, cholesky.General))
+    for section in elimination.sections(system.effects) * (len(system.effects) > 1):
+        yield elimination.Bordered(*pattern, section)
+        if section.width:
+            yield elimination.Eliminated(*pattern, section)
+
+
+@given(st.integers(0, 999), st.lists(st.integers(1, 3), min_size=1, max_size=3), st.booleans())
+def test_factors_solves_and_inverses(seed, widths, linked):
+    rng = np.random.default_rng(seed)
+    system = system_of(rng, widths, linked)
+    prior, identity = system.prior(rng.normal(size=(2, system.k_params))), np.eye(system.size)
+    weight = {
+        (0, 0): rng.uniform(1, 2, 120),
+        (1, 1): rng.uniform(1, 2, 120),
+        (0, 1): rng.random(120),
+    }
+    entries = system.precision(prior, system.information(lambda *key: weight[key])[None])
+    one = type(prior)([part[:1] for part in prior.loadings], prior.entries[:1], prior.log_det[:1])
+    designs = {
+        k: z.toarray() @ system.load(one, identity[None])[0] for k, z in system.designs.items()
+    }
+    dense = system.pull(one._replace(entries=one.entries.repeat(system.size, 0)), identity)
+    assert one.log_det[0] == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-8)
+    for a, first in designs.items():
+        for b, second in designs.items():
+            dense += (first.T * weight[min(a, b), max(a, b)]) @ second
+    inverse, right = np.linalg.inv(dense), rng.normal(size=(2, system.size, 3))
+    for pattern in factorisations(system):
+        root = pattern.factor(entries[::-1])
+        root.adopt(pattern.factor(entries), np.array([True, False]))
+        assert_allclose(root.log_det, np.linalg.slogdet(dense)[1])
+        assert_allclose(root.solve(right), inverse @ right, atol=1e-8)
+        half = root.forward(right)[0]
+        assert_allclose(half.T @ half, right[0].T @ inverse @ right[0], atol=1e-8)
+        selected = pattern.factor(entries[:1]).inverse()
+        assert_allclose(selected, inverse[system.rows, system.columns], atol=1e-8)
+        assert np.isnan(pattern.factor(-entries[:1]).log_det).all()
+    leverage = system.row_covariances(one, selected)[0, 0]
+    assert_allclose(leverage, np.einsum("ij,jk,ik->i", designs[0], inverse, designs[0]), atol=1e-8)
