@@ -51,7 +51,7 @@ def tariff(rows=1_000_000, levels=(500, 200, 50, 20, 10), seed=5):
     codes = [rng.integers(k, size=rows) for k in levels]
     columns = {f"f{j}": pd.Categorical(c) for j, c in enumerate(codes)}
     years = rng.uniform(0.1, 1, rows)
-    effects = sum(rng.normal(0, 0.2, k)[c] for k, c in zip(levels, codes))
+    effects = sum(rng.normal(0, 0.2, k)[c] for k, c in zip(levels, codes, strict=True))
     formula, frame = _finish(
         rng, columns | {"years": years}, np.log(0.2 * years) + effects, 5, r=1.5
     )
@@ -59,7 +59,7 @@ def tariff(rows=1_000_000, levels=(500, 200, 50, 20, 10), seed=5):
 
 
 def awkward(seed):
-    """A small problem with few informative rows or a large dispersion. Seeds 0 to 59 are the set."""
+    """A small problem with few informative rows or a large dispersion. The set is seeds 0-59."""
     rng = np.random.default_rng([6, seed])
     rows, covariates = rng.choice([15, 30, 60, 150]), rng.choice([1, 2, 4])
     noise = rng.normal(0, rng.choice([0, 0.5, 1.5]), rows)
@@ -68,7 +68,7 @@ def awkward(seed):
 
 
 def table(rows=2_000, columns=500, rank=5, seed=7):
-    """Returns a matrix of mostly zero counts and its true log-means, of low rank beside two margins."""
+    """Mostly zero counts and their true log-means, of low rank beside two margins."""
     rng = np.random.default_rng(seed)
     pattern = rng.standard_normal((rows, rank)) @ rng.normal(0, 0.8 / rank**0.5, (rank, columns))
     log_mean = rng.normal(0, 0.4, (rows, 1)) + rng.normal(-1, 1, columns) + pattern

@@ -95,7 +95,7 @@ class Slopes(Effect):
         return [(0.0, np.inf)] * self.width + [(-1.0, 1.0)] * (len(self.names) - self.width)
 
     def log_prior(self, theta: Array) -> Array:
-        """``prior`` for each variance, and Lewandowski, Kurowicka and Joe's for the correlations."""
+        """``prior`` for each variance, and the LKJ prior for the correlations."""
         log_sd, row = np.log(np.linalg.norm(self._factor(theta), axis=-1)), np.arange(self.width)
         log_cosine = np.log(theta[..., : self.width]) - log_sd
         by_row = self.prior.of_log(-2 * log_sd)[0] - row * log_sd

@@ -27,7 +27,8 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
     if any(flat) and distribution.count is not distribution:
         other = "dispersion=" if distribution.uniform is not distribution else distribution.label
         raise ValueError(
-            f"Absorbed effects are not available with {other}. Write the factor as C(f), or as (1 | f)."
+            f"Absorbed effects are not available with {other}. Write the factor as C(f), or "
+            "as (1 | f)."
         )
     if weighted and not all(flat):
         raise ValueError(

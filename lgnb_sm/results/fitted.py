@@ -175,7 +175,7 @@ class Fitted(LikelihoodModelResults):
 
     @cached_property
     def llf(self) -> float:
-        """The log-likelihood at the estimate, with random effects and any lognormal part integrated out."""
+        """The log-likelihood at the estimate, with random and lognormal effects integrated out."""
         return self._fit.details["llf"] if self.model.is_mixed else self.llf_conditional
 
     @cached_property

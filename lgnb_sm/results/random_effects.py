@@ -13,7 +13,7 @@ from lgnb_sm.regression.specification import Specification
 
 
 def by_value(model: Specification) -> Iterator[tuple[str, pd.Index, slice]]:
-    """Each kind of value that levels have: its name, their labels, and its places among all effects."""
+    """Each kind of value that levels have: its name, their labels, and its places."""
     places = spans(effect.size * effect.width for effect in model.gaussian)
     for own, effect, at in zip(model.effects, model.gaussian, places, strict=True):
         for j, name in enumerate(own.value_names):

@@ -26,7 +26,8 @@ def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
         return []
     if any(d.at_poisson):
         return [
-            f"{zero[0]} is 0, on its boundary: the counts are as dispersed as {d.count.label} allows."
+            f"{zero[0]} is 0, on its boundary: the counts are as dispersed as "
+            f"{d.count.label} allows."
         ]
     if len(zero) < len(d.count.dispersion):
         simpler = "NB2" if zero == ["sigma2"] else "lognormal-Poisson"
@@ -76,7 +77,8 @@ def _absorbed(model: Specification) -> list[str]:
     ]
     if model.distribution.dispersion and model.nobs < _FEW_ROWS * count:
         notes.append(
-            f"With few rows to an absorbed level ({model.nobs / count:.1f}), the dispersion estimate "
+            f"With few rows to an absorbed level ({model.nobs / count:.1f}), the dispersion "
+            "estimate "
             "is biased downwards, and the standard errors with it. Poisson with clustered errors "
             "has no such bias."
         )
@@ -116,7 +118,8 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
             *range(model.k_coef, k),
         ]
         alerts.append(
-            f"{d.dispersion[0]} runs off to infinity: the counts vary as little as whole numbers can."
+            f"{d.dispersion[0]} runs off to infinity: the counts vary as little as whole "
+            "numbers can."
             if any(d.at_poisson)
             else "The dispersion runs off to infinity, and the intercept with it: the positive "
             "counts are too skewed for this family. Try family='lognormal_poisson'."

@@ -40,7 +40,8 @@ def _coefficient_priors(model: Specification) -> list[CoefPrior | None]:
         if part in ("inflation", "dispersion") and Flat() in chosen[span]:
             raise ValueError(
                 f"A Flat prior on {names[chosen.index(Flat(), span.start)]!r} makes the posterior "
-                f"improper: the likelihood levels off as the {part} goes to zero. Use a Normal prior."
+                f"improper: the likelihood levels off as the {part} goes to zero. Use a "
+                "Normal prior."
             )
     return chosen
 

@@ -138,7 +138,7 @@ def cluster_note(clusters: Sequence[Array]) -> str:
 
 
 def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
-    """The absorbed effects in a small-sample factor, where one nested in a clustering counts as one."""
+    """The absorbed effects in a small-sample factor. Those nested in clusters do not count."""
 
     def nested(levels: Array, codes: Array) -> bool:
         of_level = np.empty(levels.max() + 1, int)

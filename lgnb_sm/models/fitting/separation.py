@@ -64,7 +64,10 @@ class Separation:
         y, levels = self.model.sample.y[self.idle[part]], self._levels(part)
         where = f" ({'; '.join(levels)})" if levels else ""
         if self.model.distribution.predictors[part] == "dispersion":
-            return f"The dispersion is on its boundary in {y.size} row(s){where}, so there is no finite estimate of {names}."
+            return (
+                f"The dispersion is on its boundary in {y.size} row(s){where}, so there is no "
+                f"finite estimate of {names}."
+            )
         if part:
             cause = f"the zero part gives {y.size} row(s){where} a probability of exactly 0 or 1"
         else:

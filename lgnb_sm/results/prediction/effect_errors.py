@@ -64,5 +64,5 @@ class ConditionalCovariance:
         return self.variances(sparse.csr_array(sparse.block_diag(blocks)))
 
     def deviations(self, combinations: Array) -> Array:
-        """For a few dense combinations, as columns, a matrix whose cross-product is their covariance."""
+        """A matrix whose cross-product is the covariance of a few combinations, as columns."""
         return self._factor(0).forward(combinations[None])[0]

@@ -131,7 +131,7 @@ def compare(
     """
     if isinstance(results, Mapping):
         results, names = list(results.values()), names or list(results)
-    listed = [
+    listed: list[Any] = [
         getattr(fit, "_results", fit)
         for fit in (results if isinstance(results, list | tuple) else [results])
     ]
