@@ -27,11 +27,6 @@ class Factor(NamedTuple):
     def scaled(self, rows: Array) -> Array:
         return rows if self.values is None else rows * self.values
 
-    def sums(self, rows: Array) -> Array:
-        flat = self.scaled(rows).reshape(-1, self.codes.size)
-        found = [np.bincount(self.codes, row, self.size) for row in flat]
-        return np.reshape(found, (*rows.shape[:-1], self.size))
-
     def take(self, rows: Array | slice) -> Factor:
         return Factor(
             self.codes[rows], self.size, None if self.values is None else self.values[rows]
@@ -51,7 +46,7 @@ class Factored(Design):
 
     @property
     def block_rows(self) -> int:  # type: ignore[override]
-        return max(2**17, self.width**2 // 2)
+        return max(2**17, 2 * self.width**2)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,44 +60,60 @@ class Factored(Design):
         flat = raw.reshape(-1, raw.shape[-1])
         return (self.coding.T @ flat.T).T.reshape(*raw.shape[:-1], self.width)
 
+    @cached_property
+    def _indicators(self) -> Sparse:
+        """The columns of all the factors."""
+        count, first = len(self.factors), self.dense.width
+        places, values = np.empty((len(self), count), np.int32), np.ones((len(self), count))
+        for j, (factor, span) in enumerate(zip(self.factors, self._spans[1:], strict=True)):
+            places[:, j] = factor.codes + (span.start - first)
+            if factor.values is not None:
+                values[:, j] = factor.values
+        starts = np.arange(0, places.size + 1, count, dtype=np.int32)
+        return sparse.csr_array(
+            (values.ravel(), places.ravel(), starts), (len(self), self._spans[-1].stop - first)
+        )
+
     def times(self, coefficients: Array) -> Array:
-        flat = coefficients.reshape(-1, self.width)
-        raw = (self.coding @ flat.T).T.reshape(*coefficients.shape[:-1], -1)
-        total = self.dense.times(raw[..., self._spans[0]])
-        for factor, span in zip(self.factors, self._spans[1:], strict=True):
-            total += factor.scaled(raw[..., span].take(factor.codes, axis=-1))
-        return total
+        raw, first = self.coding @ coefficients.reshape(-1, self.width).T, self.dense.width
+        total = self.dense.times(raw[:first].T) + (self._indicators @ raw[first:]).T
+        return total.reshape(*coefficients.shape[:-1], len(self))
 
     def transposed_times(self, values: Array) -> Array:
-        pieces = [self.dense.transposed_times(values), *(f.sums(values) for f in self.factors)]
-        return self._coded(np.concatenate(pieces, axis=-1))
+        sums = (self._indicators.T @ values.reshape(-1, len(self)).T).T.reshape(
+            *values.shape[:-1], -1
+        )
+        return self._coded(np.concatenate([self.dense.transposed_times(values), sums], axis=-1))
 
     def gram(self, weights: Array) -> Array:
         """By cross-tabulation."""
-        (first, *others), weighted = self._spans, self.dense.matrix.T * weights
-        raw = np.zeros((self.coding.shape[0],) * 2)
-        raw[first, first] = weighted @ self.dense.matrix
+        (first, *others), matrix = self._spans, self.dense.matrix
+        weighted, raw = (
+            np.multiply(matrix, weights[:, None], order="C"),
+            np.zeros((self.coding.shape[0],) * 2),
+        )
+        raw[:, first] = np.vstack([matrix.T @ weighted, self._indicators.T @ weighted])
+        raw[first] = raw[:, first].T
         for j, (a, span) in enumerate(zip(self.factors, others, strict=True)):
             own = a.scaled(weights)
-            np.fill_diagonal(raw[span, span], a.sums(own))
-            tables = [a.sums(weighted)] + [
-                np.bincount(b.codes * a.size + a.codes, b.scaled(own), a.size * b.size)
-                for b in self.factors[:j]
-            ]
-            for table, earlier in zip(tables, self._spans, strict=False):
-                raw[earlier, span] = table.reshape(-1, a.size)
+            np.fill_diagonal(raw[span, span], np.bincount(a.codes, a.scaled(own), a.size))
+            for b, earlier in zip(self.factors[:j], others, strict=False):
+                cells = b.codes * a.size
+                cells += a.codes
+                raw[earlier, span] = np.bincount(cells, b.scaled(own), a.size * b.size).reshape(
+                    -1, a.size
+                )
                 raw[span, earlier] = raw[earlier, span].T
         return self._coded(self._coded(raw).T)
 
-    def _indicators(self, factor: Factor) -> Sparse:
-        parts = factor.scaled(np.ones(len(self))), factor.codes, np.arange(len(self) + 1)
-        return sparse.csr_array(parts, (len(self), factor.size))
-
     def summed_by(self, matrix: Sparse) -> Array:
-        pieces = [(matrix @ self._indicators(factor)).toarray() for factor in self.factors]
-        return self._coded(np.hstack([self.dense.summed_by(matrix), *pieces]))
+        return self._coded(
+            np.hstack([self.dense.summed_by(matrix), (matrix @ self._indicators).toarray()])
+        )
 
     def take(self, rows: Array | slice) -> Factored:
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
         return Factored(
             self.dense.take(rows), tuple(f.take(rows) for f in self.factors), self.coding
         )
@@ -164,6 +175,8 @@ class Factored(Design):
                 raise CollinearityError(at[error.column], at[error.others].tolist()) from None
             transform[np.ix_(at, at)], dense = part.transform, Dense(part.design.columns())
         design = replace(self, dense=dense, factors=tuple(factors))
+        if all(factor.values is None for factor in factors):
+            design.__dict__["_indicators"] = self._indicators
         gram, ones = design.gram(share), design.transposed_times(share)
         upper = np.linalg.inv(transform[np.ix_(at, at)])
         means, sizes = ones / np.diag(transform), np.sqrt(np.diag(gram)) / np.diag(transform)

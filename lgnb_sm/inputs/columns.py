@@ -157,7 +157,9 @@ def described(role: str, series: pd.Series) -> str:
 def plain(series: pd.Series) -> pd.Series:
     """A column without missing values as bool, int64, float64, object, date or categorical."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        used = series.cat.remove_unused_categories()
+        codes = series.cat.codes.to_numpy().astype(np.intp)
+        every = np.bincount(codes + 1, minlength=len(series.cat.categories) + 1)[1:].all()
+        used = series if every else series.cat.remove_unused_categories()
         return used.cat.rename_categories(pd.Index(used.cat.categories.tolist(), dtype=object))
     kind = types.infer_dtype(series) if series.dtype == object else ""
     if types.is_bool_dtype(series) or kind == "boolean":

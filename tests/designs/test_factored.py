@@ -120,3 +120,18 @@ def test_a_large_factor_is_never_written_out():
         and "(389 more of C(id))" in text
     )
     assert_allclose(predicted.groupby(data.id).sum(), data.y.groupby(data.id).sum())
+
+
+def test_narrow_integer_codes_do_not_overflow():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {
+            name: pd.Categorical(rng.integers(size, size=30_000))
+            for name, size in (("a", 100), ("b", 5))
+        }
+    )
+    data["y"] = rng.poisson(2, 30_000)
+    res = smf.poisson("y ~ a * b", data).fit()
+    assert_allclose(
+        res.fittedvalues, data.groupby(["a", "b"], observed=True).y.transform("mean"), rtol=1e-6
+    )

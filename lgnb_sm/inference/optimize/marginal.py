@@ -19,6 +19,7 @@ from lgnb_sm.inference.likelihood import Likelihood
 
 _SETTLED = 1e-6  # the longest Newton step left at a mode
 _LONGEST_STEP = 3.0  # in a linear predictor
+_CLOSE = 2e-3
 _DIFFERENCE = 1e-4
 _FLATTEST = 10.0  # a conditional variance, over the variance before any row is seen
 
@@ -34,6 +35,7 @@ class Mode(NamedTuple):
     residual: Array  # the gradient that is left in v
     information: Array  # Z'WZ
     root: Cholesky
+    derivatives: tuple[Array, Array]  # of the rows, in the linear predictors or in all arguments
 
 
 class Point(NamedTuple):
@@ -73,7 +75,7 @@ class Marginal:
         """The mode if the rows' log-probabilities were the parabolas that they are at ``near``."""
         system, old = self.system, near.mode
         root = old.root
-        if np.abs(x - old.x)[self.k :].max() > 2e-3:
+        if np.abs(x - old.x)[self.k :].max() > _CLOSE:
             root = system.cholesky.factor(system.precision(prior, old.information))
         moved = self._arguments(prior, base, old.v)
         changes = [new - known for new, known in zip(moved, old.arguments, strict=True)]
@@ -97,12 +99,18 @@ class Marginal:
         likelihood, system = self.likelihood, self.system
         prior, base = system.prior(x[None, self.k :]), likelihood.arguments(x[: self.k])
 
-        def at(v: Array) -> tuple[float, Array, list[Array], Array, Array]:
+        # After a small move the first guess is the mode, where all the derivatives are needed.
+        d, close = (
+            likelihood.distribution,
+            near is not None and np.abs(x - near.mode.x).max() < _CLOSE,
+        )
+        derivatives = d.derivatives if close else d.linear_derivatives
+
+        def at(v: Array) -> tuple[float, Array, list[Array], Array, tuple[Array, Array]]:
             arguments, pull = self._arguments(prior, base, v), system.pull(prior, v)
-            derivatives = likelihood.distribution.linear_derivatives
             value, first, second = likelihood.weighted_jet(derivatives, arguments)
             residual = system.load(prior, system.gathered(first[:, None]), True) - pull
-            return value.sum() - np.vdot(pull, v) / 2, v, arguments, residual, second
+            return value.sum() - np.vdot(pull, v) / 2, v, arguments, residual, (first, second)
 
         state = at(
             np.zeros((1, system.size)) if near is None else self._guess(x, prior, base, near)
@@ -112,16 +120,16 @@ class Marginal:
                 at(near.mode.v), state, key=lambda found: np.nan_to_num(found[0], nan=-np.inf)
             )
         for _ in range(100 if near is None else 25):
-            value, v, arguments, residual, second = state
+            value, v, arguments, residual, rows = state
             if not np.isfinite(value):
                 return None
-            information, root = self._factor(prior, second)
+            information, root = self._factor(prior, rows[1])
             if not (peaked := np.isfinite(root.log_det[0])):
-                root = self._factor(prior, -np.abs(second) * np.eye(self.m)[..., None])[1]
+                root = self._factor(prior, -np.abs(rows[1]) * np.eye(len(rows[1]))[..., None])[1]
             step = root.solve(residual[..., None])[..., 0]
             moves = np.abs(system.load(prior, step))
             if not max(np.abs(step).max(), moves.max()) > _SETTLED:
-                found = Mode(x, prior, v, arguments, value, residual, information, root)
+                found = Mode(x, prior, v, arguments, value, residual, information, root, rows)
                 return found if peaked else None
             length, rise = 1.0, np.vdot(step, residual)
             if rise > 1e-3:
@@ -212,9 +220,11 @@ class Marginal:
         mode = self.mode(x, near)
         if mode is None:
             return None
-        _, first, second = likelihood.weighted_jet(
-            likelihood.distribution.derivatives, mode.arguments
-        )
+        first, second = mode.derivatives
+        if len(first) < len(mode.arguments):
+            _, first, second = likelihood.weighted_jet(
+                likelihood.distribution.derivatives, mode.arguments
+            )
         integral = self._laplace(mode, first) if self.nodes == 1 else self._quadrature(mode)
         if self._is_spike(mode, second):
             return None

@@ -20,6 +20,7 @@ from lgnb_sm.inputs.formulas.interpreter import Interpreter
 
 _LEAST_COLUMNS, _LEAST_ENTRIES = 40, 200_000  # of a design
 _LEAST_LEVELS = 5  # of a term
+_MERGED_LEVELS = 256
 
 #: Takes the positions of some terms, and some rows or None for all; gives their columns.
 Builder = Callable[[list[int], Array | None], Array]
@@ -39,7 +40,8 @@ def _factor(
         node = expressions.parse(plan.rewritten.get(code, code))
         if code in levels and levels[code].categorical:
             own = levels[code]
-            cells = own.codes if cells is None else pd.factorize(cells * own.size + own.codes)[0]
+            codes = own.codes.astype(np.intp)
+            cells = codes if cells is None else pd.factorize(cells * own.size + codes)[0]
         elif any(map(plan.is_transform, ast.walk(node))):
             return None
         elif np.ndim(found := known.run(node, extras)) == 1:
@@ -59,6 +61,18 @@ def _coding(factor: Factor, position: int, build: Builder) -> Sparse:
     scale = np.where(values[rows] != 0, values[rows], 1)[:, None]
     pieces = [build([position], rows[span]) / scale[span] for span in blocks(rows.size, 1000)]
     return sparse.vstack([sparse.csr_array(piece) for piece in pieces], format="coo")
+
+
+def _merged(coded: list[tuple[Factor, Sparse]]) -> list[tuple[Factor, Sparse]]:
+    """Small factors as one, of all their combinations: that leaves fewer pairs to tabulate."""
+    found: list[tuple[Factor, Sparse]] = []
+    for b, coding in sorted(coded, key=lambda pair: (pair[0].values is not None, pair[0].size)):
+        if found and b.values is None and found[-1][0].size * b.size <= _MERGED_LEVELS:
+            a, earlier = found.pop()
+            i, j = np.divmod(np.arange(a.size * b.size), b.size)
+            b, coding = Factor(a.codes * b.size + b.codes, i.size), earlier[i] + coding[j]
+        found.append((b, coding))
+    return found
 
 
 def design(
@@ -86,10 +100,10 @@ def design(
     if not found:
         return Dense(plain)
     codings = [sparse.csr_array((np.ones(len(at)), (np.arange(len(at)), at)), (len(at), width))]
+    coded = []
     for j, factor in found.items():
         own = _coding(factor, j, build)
         places = own.row, np.array(terms[j].columns)[own.col]
-        codings.append(sparse.csr_array((own.data, places), (factor.size, width)))
-    return Factored(
-        Dense(np.asfortranarray(plain)), tuple(found.values()), sparse.vstack(codings, format="csr")
-    )
+        coded.append((factor, sparse.csr_array((own.data, places), (factor.size, width))))
+    factors, own = zip(*_merged(coded), strict=True)
+    return Factored(Dense(plain), factors, sparse.vstack([*codings, *own], format="csr"))
