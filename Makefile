@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
 
-.PHONY: test lint demo replication figures bench
+.PHONY: test lint demo replication figures bench calibration
 
 test: .venv/installed
 	$(PYTEST) $(ARGS)
@@ -22,11 +22,14 @@ replication: .venv/installed
 	$(BIN)/python examples/replication.py
 
 figures: .venv/installed
-	$(BIN)/python examples/figures.py
+	for script in examples/*figures.py; do $(BIN)/python $$script || exit 1; done
 
 bench: .venv-bench/installed
 	.venv-bench/bin/pip install --quiet --force-reinstall --no-deps .
-	.venv-bench/bin/python benchmarks/run.py
+	.venv-bench/bin/python benchmarks/publish.py benchmarks docs/benchmark.md $(ARGS)
+
+calibration: .venv/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/publish.py calibration docs/calibration.md $(ARGS)
 
 # The package alone. Python compiles the few modules that it imports, which is quicker than all.
 .venv/runtime: setup.cfg pyproject.toml

@@ -23,10 +23,11 @@ library(glmmTMB)
 rows <- read.csv("rows.csv"); problems <- read.csv("problems.csv")
 fit <- function(i) tryCatch(suppressWarnings({
   p <- problems[i, ]; d <- transform(rows[rows$seed == p$seed, ], g = factor(g), h = factor(h))
-  -glmmTMB(as.formula(p$formula), d, family = p$family, ziformula = as.formula(p$zeros),
-           se = FALSE)$fit$objective
-}), error = function(e) NA)
-write.csv(data.frame(llf = sapply(seq_len(nrow(problems)), fit)), "llf.csv")
+  found <- glmmTMB(as.formula(p$formula), d, family = p$family, ziformula = as.formula(p$zeros),
+                   se = FALSE)$fit
+  c(llf = -found$objective, failed = found$convergence)
+}), error = function(e) c(llf = NA, failed = 1))
+write.csv(t(sapply(seq_len(nrow(problems)), fit)), "llf.csv")
 """
 
 
@@ -53,11 +54,13 @@ def theirs(count):
         table = pd.DataFrame(rows, columns=["seed", "formula", "family", "zeros"])
         table.to_csv(Path(folder, "problems.csv"))
         subprocess.run(["Rscript", "-e", SCRIPT], cwd=folder, check=True, capture_output=True)
-        return pd.read_csv(Path(folder, "llf.csv"))["llf"].to_numpy()
+        return pd.read_csv(Path(folder, "llf.csv"))[["llf", "failed"]].to_numpy().T
 
 
 def ours(seed):
     formula, (*_, name, options), data = problem(seed)
+    if name == "zero_inflated" and data.y.max() < 2:  # refused, with an error that says why
+        return np.nan, True, False
     with warnings.catch_warnings(action="ignore"):
         res = getattr(smf, name)(formula, data, **options).fit("mle", quadrature=1)
     return res.llf, res.converged, np.isnan([res.llf, *res.params, *res.bse]).any()
@@ -65,13 +68,15 @@ def ours(seed):
 
 def section(count=200):
     llf, converged, nan = map(np.array, zip(*map(ours, range(count)), strict=True))
-    gap = llf - theirs(count)
+    known, failed = theirs(count)
+    gap = llf - known
     counts = {
         "Within 0.01 of glmmTMB's maximum": np.abs(gap) <= 0.01,
         "Above it": gap > 0.01,
-        "Below it, and reported as not converged": (gap < -0.01) & ~converged,
-        "Below it, at another local maximum": (gap < -0.01) & converged,
-        "glmmTMB gave no value": np.isnan(gap),
+        "Below it, where glmmTMB converged": (gap < -0.01) & (failed == 0),
+        "Below a value at which glmmTMB reports a failure to converge": (gap < -0.01)
+        & (failed != 0),
+        "Refused: a zero-inflated model with no count above 1": np.isnan(llf),
         "Reported as not converged, in all": ~converged,
         "With a NaN estimate or error": nan,
     }

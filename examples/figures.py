@@ -1,4 +1,4 @@
-"""Draw the README's figure. Run it with `make figures`."""
+"""Draw the figures of the README and of mixed models. Run it with `make figures`."""
 
 from pathlib import Path
 
@@ -12,3 +12,9 @@ figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True, lay
 smf.poisson(formula, data).fit().plot_rootogram(10, ax=left)
 smf.lgnb(formula, data).fit(seed=1).plot_rootogram(10, ax=right)
 figure.savefig(Path(__file__).parents[1] / "docs" / "img" / "rootograms.png", dpi=90)
+
+seizures = lgnb_sm.datasets.load("epilepsy")
+trend = smf.poisson("y ~ lbase + trt + period + (1 + period | subject)", seizures).fit()
+trend.plot_random_effects().savefig(
+    Path(__file__).parents[1] / "docs" / "img" / "caterpillar.png", dpi=90
+)

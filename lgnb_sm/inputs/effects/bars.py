@@ -31,6 +31,7 @@ class ByGroup(LabelledEffect):
     transform: Array
 
     kind = "by_group"
+    title = "random effects"
 
     @property
     def value_names(self) -> list[str]:
