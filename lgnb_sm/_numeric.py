@@ -65,18 +65,41 @@ def normal_quadrature(count: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
+def _scaled(matrix: Array, floor: float) -> tuple[Array, Array, Array | None]:
+    """The matrix with a unit diagonal, that scale, and its Cholesky factor if that is worth having.
+
+    For a large matrix it is many times quicker than eigenvalues.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
+    matrix = matrix * scale
+    matrix *= scale[:, None]
+    if len(matrix) <= 100:
+        return matrix, scale, None
+    root, failed = lapack.dpotrf(matrix.T)
+    return matrix, scale, None if failed or not np.diag(root).min() ** 2 > 100 * floor else root
+
+
+def _by_eigenvalues(matrix: Array, scale: Array, floor: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    vectors = vectors * scale[:, None]
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+
+
 def positive_inverse(matrix: Array, floor: float = 1e-14) -> Array:
     """Invert a symmetric matrix after making its eigenvalues positive.
 
     The diagonal is scaled to one first, so the result does not depend on units.
     """
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-200))
-    matrix = matrix * scale * scale[:, None]
-    if len(matrix) > 100:  # where it is safe, Cholesky's method is many times quicker
-        root, failed = lapack.dpotrf(matrix)
-        half = root if failed else lapack.dpotri(root)[0]
-        if not failed and np.trace(half) * floor < 1:
-            return (half + np.triu(half, 1).T) * scale * scale[:, None]
-    values, vectors = np.linalg.eigh(matrix)
-    vectors = vectors * scale[:, None]
-    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+    matrix, scale, root = _scaled(matrix, floor)
+    if root is None:
+        return _by_eigenvalues(matrix, scale, floor)
+    half = lapack.dpotri(root, overwrite_c=1)[0] * scale * scale[:, None]
+    return half + np.triu(half, 1).T
+
+
+def positive_solve(matrix: Array, right: Array) -> Array:
+    """``positive_inverse(matrix) @ right``, for a vector."""
+    matrix, scale, root = _scaled(matrix, 1e-14)
+    if root is None:
+        return _by_eigenvalues(matrix, scale, 1e-14) @ right
+    return scale * lapack.dpotrs(root, scale * right)[0]
