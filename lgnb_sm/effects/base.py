@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, softplus
 from lgnb_sm.priors import HALF_T, ScalePrior
+
+_T = TypeVar("_T")
+_REMEMBERED = 8
 
 
 class Forecast(NamedTuple):
@@ -91,6 +95,15 @@ class Effect(ABC):
     def marginal_variance(self, theta: Array) -> Array | None:
         """Each level's prior variance at unit scale, or None where that takes an inverse."""
         return None if self.links[0].size else 1 / self.precision(theta)[0]
+
+    def remembered(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """The result of some costly work, which is kept for the last few keys."""
+        known = vars(self).setdefault("_remembered", {})
+        found = known.pop(key, None)
+        known[key] = found = compute() if found is None else found
+        for old in list(known)[:-_REMEMBERED]:
+            known.pop(old, None)
+        return found
 
     def forecast(self, theta: Array, places: Array) -> Forecast:
         """Unseen levels, a row of ``places`` for each, under one ``theta``."""

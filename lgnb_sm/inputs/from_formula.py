@@ -163,5 +163,5 @@ def from_formula(
         Origin(data.index, data, chosen.keep, left_out, rebuild),
         effects,
         formula.strip() if effects else f"{found.response} ~ {formulas[0].text}",
-        notes,
+        notes + list(dict.fromkeys(note for effect in effects for note in effect.notes)),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ class Rows:
 
     ``terms`` holds all of the model's effects, or none to set them to zero. If ``marginal``,
     what the fit learned of each level is set aside, and every effect is integrated out.
+    ``doubt`` is a further variance to integrate over, for each row of some linear predictors.
     """
 
     designs: tuple[Design, ...]
@@ -26,6 +27,7 @@ class Rows:
     index: pd.Index | None = None
     complete: Array | None = None
     marginal: bool = False
+    doubt: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def at(cls, eta: Array) -> Rows:
@@ -38,7 +40,13 @@ class Rows:
     def take(self, which: Array | slice) -> Rows:
         designs = tuple(design.take(which) for design in self.designs)
         terms = tuple(term.take(which) for term in self.terms)
-        return Rows(designs, self.offset[which], terms, marginal=self.marginal)
+        doubt = {predictor: variance[which] for predictor, variance in self.doubt.items()}
+        return Rows(designs, self.offset[which], terms, marginal=self.marginal, doubt=doubt)
+
+    @property
+    def are_forecast(self) -> bool:
+        """Whether any row is at a time or place that the fit has not seen."""
+        return not self.marginal and any(term.places is not None for term in self.terms)
 
     def filled(self, values: Array) -> Array:
         """Values for these rows, along the first axis, with NaN for the incomplete ones."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lgnb_sm.inputs import columns, selection
-from lgnb_sm.inputs.effects import absorbed, bars
+from lgnb_sm.inputs.effects import absorbed, bars, processes
 from lgnb_sm.inputs.effects.base import Request
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
@@ -24,7 +24,7 @@ class Written(NamedTuple):
 
 def _effect(term: str, caller: Mapping[str, Any]) -> Sequence[Request] | None:
     """What one term of a sum asks for, if it is an effect."""
-    return bars.parse(term)
+    return processes.parse(term, caller) or bars.parse(term)
 
 
 def _sorted_terms(text: str, caller: Mapping[str, Any]) -> tuple[str, list[Request]]:
@@ -37,6 +37,7 @@ def _sorted_terms(text: str, caller: Mapping[str, Any]) -> tuple[str, list[Reque
             raise ValueError(f"The term {term} cannot be subtracted. Leave it out.")
         else:
             requests += found
+    requests = processes.told_apart(requests)
     return (fixed.strip().removeprefix("+ ") or "1") if requests else text, requests
 
 

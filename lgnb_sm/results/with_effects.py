@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,6 +10,7 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.results import random_effects
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import effects as effect_plots
+from lgnb_sm.results.plots import intensity
 from lgnb_sm.results.prediction import quantities
 
 if TYPE_CHECKING:
@@ -48,3 +49,20 @@ class WithEffects(Fitted):
     def plot_random_effects(self, alpha: float = 0.05) -> Figure:
         """A caterpillar plot: each level's effect and interval, in rising order."""
         return effect_plots.caterpillar(self.model, self.get_random_effects(alpha), alpha)
+
+    def plot_intensity(
+        self, exog: Any = None, term: str | None = None, alpha: float = 0.05
+    ) -> Figure:
+        """The mean count along an ``ar1()`` or ``gp()``, with its band; in two dimensions, a map.
+
+        Covariates and exposure are at their averages, and other effects at zero.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The times or places to show, which may lie beyond the data.
+        term : str, optional
+            Which process, as ``random_effects`` names it. The default is the first.
+        """
+        quantities.check_level(alpha)
+        return intensity.intensity(self, exog, term, alpha)

@@ -11,6 +11,7 @@ from lgnb_sm.effects.areas import Conditional
 from lgnb_sm.effects.base import Term
 from lgnb_sm.effects.groups import Slopes
 from lgnb_sm.inference.algebra import cholesky, elimination
+from lgnb_sm.inference.algebra.frontal import Frontal
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.priors import Gamma
 
@@ -33,7 +34,7 @@ def system_of(rng, widths, linked, rows=120):
 def factorisations(system):
     pattern = system.size, system.rows, system.columns
     yield system.cholesky
-    yield from (kind(*pattern) for kind in (cholesky.Banded, cholesky.Full, cholesky.General))
+    yield from (kind(*pattern) for kind in (cholesky.Banded, cholesky.Full, Frontal))
     for section in elimination.sections(system.effects) * (len(system.effects) > 1):
         yield elimination.Bordered(*pattern, section)
         if section.width:

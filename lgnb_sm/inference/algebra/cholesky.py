@@ -9,16 +9,14 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
 from lgnb_sm._numeric import Array, Sparse, blocks
-
-_SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 class Cholesky(ABC):
@@ -216,6 +214,8 @@ class Banded(Cholesky):
 
     def inverse(self) -> Array:
         """Takahashi's recursion, from the last block of columns to the first."""
+        if self.width == 2:
+            return self._chain_inverse()
         width, found = self.width, np.empty((self.size, self.width))
         later = np.zeros((width - 1, width - 1))
         for span in reversed(list(blocks(self.size, 64))):
@@ -232,49 +232,9 @@ class Banded(Cholesky):
             later = np.block([[panel], [across.T, later]])[: width - 1, : width - 1]
         return found.ravel()[self._places]
 
-
-class General(Cholesky):
-    """SuperLU in a fill-reducing order, where a band would be mostly zeros."""
-
-    _parts = ("factors",)
-
-    def __init__(self, size: int, rows: Array, columns: Array) -> None:
-        super().__init__(size, rows, columns)
-        graph = self.matrix(np.ones(rows.size))
-        dominant = (graph + sparse.diags_array(graph.sum(axis=1))).tocsc()
-        self.position = linalg.splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
-        self.order = np.argsort(self.position)
-        i, j, source = self._both_triangles
-        self._both_triangles = self.position[i], self.position[j], source
-
-    def _factor(self, values: Array) -> None:
-        self.factors, self.log_det = [], np.full(len(values), np.nan)
-        for j, entries in enumerate(values):
-            usable = np.isfinite(entries).all()
-            matrix = self.matrix(entries if usable else 1.0 * (self.rows == self.columns))
-            lu = linalg.splu(matrix, "NATURAL", **_SYMMETRIC)
-            pivots = lu.U.diagonal()
-            self.factors.append((lu, (lu.L @ sparse.diags_array(np.sqrt(pivots))).tocsr()))
-            self.log_det[j] = np.log(pivots).sum() if usable else np.nan
-
-    def forward(self, right: Array) -> Array:
-        pairs = zip(self.factors, right[:, self.order], strict=True)
-        return np.array([root.T @ lu.solve(x) for (lu, root), x in pairs])
-
-    def backward(self, right: Array) -> Array:
-        pairs = zip(self.factors, right, strict=True)
-        return np.array([lu.solve(root @ x) for (lu, root), x in pairs])[:, self.position]
-
-    def inverse(self) -> Array:
-        i, j, found = (
-            self.position[self.rows],
-            self.position[self.columns],
-            np.empty(self.rows.size),
-        )
-        for span in blocks(self.size, 256):
-            solved = self.factors[0][0].solve(
-                np.eye(self.size, span.stop - span.start, -span.start)
-            )
-            inside = (j >= span.start) & (j < span.stop)
-            found[inside] = solved[i[inside], j[inside] - span.start]
-        return found
+    def _chain_inverse(self) -> Array:
+        """With one neighbour on each side, the recursion is itself a banded solve."""
+        pivots, slopes = self.band[0, :, 0], self.band[0, :, 1] / self.band[0, :, 0]
+        steps = np.column_stack([np.ones(self.size), -slopes * slopes]).T
+        diagonal = lapack.dtbtrs(steps, pivots[:, None] ** -2.0, "L", "T")[0][:, 0]
+        return np.column_stack([diagonal, -slopes * np.roll(diagonal, -1)]).take(self._places)

@@ -11,10 +11,12 @@ from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse, blocks, spans
 from lgnb_sm.effects.base import Effect
-from lgnb_sm.inference.algebra.cholesky import Banded, BlockDiagonal, Cholesky, Full, General
+from lgnb_sm.inference.algebra.cholesky import Banded, BlockDiagonal, Cholesky, Full
+from lgnb_sm.inference.algebra.frontal import Frontal
 
 _SMALL_BORDER, _LARGEST_BORDER = 2e5, 3e7  # entries
 _LARGEST_BAND, _LARGEST_FULL = 3e7, 8000
+_SMALL_BAND, _NARROW_BAND = 1e6, 100  # entries, and a width
 
 
 class Section(NamedTuple):
@@ -198,8 +200,13 @@ def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Ch
     band = Banded(size, rows, columns)
     if 0 < border < _LARGEST_BORDER and band.width > 0.8 * (size - lead.stop + lead.start):
         return Bordered(size, rows, columns, lead)
+    frontal = None
+    if band.numbers > _SMALL_BAND and band.width > _NARROW_BAND and 8 * rows.size < size**2:
+        frontal = Frontal(size, rows, columns)
+        if 3 * frontal.numbers < band.numbers:
+            return frontal
     if 3 * band.width > size > 150 and size <= _LARGEST_FULL and rows.size > 10 * size:
         return Full(size, rows, columns)
     if size * band.width < max(_LARGEST_BAND, 10 * rows.size) and band.width < 1500:
         return band
-    return General(size, rows, columns)
+    return frontal or Frontal(size, rows, columns)

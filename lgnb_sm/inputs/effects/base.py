@@ -67,6 +67,11 @@ class LabelledEffect(ABC):
         return f"Levels of {self.name}"
 
     @property
+    def notes(self) -> list[str]:
+        """What the summary says of it."""
+        return []
+
+    @property
     def value_names(self) -> list[str]:
         """The key in ``random_effects`` of each of a level's values."""
         return [self.name]

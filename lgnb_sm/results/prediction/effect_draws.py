@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from lgnb_sm._numeric import Array, spans
 from lgnb_sm.effects.base import Term
@@ -15,16 +16,29 @@ from lgnb_sm.inputs.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class EffectDraws:
-    """The vector of all effects, and their ``theta``, with a row for each draw or estimate."""
+    """The vector of all effects, and their ``theta``, with a row for each draw or estimate.
+
+    An unseen time or place is integrated out, unless ``scores`` has a row for each term: then in
+    each draw it lies so many sds from its forecast.
+    """
 
     values: Array
     theta: Array
+    scores: Array | None = None
     _known: dict[tuple[int, bool], tuple[object, Array, Array]] = field(
         default_factory=dict, init=False
     )
 
     def take(self, draws: Array) -> EffectDraws:
         return EffectDraws(self.values[draws], self.theta[draws])
+
+    def pinned(self, terms: int, spread: bool) -> EffectDraws:
+        """With unseen times and places at their forecasts, or ``spread`` about them."""
+        normals = special.ndtri((np.arange(len(self.values)) + 0.5) / len(self.values)) * spread
+        scores = np.random.default_rng(0).permuted(np.tile(normals, (terms, 1)), axis=1)
+        other = EffectDraws(self.values, self.theta, scores)
+        other._known.update(self._known)
+        return other
 
     def by_term(self, terms: tuple[Term, ...]) -> Iterator[tuple[Term, Array, Array]]:
         """Each term with its values, shaped (draw, level, value), and its ``theta``."""
@@ -56,7 +70,7 @@ class EffectDraws:
     def add(self, linear: list[Array], rows: Rows) -> dict[int, Array]:
         """Add the effects' means in place. Returns the variance that each predictor has left."""
         left: dict[int, Array] = {}
-        for term, values, theta in self.by_term(rows.terms):
+        for j, (term, values, theta) in enumerate(self.by_term(rows.terms)):
             k, x, codes = term.predictor, term.multipliers, term.codes
             known = (codes >= 0) & (not rows.marginal)
             linear[k] += np.einsum("drj,rj->dr", values[:, codes * known], x * known[:, None])
@@ -67,7 +81,11 @@ class EffectDraws:
             at = np.maximum(codes if rows.marginal or term.places is None else -1 - codes, 0)
             linear[k] += mean.take(at, axis=1, mode="clip") * x[:, 0] * ~known
             scale = np.square(x @ term.effect.loading(theta)).sum(axis=-1)
-            left[k] = left.get(k, 0) + variance[:, at] * scale * ~known
+            variance = variance[:, at] * scale * ~known
+            if self.scores is None or rows.marginal or term.places is None:
+                left[k] = left.get(k, 0) + variance
+            else:
+                linear[k] += np.sqrt(variance) * self.scores[j, :, None]
         return left
 
     def simulate(self, rng: np.random.Generator, linear: list[Array], rows: Rows) -> None:
@@ -77,12 +95,13 @@ class EffectDraws:
             if rows.marginal:
                 values = prior_factor.draw(rng, effect, theta)
             if count:
-                places = np.empty((count, 0)) if term.places is None else term.places
-                new = [
-                    effect.draw_unseen(rng, *pair, places)
-                    for pair in zip(theta, values, strict=True)
-                ]
-                values = np.concatenate([values, np.array(new)[:, ::-1]], axis=1)
+                if term.places is None:
+                    normals = rng.standard_normal((len(theta), count, effect.width))
+                    new = normals @ effect.loading(theta).swapaxes(1, 2)
+                else:
+                    pairs = zip(theta, values, strict=True)
+                    new = np.array([effect.draw_unseen(rng, *pair, term.places) for pair in pairs])
+                values = np.concatenate([values, new[:, ::-1]], axis=1)
             linear[term.predictor] += np.einsum(
                 "drj,rj->dr", values[:, term.codes], term.multipliers
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, spans
+from lgnb_sm._numeric import Array, Sparse, blocks, spans
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inference.algebra.cholesky import Cholesky
 from lgnb_sm.inference.algebra.elimination import plan, sections
@@ -52,9 +52,14 @@ class ConditionalCovariance:
 
     def variances(self, combinations: Sparse) -> Array:
         """The variance of each of many sparse combinations."""
+        count, size = combinations.shape
+        if size > 50 and combinations.nnz > count * size / 10:  # as in kriging from every place
+            root, pieces = self._factor(0), (combinations[at] for at in blocks(count, 2000))
+            halves = (root.forward(piece.T.toarray()[None])[0] for piece in pieces)
+            return np.concatenate([np.square(half).sum(axis=0) for half in halves])
         root = self._factor(abs(combinations).T @ abs(combinations))
         covariance = root.matrix(root.inverse()).tocsr()
-        pieces = [combinations[at : at + 2000] for at in range(0, combinations.shape[0], 2000)]
+        pieces = (combinations[at] for at in blocks(count, 2000))
         return np.concatenate([((piece @ covariance) * piece).sum(axis=1) for piece in pieces])
 
     def of_values(self) -> Array:

@@ -77,7 +77,14 @@ class Predictive:
     def arguments(self, rows: Rows) -> tuple[list[Array], dict[int, Array]]:
         """The distribution's arguments, and the variance of the effects that each still lacks."""
         v = row_arguments(rows.designs, rows.offset, self.params)
-        return v, self.effects.add(v, rows) if self.effects else {}
+        left = self.effects.add(v, rows) if self.effects else {}
+        return v, left | {k: left.get(k, 0) + doubt[None] for k, doubt in rows.doubt.items()}
+
+    def pinned(self, rows: Rows, spread: bool = False) -> Predictive:
+        """See ``EffectDraws.pinned``."""
+        if not (self.effects and rows.are_forecast):
+            return self
+        return replace(self, effects=self.effects.pinned(len(rows.terms), spread))
 
     def _rule(
         self, v: list[Array], predictor: int, variance: Array
