@@ -89,13 +89,23 @@ KINDS = {
     ),
 }
 
+#: Those that format version 2 added, each with its formula.
+LATER_KINDS = {
+    "slopes": ("negativebinomial", {}, "mle", "y ~ x + f + (1 + x | g)"),
+    "zero_part_effects": ("zero_inflated", {}, "mh", "y ~ x + f + (1 | g) | (1 | f)"),
+    "dispersion": ("compoisson", {"dispersion": "~ x"}, "mle", "y ~ I(x - x.mean()) + f"),
+    "absorbed": ("poisson", {"weights": "e"}, "mle", "y ~ x + f | g"),
+}
+
+
+def saved_kinds(version):
+    return [*KINDS, *(LATER_KINDS if version > 1 else ())]
+
 
 def fit_kind(name, data, sampling=None, **options):
-    kind, own, method = KINDS[name]
+    kind, own, method, formula = LATER_KINDS.get(name) or (*KINDS[name], "y ~ x + f")
     rows = data[data.y > 0] if kind == "zero_truncated" else data
     settings = (
         {"seed": 1, "progress": False} | (sampling or {}) if method in ("gibbs", "mh") else {}
     )
-    return getattr(smf, kind)("y ~ x + f", rows, exposure="e", **own, **options).fit(
-        method, **settings
-    )
+    return getattr(smf, kind)(formula, rows, exposure="e", **own, **options).fit(method, **settings)

@@ -16,12 +16,12 @@ from lgnb_sm.storage.archive import FORMAT_VERSION
 def main():
     here = Path(__file__).parent
     sys.path.insert(0, str(here.parent))
-    from support import KINDS, fit_kind, simulate
+    from support import fit_kind, saved_kinds, simulate
 
     folder, data = here / f"v{FORMAT_VERSION}", simulate(0, 80)
     folder.mkdir()
     expected = {"new": data.head(3).to_dict("list")}
-    for kind in KINDS:
+    for kind in saved_kinds(FORMAT_VERSION):
         with warnings.catch_warnings(action="ignore"):  # short chains keep the files small
             res = fit_kind(kind, data, {"draws": 40})
             res = res.model.fit("vb", draws=40) if res.method == "vb" else res

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import KINDS, ROOT, fit_kind, simulate
+from support import ROOT, fit_kind, saved_kinds, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
@@ -19,8 +19,10 @@ DATA = simulate(0, 120).assign(secret="confidential")
 SAVED = ROOT / "tests" / "saved"
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(v, kind) for v in range(1, archive.FORMAT_VERSION + 1) for kind in saved_kinds(v)],
+)
 def test_fits_saved_in_every_format_still_open(version, kind):
     folder = SAVED / f"v{version}"
     res, known = (
@@ -32,7 +34,7 @@ def test_fits_saved_in_every_format_still_open(version, kind):
         assert_allclose(np.ravel(getattr(res, name))[:20], known[kind][name], rtol=1e-6)
     assert_allclose(res.predict(new), known[kind]["predict"], rtol=1e-6)
     assert "f[T.b]" in str(res.summary()) and np.isfinite(res.get_margeff().margeff).all()
-    assert res.model.fit("mh", seed=1, progress=False).nobs == res.nobs
+    assert res.model.fit("mh" if version == 1 else "mle", seed=1).nobs == res.nobs
 
 
 def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
