@@ -34,7 +34,7 @@ def test_fits_saved_in_every_format_still_open(version, kind):
         assert_allclose(np.ravel(getattr(res, name))[:20], known[kind][name], rtol=1e-6)
     assert_allclose(res.predict(new), known[kind]["predict"], rtol=1e-6)
     assert "f[T.b]" in str(res.summary()) and np.isfinite(res.get_margeff().margeff).all()
-    assert res.model.fit("mh" if version == 1 else "mle", seed=1).nobs == res.nobs
+    assert res.model.fit("mh" if version == 1 else res.method, seed=1).nobs == res.nobs
 
 
 def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
