@@ -92,6 +92,10 @@ class Effect(ABC):
         sd = "half-t(4, 1)" if self.prior == HALF_T else f"1 / sqrt({self.prior})"
         return [sd] + ["logistic"] * (len(self.names) - 1)
 
+    def caution(self, theta: Array) -> str | None:
+        """Why an estimate says little, if it does, in words that follow the term's name."""
+        return None
+
     def marginal_variance(self, theta: Array) -> Array | None:
         """Each level's prior variance at unit scale, or None where that takes an inverse."""
         return None if self.links[0].size else 1 / self.precision(theta)[0]

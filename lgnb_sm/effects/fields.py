@@ -84,10 +84,14 @@ class Field(Effect):
         return entries.reshape(*batch, -1), log_det.reshape(batch)
 
     @cached_property
+    def _spacing(self) -> Array:
+        """The usual distance to the nearest other place."""
+        return np.median(spatial.KDTree(self.points).query(self.points, [2])[0], axis=0)
+
+    @cached_property
     def shape_prior(self) -> tuple[float, float]:
         """Its mean and sd. Two sds each way reach the places' usual spacing, and their extent."""
-        spacing = np.median(spatial.KDTree(self.points).query(self.points, [2])[0])
-        low = float(np.log(np.clip(spacing, 1e-8, 0.1)))
+        low = float(np.log(np.clip(self._spacing[0], 1e-8, 0.1)))
         return low / 2, -low / 4
 
     def starts(self, sd: float) -> list[Array]:
@@ -111,6 +115,16 @@ class Field(Effect):
     def priors_in_words(self) -> list[str]:
         low = self.extent * np.exp(2 * self.shape_prior[0])
         return [super().priors_in_words[0], f"lognormal (95% in {low:.3g} to {self.extent:.3g})"]
+
+    def caution(self, theta: Array) -> str | None:
+        if self._correlation(theta[1], self._spacing)[0] < 0.05:
+            return "has a range below the places' spacing, so it acts as independent noise"
+        if theta[1] > np.log(2):
+            return (
+                "has a range far beyond the places, so it acts as a trend, and its sd, its range "
+                "and the intercept are poorly determined"
+            )
+        return None
 
     def marginal_variance(self, theta: Array) -> Array:
         return np.ones((*theta.shape[:-1], self.size))

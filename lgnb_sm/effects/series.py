@@ -85,6 +85,14 @@ class AR1(Effect):
         power = f" for rho**{self.stride}" * (self.stride > 1)
         return [super().priors_in_words[0], f"Uniform({self._lowest:g}, 1){power}"]
 
+    def caution(self, theta: Array) -> str | None:
+        across = self._correlation(theta, np.ptp(self.places[:, 1], keepdims=True))[0]
+        if abs(across) < 0.99:
+            return None
+        if self.report(theta)[1] < 0:
+            return "has rho at -1, its boundary: it only alternates between odd and even steps"
+        return "has rho at 1, its boundary: it is constant within a series, like an intercept"
+
     def marginal_variance(self, theta: Array) -> Array:
         return np.ones((*theta.shape[:-1], self.size))
 

@@ -21,6 +21,16 @@ def by_value(model: Specification) -> Iterator[tuple[str, pd.Index, slice]]:
             yield prefix + name, own.labels, slice(at.start + j, at.stop, effect.width)
 
 
+def cautions(model: Specification, theta: Array) -> list[str]:
+    """Notes on the effects whose estimated shape says little."""
+    places = spans(len(effect.names) for effect in model.gaussian)
+    return [
+        f"{naming.prefix(model.distribution, own.predictor)}{own.name} {words}."
+        for own, effect, at in zip(model.effects, model.gaussian, places, strict=True)
+        if theta[at][effect.scales].any() and (words := effect.caution(theta[at]))
+    ]
+
+
 def describe(draws: Array, alpha: float) -> Array:
     """The mean, sd and interval of each column."""
     limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import effects as effect_plots
@@ -18,6 +20,11 @@ if TYPE_CHECKING:
 
 
 class WithEffects(Fitted):
+    def __init__(self, model: Specification, fit: Fit) -> None:
+        super().__init__(model, fit)
+        if fit.modes and (cautions := random_effects.cautions(model, fit.modes.theta)):
+            self.notes = fit.notes + cautions
+
     def get_random_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each level's effect: its estimate (``mean``), ``sd`` and interval.
 

@@ -74,3 +74,23 @@ def test_factors_solves_and_inverses(seed, widths, linked):
         assert np.isnan(pattern.factor(-entries[:1]).log_det).all()
     leverage = system.row_covariances(one, selected)[0, 0]
     assert_allclose(leverage, np.einsum("ij,jk,ik->i", designs[0], inverse, designs[0]), atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(900, 1), (30, 30), (10, 10, 9)])
+def test_lattices_with_a_detached_part(shape):
+    """A chain, and patterns with many fronts and two trees."""
+    rng, at = np.random.default_rng(0), np.arange(900).reshape(shape)
+    i, j = (
+        np.concatenate([np.delete(at, end, axis).ravel() for axis in range(at.ndim)])
+        for end in (0, -1)
+    )
+    i, j = (end[(i < 90) == (j < 90)] for end in (i, j))
+    rows, columns = np.append(at, i), np.append(at, j)
+    entries = np.append(rng.uniform(6, 7, 900), rng.uniform(-1, 1, i.size))
+    for pattern in (kind(900, rows, columns) for kind in (cholesky.Banded, Frontal)):
+        dense, root = pattern.matrix(entries).toarray(), pattern.factor(entries[None])
+        right = rng.normal(size=(1, 900, 2))
+        assert_allclose(root.log_det, np.linalg.slogdet(dense)[1])
+        assert_allclose(dense @ root.solve(right), right, atol=1e-12)
+        assert_allclose(root.inverse(), np.linalg.inv(dense)[rows, columns], atol=1e-12)
+    assert len(pattern.fronts) > 5

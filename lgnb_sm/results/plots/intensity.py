@@ -120,7 +120,7 @@ def _curves(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float
         x = _drawable(rows[time])
         ax.plot(x, band[0], color=LINE, label="Mean")
         ax.fill_between(x, *band[1:], color=FILL, label=f"{100 * (1 - alpha):g}% interval")
-        ax.set(title=literal(title), xlabel=literal(time), ylim=(0, None))
+        ax.set(title=literal(title), xlabel=literal(time))
     for ax in axes.flat[len(shown) :]:
         ax.remove()
     for ax in axes[:, 0]:

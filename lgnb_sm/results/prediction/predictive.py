@@ -20,6 +20,7 @@ RowFunction = Callable[[slice, list[Array]], Array]
 
 _SUMMED_UP_TO = 40  # below this count, adding probabilities is cheaper than the tail integral
 _NODES, _MOST_NODES = 41, 4001
+_STAGGERED, _MANY_DRAWS, _GOLDEN = 13, 200, (5**0.5 - 1) / 2
 
 
 def slope_in(function: RowFunction, predictor: int) -> RowFunction:
@@ -39,12 +40,14 @@ class Predictive:
     """Rows of ``params`` are draws, or one estimate. Work is done in blocks of rows.
 
     ``sharp`` asks for a rule fine enough for probabilities, where effects are integrated out.
+    ``staggered`` gives each draw a few nodes of its own, which among many draws leave no gaps.
     """
 
     distribution: Distribution
     params: Array
     effects: EffectDraws | None = None
     sharp: bool = False
+    staggered: bool = False
 
     def __len__(self) -> int:
         return len(self.params)
@@ -86,34 +89,40 @@ class Predictive:
             return self
         return replace(self, effects=self.effects.pinned(len(rows.terms), spread))
 
-    def _rule(
-        self, v: list[Array], predictor: int, variance: Array
-    ) -> Iterator[tuple[float, float]]:
-        """Nodes and weights. A large count's probability is a narrow peak in the log-mean."""
+    def _rule(self, v: list[Array], predictor: int, variance: Array) -> tuple[Array, Array]:
+        """Nodes and weights, by draw. A large count's probability is a narrow peak in log-mean."""
+        if self.staggered and predictor == 0:
+            shifts = np.arange(len(self)) * _GOLDEN % 1
+            nodes = np.add.outer(np.arange(_STAGGERED), shifts) * 10 / _STAGGERED - 5
+            return nodes, special.softmax(-nodes * nodes / 2, axis=0)
         if self.sharp and predictor == 0:
             high = self.distribution.of_count(v[0] + 2 * np.sqrt(variance), *v[1:])
             widths = self.distribution.count.variance(*high) / np.exp(2 * high[0])
             fine = 14 * np.sqrt(np.nan_to_num(variance / widths).max())
             if fine > _NODES / 2:
-                nodes = np.linspace(-7, 7, int(np.clip(fine, _NODES, _MOST_NODES)))
-                return zip(nodes, special.softmax(-nodes * nodes / 2), strict=True)
+                nodes = np.linspace(-7, 7, int(np.clip(fine, _NODES, _MOST_NODES)))[:, None]
+                return nodes, special.softmax(-nodes * nodes / 2)
         count = int(np.clip(7 + 12 * np.sqrt(np.nan_to_num(variance.max())), 9, _NODES + 20))
-        return zip(
-            *normal_quadrature(count if predictor or not self.sharp else _NODES), strict=True
-        )
+        nodes, weights = normal_quadrature(count if predictor or not self.sharp else _NODES)
+        return nodes[:, None], weights[:, None]
 
     def each(self, rows: Rows, function: RowFunction) -> Iterator[Array]:
         """A function's value under every draw, for one block of rows after another."""
 
         def integral(span: slice, v: list[Array], left: list[tuple[int, Array]]) -> Array:
+            """The last integral takes several nodes at once, as if they were further draws."""
             if not left:
                 return function(span, v)
-            (k, variance), sd = left[0], np.sqrt(left[0][1])
-            pieces = (
-                weight * integral(span, [*v[:k], v[k] + node * sd, *v[k + 1 :]], left[1:])
-                for node, weight in self._rule(v, k, variance)
-            )
-            return np.asarray(sum(pieces))
+            (k, variance), sd, total = left[0], np.sqrt(left[0][1]), np.zeros(())
+            nodes, weights = self._rule(v, k, variance)
+            for some in blocks(len(nodes), 1 if left[1:] else 2 * BLOCK // v[k].size):
+                count = some.stop - some.start
+                moved = [np.tile(part, (count, 1)) for part in v]
+                moved[k] = (v[k] + nodes[some, :, None] * sd).reshape(-1, v[k].shape[1])
+                found = integral(span, moved, left[1:])
+                found = found.reshape(*found.shape[:-2], count, len(self), -1)
+                total = total + (found * weights[some, :, None]).sum(axis=-3)
+            return total
 
         for span in blocks(len(rows), max(2 * BLOCK // len(self), 4)):
             v, left = self.arguments(rows.take(span))
@@ -162,6 +171,8 @@ class Predictive:
 
     def quantile(self, rows: Rows, level: Array) -> Array:
         """The smallest count whose distribution function reaches ``level``."""
+        if self.effects and len(self) >= _MANY_DRAWS and not self.staggered:
+            return replace(self, staggered=True).quantile(rows, level)
         mean = self.mean(rows)
         found, total = np.full(len(rows), np.nan), np.zeros(len(rows))
         which = np.flatnonzero(mean < _SUMMED_UP_TO)
