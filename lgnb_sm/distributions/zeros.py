@@ -14,6 +14,7 @@ from lgnb_sm.distributions.base import Counts, Distribution, first_count
 from lgnb_sm.distributions.jets import Jet, Value
 
 _NEGLIGIBLE = 50.0  # a gap between log-probabilities
+_RARE = 1e-4  # a probability of a positive count
 _OVERFLOWS = 30.0  # the least log-mean at which a count part may overflow
 
 
@@ -91,6 +92,14 @@ class ZeroTruncated(_Wrapper):
         possible = np.where(counts.y > 0, 0.0, -np.inf)
         return self.base.log_prob(counts, *v) + self._log_multiple(*v) + possible
 
+    def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        value, slopes = self.base.linear_slopes(counts, *v)
+        log_zero, zero_slopes = self.base.linear_slopes(Counts(0), *v)
+        if (log_zero > -_RARE).any():  # a base may have a finer way to the chance of a positive
+            return super().linear_slopes(counts, *v)
+        value = np.where(counts.y > 0, value - np.log(-np.expm1(log_zero)), -np.inf)
+        return value, slopes + zero_slopes / np.expm1(-log_zero)
+
     def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
         full = np.broadcast_arrays(*v)
         draws = self.base.rvs(rng, *full)
@@ -158,6 +167,17 @@ class ZeroInflated(TwoPart):
             zero = jets.where(certain, structural, zero)
         return jets.where(counts.y > 0, sampled, zero)
 
+    def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        count, (slope,) = self.base.linear_slopes(counts, *self.of_count(*v))
+        overflowed = ~(count <= 0) & (v[0] > _OVERFLOWS)
+        count, total = np.where(overflowed, -np.inf, count), softplus(v[1])
+        # The log-odds that a row's count came from the count part.
+        odds = np.where(counts.y > 0, np.inf, count - v[1])
+        gap = np.log1p(np.exp(-np.abs(odds)))
+        share = np.exp(np.minimum(odds, 0) - gap)
+        value = np.where(odds > 0, count, v[1]) + gap - total
+        return value, np.array([np.where(share > 0, share * slope, 0), np.exp(-total) - share])
+
 
 @dataclass(frozen=True)
 class Hurdle(TwoPart):
@@ -180,6 +200,14 @@ class Hurdle(TwoPart):
     def logpmf(self, counts: Counts, *v: Value) -> Value:
         positive = self.base.log_prob(counts, *self.of_count(*v)) + self._log_multiple(*v)
         return jets.where(counts.y > 0, positive, -jets.log1p_exp(v[1]))
+
+    def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        count, (slope,) = self.source.linear_slopes(counts, *self.of_count(*v))
+        positive = counts.y > 0
+        sign = np.where(positive, 1.0, -1.0)
+        value = -softplus(-sign * v[1])
+        slopes = np.broadcast_arrays(np.where(positive, slope, 0), -sign * np.expm1(value))
+        return value + np.where(positive, count, 0), np.array(slopes)
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
         """The two parts share no argument, and the costly one concerns positive counts alone."""

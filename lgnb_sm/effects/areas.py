@@ -144,15 +144,18 @@ class Autoregression(Effect):
         bases = map(sparse.csr_array, self.bases())
         return np.array([np.append(b.diagonal(), b[self.links]) for b in bases]) / self._unit
 
+    @cached_property
+    def _log_det_at_zero(self) -> float:
+        return float(np.log(self._entries[0, : self.size]).sum())
+
     def _rho(self, theta: Array) -> Array:
         low, high = self.bounds
         return low + (high - low) * special.expit(np.clip(theta[..., 1], -30, 30))
 
     def precision(self, theta: Array) -> tuple[Array, Array]:
         rho, entries = self._rho(theta), self._entries
-        at_zero = np.log(entries[0, : self.size]).sum()
         powers = rho[..., None] ** np.arange(len(entries))
-        return powers @ entries, at_zero + self._order * self._spectrum[1](rho)
+        return powers @ entries, self._log_det_at_zero + self._order * self._spectrum[1](rho)
 
     def starts(self, sd: float) -> list[Array]:
         return [np.array([sd, logit]) for logit in (1.0, 4.0, -1.0)]

@@ -174,6 +174,15 @@ class EffectSystem:
             total += _product(self._link_ends, np.hstack(pulled))
         return total
 
+    def square(self, prior: Prior, v: Array) -> Array:
+        """``v' Q v``."""
+        total = np.vecdot(prior.entries[:, : self.size] * v, v)
+        if self._links[0].size:
+            first, second = (v.take(end, axis=1) for end in self._links)
+            first *= second
+            total += 2 * np.vecdot(prior.entries[:, self.size :], first)
+        return total
+
     def information(self, weight: Callable[[int, int], Array]) -> Array:
         """The entries of Z'WZ, given W between any two predictors. It is no batch."""
         first, *others = (matrix @ weight(*key) for key, matrix in self._sums.items())

@@ -75,14 +75,25 @@ def _slopes(model: Specification) -> Array:
     return found
 
 
-def _on_floor(model: Specification, record: Fit) -> bool:
-    """Whether the draws may miss small variances that the unit-free priors would reach."""
+def _changed(posterior: Posterior, reference: Posterior) -> Array:
+    """Which parameters after the coefficients belong to a part whose prior differs."""
+    found = [posterior.reciprocal != reference.reciprocal] * len(posterior.reciprocal)
+    for ours, theirs in zip(posterior.likelihood.terms, reference.likelihood.terms, strict=True):
+        found += [ours.effect.prior != theirs.effect.prior] * len(ours.effect.names)
+    return np.array(found, bool)
+
+
+def _on_floor(model: Specification, record: Fit, changed: Array) -> bool:
+    """Whether the draws may miss small variances that the unit-free priors would reach.
+
+    An effect that is reported by its sd has the unit-free prior, or the user's, in both fits.
+    """
     p, k = model.k_coef, len(model.distribution.dispersion)
     assert record.draws is not None
     middle = np.median(record.draws[..., p:], axis=(0, 1))
-    named = zip(model.param_names[p:], middle, strict=True)
-    variances = [1 / value for name, value in named if name.startswith("tau")]
-    return min(variances + [middle[:k].sum()] * (k > 0), default=np.inf) < _FLOOR
+    named = zip(model.param_names[p:], middle, changed, strict=True)
+    variances = [1 / value for name, value, differs in named if differs and name.startswith("tau")]
+    return min(variances + [middle[:k].sum()] * bool(changed[:k].any()), default=np.inf) < _FLOOR
 
 
 def screen(model: Specification, posterior: Posterior, reference: Posterior, record: Fit) -> Shifts:
@@ -97,8 +108,11 @@ def screen(model: Specification, posterior: Posterior, reference: Posterior, rec
     c = np.linalg.solve(to_user, flat[:, :p].T).T
     level = posterior.shift(record.log_theta).ravel()
     log_ratio = reference.coef.log_density(c, level) - posterior.coef.log_density(c, level)
-    found = sensitivity.from_draws(flat[:, :p], log_ratio, flat[:, p:], record.details["ess"][:p])
-    return found._replace(error=found.error + np.inf) if _on_floor(model, record) else found
+    changed, ess = _changed(posterior, reference), record.details["ess"][:p]
+    found = sensitivity.from_draws(flat[:, :p], log_ratio, flat[:, p:][:, changed], ess)
+    return (
+        found._replace(error=found.error + np.inf) if _on_floor(model, record, changed) else found
+    )
 
 
 def _reach(found: Shifts) -> Array:

@@ -7,21 +7,26 @@ effects. Metropolis moves update the hyperparameters with those normals held fix
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm._numeric import Array, evenly_spaced, positive_inverse
 from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Schedule, Trace
+from lgnb_sm.inference.mcmc.effects import fitted_map, starts
 from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
 from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
 from lgnb_sm.inference.mcmc.kernels import acceptances
-from lgnb_sm.inference.optimize.mixed import residual_spread
 from lgnb_sm.inference.posterior import Posterior
 
 _STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
 _KEPT_NUMBERS = 1e7
+_BURN, _SHORT_BURN = 250, 100
+_CAUTION = 0.2
+_FITTED_ERROR = 1.0  # that a fitted map may make in the log-density
+_OFFERS = 3  # of hyperparameters for each trajectory, where the maps are fitted
 
 
 class Point(NamedTuple):
@@ -30,8 +35,6 @@ class Point(NamedTuple):
     u: Array  # the effects' standard values
     log_density: Array
     loglike: Array
-    by_c: Array
-    by_u: Array
 
 
 _Parts = TypeVar("_Parts", Point, Hyper)
@@ -58,17 +61,25 @@ class BlockedSampler:
         chains: int,
     ) -> None:
         self.model, self.chains = JointDensity(posterior), chains
-        self.schedule = Schedule(burn=250, first=400, most=5000, chunk=20, ess=LEAST_ESS)
         self.ard = np.zeros((chains, posterior.coef.ard_rate.size))
-        self.centre = centre = self._first_guess(estimate)
-        self.anchor = self._first_anchor(centre, estimate)
-        self.hyper = self.model.hyper(self.dispersed(rng, np.tile(centre, (chains, 1))))
-        self._remap(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
+        self.centre, root, self.anchor = starts.find(rng, self.model, estimate)
+        burn, k = _BURN if root is None else _SHORT_BURN, self.centre.size
+        self.schedule = Schedule(burn=burn, first=400, most=5000, chunk=20, ess=LEAST_ESS)
+        self.angle, self.steps, self.scale = 0.4, np.full(k, 0.5), 1.0
+        self.proposal: HyperProposal | None = None
+        #: How often the moves that serve the tails are made.
+        self.caution = _CAUTION if root is None else _CAUTION / 3
+        if root is None:
+            v = self.dispersed(rng, np.tile(self.centre, (chains, 1)))
+        else:
+            draws = self.centre + rng.standard_normal((400, k)) @ root.T
+            self.proposal, self.steps = HyperProposal(draws, self.model.powers), draws.std(axis=0)
+            v = self.centre + rng.uniform(-3, 3, (chains, k)) @ root.T
+        self.hyper = self.model.hyper(v)
+        self.jump_rate, self.rounds, self.restarts = 0.5, 1, 0
+        self._choose_maps(rng.standard_normal((chains, posterior.k_coef + self.model.size)))
         if not np.isfinite(self.point.log_density).all():
             self._remap(0 * self.point.z)
-        self.angle, self.steps, self.scale = 0.4, np.full(centre.size, 0.5), 1.0
-        self.proposal: HyperProposal | None = None
-        self.jump_rate, self.rounds, self.restarts = 0.5, 1, 0
         self._history: list[Array] = []
         self._forget()
 
@@ -76,61 +87,59 @@ class BlockedSampler:
         """Hyperparameters moved at random: a variance by a factor of up to e."""
         return v + rng.uniform(-1, 1, v.shape) / np.where(self.model.powers == 0.5, 1, 2)
 
-    def _first_guess(self, estimate: Array) -> Array:
-        """Share the spread of the log residuals between the effects and the dispersion."""
-        model, system = self.model, self.model.system
-        sd = residual_spread(model.likelihood, estimate) / np.sqrt(3)
-        theta = np.concatenate([effect.starts(sd)[0] for effect in system.effects])
-        theta[system.scales] = np.log(theta[system.scales])
-        dispersion = np.log(sd**2 + sum(model.likelihood.distribution.at_poisson))
-        return np.append([dispersion, 0.0][: model.k_theta], theta)
-
-    def _first_anchor(self, v: Array, estimate: Array) -> Anchor:
-        """The conditional mode, by Newton steps of bounded length."""
-        model, p = self.model, self.model.likelihood.k_coef
-        hyper, z = model.hyper(v[None]), np.zeros((1, p + model.size))
-        eta = np.array(model.likelihood.arguments(estimate[:p]))
-        for _ in range(40):
-            anchor = Anchor(model, eta, np.full(eta.shape, 0.05))
-            c, standard = NormalMap(anchor, hyper, self.ard[:1]).forward(z)
-            mode = model.predictors(c, model.system.load(hyper.prior, standard))
-            step = np.nan_to_num(np.array(mode)[:, 0] - eta)
-            if np.abs(step).max() < 0.05:
-                break
-            eta = eta + np.clip(step, -1, 1)
-        return anchor
-
     @property
     def effects(self) -> Array:
         return self.model.system.load(self.hyper.prior, self.point.u)
 
-    def _at(self, normal_map: NormalMap, hyper: Hyper, z: Array) -> Point:
-        c, u = normal_map.forward(z)
-        return Point(z, c, u, *self.model(hyper, self.ard, c, u))
+    def _at(self, z: Array) -> Point:
+        c, u = self.normal_map.forward(z)
+        return Point(z, c, u, *self.model.value(self.hyper, self.ard, c, u))
 
     def _remap(self, z: Array) -> None:
-        self.normal_map = NormalMap(self.anchor, self.hyper, self.ard)
-        self.point, self.spiky = self._at(self.normal_map, self.hyper, z), self._find_spikes()
+        self.normal_map = self.maps(self.hyper, self.ard)
+        self.point = self._at(z)
+        self.spiky = self._find_spikes() if self.ard.size else np.empty(0, bool)
+
+    def _choose_maps(self, z: Array) -> None:
+        """Take fitted maps where they pay, and are close to the full ones."""
+        model, proposal = self.model, self.proposal
+        self.maps: Callable[[Hyper, Array], NormalMap] = partial(NormalMap, self.anchor)
+        self.offers = 1
+        if proposal is not None and self.restarts < 2 and fitted_map.pays(model):
+            fitted, errors = fitted_map.FittedMaps(self.anchor, proposal), []
+            for v in proposal.draws[evenly_spaced(len(proposal.draws), 7)]:
+                hyper, ard = model.hyper(v[None]), self.ard[:1]
+                full, rough = (
+                    model.value(hyper, ard, *found.forward(z[:1]))[0] - found.log_det
+                    for found in (self.maps(hyper, ard), fitted(hyper, ard))
+                )
+                errors.append(full - rough)
+            if np.std(errors) < _FITTED_ERROR:
+                self.maps, self.offers = fitted, _OFFERS
+        self._remap(z)
 
     def move_normals(self, rng: np.random.Generator) -> float:
         """A Hamiltonian trajectory: exact for the standard normal, with kicks for the rest."""
-        start = point = self.point
+        start = self.point
         momentum = np.asarray(rng.standard_normal(start.z.shape))
         energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
         # Now and then shorter steps, for a chain in a tail where the map fits badly.
-        longest = self.angle / (3 if rng.random() < 0.15 else 1)
+        longest = self.angle / (3 if rng.random() < self.caution else 1)
         count = min(int(np.ceil(1.5 / longest)), 25)
         angle = min(longest, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
-        cos, sin = np.cos(angle), np.sin(angle)
-        kick = angle / 2 * (self.normal_map.pull_back(point.by_c, point.by_u) + point.z)
-        for _ in range(count):
-            momentum += kick
-            z, momentum = cos * point.z + sin * momentum, cos * momentum - sin * point.z
+
+        def turned(z: Array, momentum: Array, by: Array) -> tuple[Array, Array]:
+            cos, sin = np.cos(by), np.sin(by)
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
             # A diverging chain must not pass NaN to its neighbours in the band matrix.
-            point = self._at(self.normal_map, self.hyper, np.where(np.abs(z) < 1e6, z, 1e6))
-            by_u = np.where(np.abs(point.by_u) < 1e100, point.by_u, 0)
-            kick = angle / 2 * (self.normal_map.pull_back(point.by_c, by_u) + point.z)
-            momentum += kick
+            return np.where(np.abs(z) < 1e6, z, 1e6), momentum
+
+        z, momentum = turned(start.z, momentum, angle / 2)
+        for left in reversed(range(count)):
+            force = self.model.force(self.hyper, self.ard, *self.normal_map.forward(z))
+            momentum += angle * (self.normal_map.pull_back(*force) + z)
+            z, momentum = turned(z, momentum, angle if left else angle / 2)
+        point = self._at(z)
         taken, chance = acceptances(
             rng, point.log_density - (momentum * momentum).sum(axis=1) / 2 - energy
         )
@@ -149,8 +158,9 @@ class BlockedSampler:
                 _chosen(absurd, self.hyper, hyper),
                 np.where(absurd, -np.inf, hastings),
             )
-        normal_map = NormalMap(self.anchor, hyper, self.ard)
-        point = self._at(normal_map, hyper, self.point.z)
+        normal_map = self.maps(hyper, self.ard)
+        c, u = normal_map.forward(self.point.z)
+        point = Point(self.point.z, c, u, *self.model.value(hyper, self.ard, c, u))
         gain = (
             point.log_density
             - normal_map.log_det
@@ -171,7 +181,7 @@ class BlockedSampler:
         self.ard, c = ard, self.point.c
         self.normal_map.condition_on(self.hyper, ard)
         z = np.hstack([self.normal_map.normals_of_coefficients(c), self.point.z[:, c.shape[1] :]])
-        self.point = self._at(self.normal_map, self.hyper, z)
+        self.point = self._at(z)
 
     def move_ard(self, rng: np.random.Generator, j: int) -> None:
         """A long step in one log precision, to carry its coefficient across the spike."""
@@ -179,7 +189,7 @@ class BlockedSampler:
         gain = -self.point.log_density + self.normal_map.log_det + (coef.ard_shape[j] + 0.5) * step
         self.ard = old * np.exp(np.outer(step, np.arange(old.shape[1]) == j))
         self.normal_map.condition_on(self.hyper, self.ard)
-        point = self._at(self.normal_map, self.hyper, self.point.z)
+        point = self._at(self.point.z)
         gain += (
             point.log_density - self.normal_map.log_det - coef.ard_rate[j] * (self.ard - old)[:, j]
         )
@@ -217,8 +227,13 @@ class BlockedSampler:
         """One draw. ``rate`` is how fast the step sizes adapt."""
         accepted = self._move_coefficients(rng)
         self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.75)), 0.01, 1.6)
+        for _ in range(self.offers):
+            self._move_hypers(rng, rate)
+            self._history.append(self.hyper.v)
+
+    def _move_hypers(self, rng: np.random.Generator, rate: float) -> None:
         shape, proposal = self.hyper.v.shape, self.proposal
-        if proposal is None or rng.random() < 0.2:
+        if proposal is None or rng.random() < self.caution:
             for j in range(shape[1]) if proposal is None else rng.integers(shape[1], size=1):
                 v = self.hyper.v.copy()
                 v[:, j] += self.steps[j] * rng.standard_t(4, self.chains)
@@ -228,7 +243,7 @@ class BlockedSampler:
         if self.jump_rate > 0.03 or rng.random() < 0.2:
             accepted = self.move_hyper(rng, *proposal.jump(rng, self.hyper.v))
             self.jump_rate += rate / 2 * (accepted - self.jump_rate)
-        if self.jump_rate < 0.35 or rng.random() < 0.3:
+        if self.jump_rate < 0.35 or rng.random() < 1.5 * self.caution:
             accepted = self.move_hyper(rng, *proposal.step(rng, self.hyper.v, self.scale))
             self.scale *= np.exp(2 * rate * (accepted - 0.3))
 
@@ -243,20 +258,18 @@ class BlockedSampler:
                     np.stack(self.model.predictors(self.point.c, self.effects), 1) - self.anchor.eta
                 )
                 sums += gap.sum(axis=0), (gap * gap).sum(axis=0)
-                history.append(self.hyper.v)
                 tick(1)
             done += length
-            if length * self.chains < 8:
+            if length * self.chains < 8 or (self.proposal is not None and share < 0.3):
                 continue
+            recent = np.concatenate(history[len(history) // 4 :])
             if share > 0.3:
-                self.proposal = HyperProposal(
-                    np.concatenate(history[len(history) // 4 :]), self.model.powers
-                )
+                self.proposal = HyperProposal(recent, self.model.powers)
             if share < 1:
                 shift, square = sums / (length * self.chains)
                 spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))
                 self.anchor = Anchor(self.model, self.anchor.eta + shift, spread)
-                self._remap(self.point.z)
+                self._choose_maps(self.point.z)
         self._forget()
 
     def _forget(self) -> None:
@@ -269,7 +282,6 @@ class BlockedSampler:
             for _ in range(self.rounds):
                 self._step(rng)
             history.append((self.hyper.v, self.point.loglike, self.point.c, self.effects))
-            self._history.append(self.hyper.v)
         return self.record(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
 
     def record(self, v: Array, loglike: Array, c: Array, u: Array) -> Trace:
@@ -290,7 +302,8 @@ class BlockedSampler:
 
     def strengthen(self) -> bool:
         """Warm up again, learning from the draws so far. The second time, thin as well."""
-        self.restarts += 1
+        self.caution = _CAUTION
+        self.restarts, self.schedule = self.restarts + 1, self.schedule._replace(burn=_BURN)
         if self.restarts == 2:
             self.rounds, self.schedule = 3, self.schedule._replace(burn=800, first=600)
         return self.restarts <= 2

@@ -6,13 +6,17 @@ its plateau is within reach, and then the effects' ``theta``, with its scales as
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import BLOCK, Array, blocks
+from lgnb_sm._threads import mapped
 from lgnb_sm.inference.algebra.system import Prior
+from lgnb_sm.inference.mcmc.effects.row_terms import row_terms
 from lgnb_sm.inference.posterior import Posterior, log_dispersion
+from lgnb_sm.inference.rows import Sums
 
 
 class Hyper(NamedTuple):
@@ -26,7 +30,10 @@ class Hyper(NamedTuple):
 
 
 class JointDensity:
-    """Effects are held as their standard values."""
+    """Effects are held as their standard values.
+
+    An ARD precision of zero stands for one that is integrated out.
+    """
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.likelihood = posterior, posterior.likelihood
@@ -34,6 +41,7 @@ class JointDensity:
         self.size, self.k_linear = self.system.size, len(self.likelihood.designs)
         #: The ARD priors that move with the dispersion.
         self.loaded = posterior.coef.ard_loading != 0
+        self.terms = row_terms(self.likelihood)
 
     @property
     def powers(self) -> Array:
@@ -71,25 +79,44 @@ class JointDensity:
         theta = np.exp(log_theta).T[..., None]
         return self.likelihood.linear_slopes(self.likelihood, [*linear, *theta])
 
-    def __call__(
-        self, hyper: Hyper, ard: Array, c: Array, standard: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The log joint density, the log-likelihood, and the gradients in ``c`` and ``standard``.
+    def _over_rows(
+        self, function: Callable[[list[Array]], Sums], hyper: Hyper, c: Array, standard: Array
+    ) -> Sums:
+        """A function of the distribution's arguments, for as many chains as stay in cache."""
+        u, theta = self.system.load(hyper.prior, standard), np.exp(hyper.log_theta).T[..., None]
 
-        An ARD precision of zero stands for one that is integrated out.
-        """
-        coef, system, prior = self.posterior.coef, self.system, hyper.prior
-        linear = self.predictors(c, system.load(prior, standard))
-        value, slopes = self.slopes(linear, hyper.log_theta)
-        pull = system.pull(prior, standard)
-        loglike, by_c = value.sum(axis=1), self.likelihood.total_gradient(slopes)
-        total = loglike + hyper.log_density - (pull * standard).sum(axis=1) / 2
+        def of_chains(at: slice) -> Sums:
+            return function([*self.predictors(c[at], u[at]), *theta[:, at]])
+
+        found = list(mapped(of_chains, list(blocks(len(c), 4 * BLOCK // self.likelihood.y.size))))
+        return found[0] if len(found) == 1 else tuple(map(np.concatenate, zip(*found, strict=True)))
+
+    def value(self, hyper: Hyper, ard: Array, c: Array, standard: Array) -> Sums:
+        """The log joint density, and the log-likelihood."""
+        coef = self.posterior.coef
+        (loglike,) = self._over_rows(lambda v: (self.terms.total(v),), hyper, c, standard)
+        total = loglike + hyper.log_density - self.system.square(hyper.prior, standard) / 2
         if coef.normal_centre.size:
-            normal, gradient = coef.normal_part(c)
-            total, by_c = total + normal, by_c + gradient
+            total += coef.normal_part(c)[0]
         if coef.ard_rate.size:
             values = coef.ard_values(c, self.posterior.shift(hyper.log_theta))
             total += np.where(ard, -ard * values**2 / 2, coef.ard_part(values)).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf), loglike
+
+    def force(self, hyper: Hyper, ard: Array, c: Array, standard: Array) -> Sums:
+        """The gradients of the log joint density in ``c`` and ``standard``."""
+        coef, system = self.posterior.coef, self.system
+
+        def of_rows(v: list[Array]) -> Sums:
+            slopes = self.terms.slopes(v)
+            return self.likelihood.total_gradient(slopes), system.gathered(slopes)
+
+        by_c, by_u = self._over_rows(of_rows, hyper, c, standard)
+        if coef.normal_centre.size:
+            by_c += coef.normal_part(c)[1]
+        if coef.ard_rate.size:
+            values = coef.ard_values(c, self.posterior.shift(hyper.log_theta))
             by_c -= (np.where(ard, ard, coef.ard_precision(values)) * values) @ coef.ard_rows
-        by_standard = system.load(prior, system.gathered(slopes), True) - pull
-        return np.where(np.isfinite(total), total, -np.inf), loglike, by_c, by_standard
+        by_standard = system.load(hyper.prior, by_u, True) - system.pull(hyper.prior, standard)
+        # A diverging chain must not pass NaN to its neighbours in a band matrix.
+        return by_c, np.where(np.abs(by_standard) < 1e100, by_standard, 0)

@@ -21,7 +21,7 @@ class HyperProposal:
     """
 
     def __init__(self, draws: Array, powers: Array) -> None:
-        (count, self.k), self.powers = draws.shape, powers
+        (count, self.k), self.draws, self.powers = draws.shape, draws, powers
         w = self._straightened(draws)
         self.mean, covariance = w.mean(axis=0), np.atleast_2d(np.cov(w.T))
         floor = np.diag(covariance) * 10 / count + 1e-8 * np.where(powers, self.mean**2, 1)
@@ -38,10 +38,21 @@ class HyperProposal:
     def _curved(self, w: Array) -> Array:
         return np.where(self.powers, np.log(w) / self.powers, w)
 
+    def standardised(self, v: Array) -> Array:
+        return (self._straightened(v) - self.mean) @ self._inverse
+
+    def spread_out(self, count: int) -> Array:
+        """The most central draw, and then each time the one farthest from those before it."""
+        z, distance = self.standardised(self.draws), np.inf
+        chosen = [(z * z).sum(axis=1).argmin()]
+        for _ in range(count - 1):
+            distance = np.minimum(distance, ((z - z[chosen[-1]]) ** 2).sum(axis=1))
+            chosen.append(np.argmax(distance))
+        return self.draws[chosen]
+
     def log_density(self, v: Array) -> Array:
         """The log-density of ``sample``, up to a constant."""
-        w = self._straightened(v)
-        z, k, twice = (w - self.mean) @ self._inverse, self.k, 2 * self.bandwidth**2
+        z, k, twice = self.standardised(v), self.k, 2 * self.bandwidth**2
         square, spread = (z * z).sum(axis=1), _WIDE_DF * _WIDE_SCALE**2
         near = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice).sum(
             axis=1

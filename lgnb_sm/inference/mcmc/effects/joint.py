@@ -44,7 +44,7 @@ class JointSampler:
         ard = np.empty((len(v), 0))
         normal_map = NormalMap(self.anchor, hyper, ard)
         c, u = normal_map.forward(z)
-        density, loglike, _, _ = self.model(hyper, ard, c, u)
+        density, loglike = self.model.value(hyper, ard, c, u)
         weight = (
             density - normal_map.log_det + (z * z).sum(axis=1) / 2 - self.proposal.log_density(v)
         )
