@@ -24,7 +24,7 @@ from lgnb_sm.inference.posterior import Posterior
 _STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
 _KEPT_NUMBERS = 1e7
 _BURN, _SHORT_BURN = 250, 100
-_CAUTION = 0.2
+_CAUTION, _QUARTER_TURN = 0.2, 1.55
 _FITTED_ERROR = 1.0  # that a fitted map may make in the log-density
 _OFFERS = 3  # of hyperparameters for each trajectory, where the maps are fitted
 
@@ -125,8 +125,9 @@ class BlockedSampler:
         energy = start.log_density - (momentum * momentum).sum(axis=1) / 2
         # Now and then shorter steps, for a chain in a tail where the map fits badly.
         longest = self.angle / (3 if rng.random() < self.caution else 1)
-        count = min(int(np.ceil(1.5 / longest)), 25)
-        angle = min(longest, 1.6 / count) * rng.uniform(0.7, 1.2, (self.chains, 1))
+        # Rounding at random makes the acceptance rate smooth in the angle, so that it can be tuned.
+        count = min(int(_QUARTER_TURN / longest + rng.random()), 25)
+        angle = min(_QUARTER_TURN / count, 2 * longest) * rng.uniform(0.75, 1.2, (self.chains, 1))
 
         def turned(z: Array, momentum: Array, by: Array) -> tuple[Array, Array]:
             cos, sin = np.cos(by), np.sin(by)
@@ -226,7 +227,7 @@ class BlockedSampler:
     def _step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
         """One draw. ``rate`` is how fast the step sizes adapt."""
         accepted = self._move_coefficients(rng)
-        self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.75)), 0.01, 1.6)
+        self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.85)), 0.01, _QUARTER_TURN)
         for _ in range(self.offers):
             self._move_hypers(rng, rate)
             self._history.append(self.hyper.v)
