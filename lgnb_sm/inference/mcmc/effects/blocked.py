@@ -24,6 +24,7 @@ from lgnb_sm.inference.posterior import Posterior
 _STAGES = (0.05, 0.1, 0.2, 0.35, 0.6, 1.0)  # shares of the warm-up after which it is refitted
 _KEPT_NUMBERS = 1e7
 _BURN, _SHORT_BURN = 250, 100
+_WIDEN = 1.2  # a proposal that is learnt from a short warm-up
 _CAUTION, _QUARTER_TURN = 0.2, 1.55
 _FITTED_ERROR = 1.0  # that a fitted map may make in the log-density
 _OFFERS = 3  # of hyperparameters for each trajectory, where the maps are fitted
@@ -263,9 +264,10 @@ class BlockedSampler:
             done += length
             if length * self.chains < 8 or (self.proposal is not None and share < 0.3):
                 continue
-            recent = np.concatenate(history[len(history) // 4 :])
             if share > 0.3:
-                self.proposal = HyperProposal(recent, self.model.powers)
+                recent = np.concatenate(history[len(history) // 4 :])
+                widen = _WIDEN if count <= _SHORT_BURN else 1.0
+                self.proposal = HyperProposal(recent, self.model.powers, widen)
             if share < 1:
                 shift, square = sums / (length * self.chains)
                 spread = np.sqrt(np.clip(square - shift * shift, 1e-6, 4))

@@ -18,17 +18,18 @@ class HyperProposal:
     Variances that trade off lie on a ridge that is sharply curved in their logs, so they are
     proposed as standard deviations. ``powers`` is 1/2 for the log of a variance, 1 for the log
     of an sd, and 0 for any other coordinate. An offer is NaN if it is out of range.
+    ``widen`` stretches the whole proposal, for draws too few to have reached the tails.
     """
 
-    def __init__(self, draws: Array, powers: Array) -> None:
+    def __init__(self, draws: Array, powers: Array, widen: float = 1.0) -> None:
         (count, self.k), self.draws, self.powers = draws.shape, draws, powers
         w = self._straightened(draws)
         self.mean, covariance = w.mean(axis=0), np.atleast_2d(np.cov(w.T))
         floor = np.diag(covariance) * 10 / count + 1e-8 * np.where(powers, self.mean**2, 1)
-        self.root = lower_root(covariance + np.diag(floor))
+        self.root = widen * lower_root(covariance + np.diag(floor))
         self._inverse = np.linalg.inv(self.root).T
         self.bandwidth = 0.2 + 0.1 * self.k
-        standard = (w[evenly_spaced(count, 400)] - self.mean) @ self._inverse
+        standard = widen * (w[evenly_spaced(count, 400)] - self.mean) @ self._inverse
         self.kernels = standard * np.sqrt(max(1.1 - self.bandwidth**2, 0.3))
         self._squares = (self.kernels**2).sum(axis=1)
 
