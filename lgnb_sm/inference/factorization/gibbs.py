@@ -1,0 +1,295 @@
+"""The Gibbs sampler for a small table, with all chains in one array.
+
+Given Polya-Gamma variables every row and every column is normal, and given the table counts
+every ``r`` is gamma. Those draws barely move where ``r`` is far above the mean, so Metropolis
+moves that need neither run between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lgnb_sm._numeric import Array, evenly_spaced, softplus
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
+from lgnb_sm.inference.factorization.model import Model, Prior, log_means, normal_priors, regressors
+from lgnb_sm.inference.factorization.normals import Normals
+from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.variational import State
+from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.published import polya_gamma
+from lgnb_sm.inference.published.gibbs_sweep import draw_tables, exceedances
+
+_LARGEST_TABLE = 20_000
+_AUGMENT_EVERY = 4  # draws
+_WORK = 4e8  # cells times chains times draws, in a default run
+_MOST_WATCHED = 100
+
+
+def _information(weight: Array, design: Array, prior: Prior) -> Array:
+    chains, count, size = design.shape
+    outer = (design[..., None] * design[..., None, :]).reshape(chains, count, -1)
+    gram = (weight @ outer).reshape(chains, -1, size, size)
+    return gram + prior.precision[:, None, None] * np.eye(size)
+
+
+def _solve(root: Array, vector: Array, transposed: bool = False) -> Array:
+    """Substitution with many small lower triangles, which beats a LAPACK call for each."""
+    result, size = np.zeros_like(vector), vector.shape[-1]
+    matrix = root.mT if transposed else root
+    for k in reversed(range(size)) if transposed else range(size):
+        known = np.einsum("...i,...i", matrix[..., k, :], result)
+        result[..., k] = (vector[..., k] - known) / matrix[..., k, k]
+    return result
+
+
+def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
+    root = np.linalg.cholesky(precision)
+    return _solve(root, _solve(root, linear) + rng.standard_normal(linear.shape), True)
+
+
+def _taken(rng: np.random.Generator, gain: Array) -> Array:
+    return gain > -rng.standard_exponential(gain.shape)
+
+
+def _newton_move(
+    rng: np.random.Generator, own: Array, other: Array, prior: Prior, cells: tuple[Array, ...]
+) -> Array:
+    """For each unit, propose a share of Newton's step, with the noise that suits a normal."""
+    (y, size, alpha), design = cells, regressors(other)
+
+    def local(x: Array) -> tuple[Array, Array, Array]:
+        eta, gap = log_means(x, other), x - prior.mean[:, None]
+        odds, pull = alpha * np.exp(np.minimum(eta, 300)), prior.precision[:, None] * gap
+        value = np.vecdot(y, eta) - np.vecdot(size, np.log1p(odds)) - np.vecdot(gap, pull) / 2
+        shrink = 1 / (1 + odds)
+        expected = size * odds * shrink
+        # The cap keeps the factorization sound at an absurd proposal, and is the same both ways.
+        weight = np.minimum(expected * shrink, 1e6 * (1 + y))
+        root = np.linalg.cholesky(_information(weight, design, prior))
+        value += np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
+        value[eta.max(axis=-1) > 300] = -np.inf
+        return value, root, _solve(root, (y - expected) @ design - pull)
+
+    share = np.where(rng.random((*own.shape[:2], 1)) < 0.7, 1.0, 0.3)
+    spread, noise = np.sqrt(share * (2 - share)), rng.standard_normal(own.shape)
+    before, root, step = local(own)
+    new = own + _solve(root, share * step + spread * noise, True)
+    after, root, step = local(new)
+    back = (np.einsum("...ji,...j", root, own - new) - share * step) / spread
+    gain = after - before + (np.vecdot(noise, noise) - np.vecdot(back, back)) / 2
+    return np.where(_taken(rng, gain)[..., None], new, own)
+
+
+class Sampler:
+    """A trace holds the rows, columns and intercept, and the logs of ``alpha`` and ``tau``."""
+
+    def __init__(
+        self, rng: np.random.Generator, table: Table, model: Model, start: State, chains: int
+    ) -> None:
+        """Chains start about the variational fit, at twice its standard deviations."""
+
+        def scattered(side: Normals) -> Array:
+            noise = rng.standard_normal((chains, *side.mean.shape, 1))
+            return side.mean + 2 * (np.linalg.cholesky(side.cov) @ noise)[..., 0]
+
+        self.table, self.model, self.made = table, model, 0
+        self.y, self.seen = table.block(slice(0, table.shape[0]))
+        self.rows, self.columns = scattered(start.rows), scattered(start.columns)
+        self.intercept, self.tau = np.full(chains, start.intercept), np.tile(start.tau, (chains, 1))
+        self.log_alpha = np.tile(start.log_alpha, (chains, 1))
+        self.alpha_step = 2.4 / np.sqrt(np.maximum(start.information, 0.25))
+        if model.r:
+            self.log_alpha += self.alpha_step * rng.standard_normal(self.log_alpha.shape) / 2
+        self.scale_step = np.full(3, 0.1)
+        self.above = {j: exceedances(y) for j, y in enumerate(self.y.T) if y.max() < _LARGEST_TABLE}
+        work = chains * self.y.size / _WORK
+        self.schedule = Schedule(300, 1000, 20_000, 50, 400.0, lambda: self.made * work)
+
+    def _priors(self) -> tuple[Prior, Prior]:
+        return normal_priors(self.model.rank, self.intercept, self.tau)
+
+    def _kernel(self, eta: Array, log_alpha: Array) -> Array:
+        """Each column's log-likelihood, less the terms that have no log-mean."""
+        alpha = np.maximum(np.exp(log_alpha), TINY_ALPHA)[:, None]
+        terms = self.y * eta - (self.y + self.seen / alpha) * np.log1p(alpha * np.exp(eta))
+        return terms.sum(axis=1)
+
+    def _rising(self, log_alpha: Array) -> Array:
+        columns = np.tile(np.arange(log_alpha.shape[1]), len(log_alpha))
+        return self.table.tally.rising(np.exp(log_alpha).ravel(), columns)[0].reshape(
+            log_alpha.shape
+        )
+
+    def draw_r(self, rng: np.random.Generator) -> None:
+        """The paper's draw holds the logits still, so a column's effect moves with ``ln r``.
+
+        That effect's prior makes it a Metropolis proposal.
+        """
+        assert self.model.r
+        r, tables = np.exp(-self.log_alpha), np.zeros_like(self.log_alpha)
+        for j, above in self.above.items():
+            tables[:, j] = draw_tables(rng, above, r[:, j])
+        psi = log_means(self.rows, self.columns) + self.log_alpha[:, None]
+        shape, rate = self.model.r.as_gamma(rng, r)
+        new = rng.gamma(shape + tables, 1 / (rate + (self.seen * softplus(psi)).sum(axis=1)))
+        shift, gap = np.log(new / r), self.columns[..., 0] - self.intercept[:, None]
+        taken = _taken(rng, -self.tau[:, 1:2] * shift * (gap + shift / 2))
+        shift = np.where(taken & np.isin(np.arange(r.shape[1]), list(self.above)), shift, 0)
+        self.columns[..., 0] += shift
+        self.log_alpha = self.log_alpha - shift
+
+    def draw_sides(self, rng: np.random.Generator) -> None:
+        """The rows and then the columns, given Polya-Gamma variables."""
+        logs = self.log_alpha[:, None]
+        size = self.y + self.seen * np.exp(-logs)
+        omega = polya_gamma.draw(rng, size, log_means(self.rows, self.columns) + logs)
+        target = self.y - size / 2 - omega * logs
+
+        def draw(other: Array, prior: Prior, omega: Array, target: Array) -> Array:
+            design = regressors(other)
+            linear = (target - omega * other[:, None, :, 0]) @ design
+            linear += (prior.precision * prior.mean)[:, None]
+            return _draw_normal(rng, _information(omega, design, prior), linear)
+
+        row_prior, column_prior = self._priors()
+        self.rows = draw(self.columns, row_prior, omega, target)
+        self.columns = draw(self.rows, column_prior, omega.mT, target.mT)
+
+    def move_sides(self, rng: np.random.Generator) -> None:
+        alpha, (row_prior, column_prior) = np.exp(self.log_alpha)[:, None], self._priors()
+        cells = self.y, self.y + self.seen / alpha, alpha
+        self.rows = _newton_move(rng, self.rows, self.columns, row_prior, cells)
+        turned = tuple(np.ascontiguousarray(part.mT) for part in cells)
+        self.columns = _newton_move(rng, self.columns, self.rows, column_prior, turned)
+
+    def move_alpha(self, rng: np.random.Generator, tuning: float) -> None:
+        """A random walk with the means held still."""
+        prior = self.model.r
+        assert prior
+        eta = log_means(self.rows, self.columns)
+
+        def height(logs: Array) -> Array:
+            return self._kernel(eta, logs) + self._rising(logs) + prior.of_log(-logs)[0]
+
+        now = height(self.log_alpha)
+        for _ in range(2):
+            new = self.log_alpha + self.alpha_step * rng.standard_normal(now.shape)
+            taken = _taken(rng, (there := height(new)) - now)
+            self.log_alpha, now = np.where(taken, new, self.log_alpha), np.where(taken, there, now)
+            self.alpha_step *= np.exp(tuning * (taken.mean(axis=0) - 0.4))
+
+    def move_scales(self, rng: np.random.Generator, tuning: float) -> None:
+        """Stretch each set of effects together with its sd, which frees an sd near zero."""
+        now = self._kernel(log_means(self.rows, self.columns), self.log_alpha).sum(axis=1)
+        for k in range(2 + bool(self.model.rank)):
+            t = self.scale_step[k] * rng.standard_normal(len(now))
+            rows, columns, log_tau = self.rows.copy(), self.columns.copy(), np.log(self.tau[:, k])
+            part = (rows[..., :1], columns[..., :1], columns[..., 1:])[k]
+            part += np.expm1(t)[:, None, None] * (part - (k == 1) * self.intercept[:, None, None])
+            there = self._kernel(log_means(rows, columns), self.log_alpha).sum(axis=1)
+            prior = self.model.tau.of_log(log_tau - 2 * t)[0] - self.model.tau.of_log(log_tau)[0]
+            taken = _taken(rng, there - now + prior)
+            self.rows[taken], self.columns[taken] = rows[taken], columns[taken]
+            self.tau[taken, k], now[taken] = np.exp(log_tau - 2 * t)[taken], there[taken]
+            self.scale_step[k] *= np.exp(tuning * (taken.mean() - 0.4))
+
+    def move_unseen(self, rng: np.random.Generator) -> None:
+        """Move along the shifts and stretches that change no log-mean."""
+        (chains, n, size), p, priors = self.rows.shape, self.columns.shape[1], self._priors()
+        for own, other, (mine, theirs) in (
+            (self.rows, self.columns, priors),
+            (self.columns, self.rows, priors[::-1]),
+        ):
+            design, weight = regressors(other), theirs.precision[:, :1]
+            precision = weight[..., None] * (design.mT @ design)
+            precision += own.shape[1] * mine.precision[:, None] * np.eye(size)
+            linear = mine.precision * (own - mine.mean[:, None]).sum(axis=1)
+            linear -= weight * np.einsum("cu,cui->ci", other[..., 0] - theirs.mean[:, :1], design)
+            shift = _draw_normal(rng, precision, linear)[:, None]
+            own -= shift
+            other[..., 0] += np.vecdot(design, shift)
+        for _ in range(2 * (size - 1)):
+            way = rng.standard_normal((chains, 1, size)) * (np.arange(size) > 0)
+            way /= np.linalg.norm(way, axis=-1, keepdims=True)
+            u, v = np.vecdot(self.rows, way), np.vecdot(self.columns, way)
+            t = 1.7 * rng.standard_normal(chains) / np.sqrt(n + p)
+            cost = np.expm1(2 * t) * np.vecdot(u, u)
+            cost += np.expm1(-2 * t) * np.vecdot(v, v) * self.tau[:, 2]
+            t = (t * _taken(rng, (n - p) * t - cost / 2))[:, None]
+            self.rows += (np.expm1(t) * u)[..., None] * way
+            self.columns += (np.expm1(-t) * v)[..., None] * way
+
+    def draw_priors(self, rng: np.random.Generator) -> None:
+        """The intercept and the three precisions."""
+        model, b = self.model, self.columns[..., 0]
+        precision = model.intercept_precision + b.shape[1] * self.tau[:, 1]
+        linear = model.intercept_precision * model.intercept_mean + self.tau[:, 1] * b.sum(axis=1)
+        self.intercept = rng.normal(linear / precision, precision**-0.5)
+        loadings = self.columns[..., 1:].reshape(len(b), -1)
+        for k, x in enumerate((self.rows[..., 0], b - self.intercept[:, None], loadings)):
+            if x.size:
+                shape, rate = model.tau.as_gamma(rng, self.tau[:, k])
+                self.tau[:, k] = rng.gamma(shape + x.shape[1] / 2, 1 / (rate + np.vecdot(x, x) / 2))
+
+    def step(self, rng: np.random.Generator, tuning: float = 0.0) -> None:
+        if self.model.r:
+            if self.made % _AUGMENT_EVERY == 0:
+                self.draw_r(rng)
+                self.draw_sides(rng)
+            self.move_alpha(rng, tuning)
+        self.move_sides(rng)
+        self.move_scales(rng, tuning)
+        self.move_unseen(rng)
+        self.draw_priors(rng)
+        self.made += 1
+
+    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
+        for done in range(count):
+            self.step(rng, (1 + done) ** -0.5)
+            tick(1)
+
+    def advance(self, rng: np.random.Generator, count: int) -> Trace:
+        history, chains = [], len(self.tau)
+        for _ in range(count):
+            self.step(rng)
+            units = np.concatenate([self.rows, self.columns], axis=1).reshape(chains, -1)
+            loglike = self._kernel(log_means(self.rows, self.columns), self.log_alpha)
+            loglike += self._rising(self.log_alpha)
+            params = np.column_stack([units, self.intercept])
+            logs = np.hstack([self.log_alpha, np.log(self.tau)])
+            history.append((params, logs, loglike.sum(axis=1) - self.table.log_factorials))
+        return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
+
+    def strengthen(self) -> bool:
+        return False
+
+    def sides(self, params: Array) -> tuple[Array, Array]:
+        """The rows and the columns in a trace's ``params``."""
+        units = params[..., :-1].reshape(*params.shape[:-1], -1, self.model.rank + 1)
+        return units[..., : len(self.y), :], units[..., len(self.y) :, :]
+
+    def identified(self, trace: Trace) -> Array:
+        """What convergence is judged on: quantities that no rotation or shift changes.
+
+        They are the log-likelihood, the three precisions, the dispersions, and for rows and
+        columns their average log-means, the size of their interactions, and cells among them.
+        """
+        rows, columns = self.sides(trace.params)
+        found = [
+            trace.loglike[..., None],
+            trace.log_theta[..., -3 : None if self.model.rank else -1],
+        ]
+        if self.model.r:
+            found.append(trace.log_theta[..., :-3])
+        for own, other in (rows, columns), (columns, rows):
+            at = evenly_spaced(own.shape[2], _MOST_WATCHED)
+            centre, some = other.mean(axis=2, keepdims=True), own[:, :, at]
+            found.append(log_means(some, centre)[..., 0])
+            if self.model.rank:
+                mine, theirs = (some - own.mean(axis=2, keepdims=True))[..., 1:], (other - centre)
+                found.append(np.vecdot(mine @ (theirs.mT @ theirs)[..., 1:, 1:], mine))
+                partner = other[:, :, at * 7 % other.shape[2]]
+                found.append(np.vecdot(some, regressors(partner)) + partner[..., 0])
+        return np.concatenate(found, axis=-1)

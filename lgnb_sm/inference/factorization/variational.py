@@ -1,0 +1,264 @@
+"""Variational Bayes: a normal for each row and each column, and modes for the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._threads import mapped
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
+from lgnb_sm.inference.factorization.model import Model, Prior, as_product, log_means, normal_priors
+from lgnb_sm.inference.factorization.normals import Dispersion, Normals, update
+from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.priors import ScalePrior
+
+#: Each rule of quadrature is used until the next one no longer moves the answer.
+_NODES = (3, 5, 9, 15, 25, 41)
+_SPARE_DIRECTIONS, _POWER_STEPS = 8, 4
+
+
+class State(NamedTuple):
+    rows: Normals
+    columns: Normals
+    log_alpha: Array
+    intercept: Array
+    tau: Array
+    information: Array  # about each log_alpha
+    bound: float = -np.inf
+
+    def priors(self) -> tuple[Prior, Prior]:
+        return normal_priors(self.rows.mean.shape[1] - 1, self.intercept, self.tau)
+
+
+class Solution(NamedTuple):
+    state: State
+    sweeps: int
+    change: float
+    converged: bool
+
+
+def _precision(prior: ScalePrior, count: int, squares: float) -> float:
+    """The mode of the log of the precision of ``count`` normals, as a precision."""
+
+    def slope(t: float) -> float:
+        return float(prior.of_log(np.asarray(t))[1] + (count - squares * np.exp(t)) / 2)
+
+    return float(np.exp(optimize.brentq(slope, -200, 200)))
+
+
+def _shifted(own: Normals, other: Normals, mine: Prior, theirs: Prior) -> tuple[Normals, Normals]:
+    """Move one side's factors by the best constant, which the other side's effects take up."""
+    moment, precision = other.moment(theirs.mean), mine.precision[1:]
+    curvature = len(own.mean) * np.diag(precision) + theirs.precision[0] * moment[1:, 1:]
+    pull = precision * own.mean[:, 1:].sum(axis=0) - theirs.precision[0] * moment[0, 1:]
+    shift, matrix = np.r_[0, np.linalg.solve(curvature, pull)], np.eye(len(moment))
+    matrix[0] += shift
+    return own._replace(mean=own.mean - shift), other.mapped(matrix)
+
+
+def _power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**power @ vectors.T
+
+
+def _stretched(rows: Normals, columns: Normals, tau: float) -> tuple[Normals, Normals]:
+    """Trade scale between scores and loadings in the best way that does not rotate them."""
+    first, second = rows.moment()[1:, 1:], tau * columns.moment()[1:, 1:]
+    half, root, inverse = (
+        (len(rows.mean) - len(columns.mean)) / 2,
+        *(_power(first, power) for power in (0.5, -0.5)),
+    )
+    values, vectors = np.linalg.eigh(root @ second @ root)
+    radius = np.sqrt(half * half + values)
+    best = half + radius if half >= 0 else values / (radius - half)
+    matrix = np.eye(len(first) + 1)
+    matrix[1:, 1:] = _power(inverse @ (vectors * best) @ vectors.T @ inverse, 0.5)
+    return rows.mapped(matrix), columns.mapped(np.linalg.inv(matrix))
+
+
+def _balanced(model: Model, state: State) -> State:
+    """Climb along the directions that change no log-mean, where alternating steps crawl."""
+    rows, columns = state.rows, state.columns
+    (n, size), p = rows.mean.shape, len(columns.mean)
+    for _ in range(2):
+        row_prior, column_prior = state.priors()
+        if size > 1:
+            rows, columns = _shifted(rows, columns, row_prior, column_prior)
+            columns, rows = _shifted(columns, rows, column_prior, row_prior)
+            rows, columns = _stretched(rows, columns, state.tau[2])
+        # The level is shared among the row effects, the column effects and the intercept.
+        a, b, weight = rows.mean[:, 0].mean(), columns.mean[:, 0].mean(), model.intercept_precision
+        loose = 1 / (state.tau[:2] * [n, p])
+        excess = (a + b - model.intercept_mean) * weight / (1 + weight * loose.sum())
+        shift, intercept = (a - excess * loose[0]) * np.eye(size)[0], a + b - excess * loose.sum()
+        rows = rows._replace(mean=rows.mean - shift)
+        columns = columns._replace(mean=columns.mean + shift)
+        squares = np.diag(columns.moment(intercept * np.eye(size)[0]))
+        sums = (n, rows.moment()[0, 0]), (p, squares[0]), (p * (size - 1), squares[1:].sum())
+        tau = np.array([_precision(model.tau, *pair) if pair[0] else 1.0 for pair in sums])
+        state = state._replace(rows=rows, columns=columns, intercept=intercept, tau=tau)
+    return state
+
+
+def _sweep(table: Table, model: Model, state: State, nodes: int, free: bool = True) -> State:
+    """Update the columns and then the rows. ``free`` lets the dispersions move."""
+    row_prior, column_prior = state.priors()
+    dispersion = Dispersion(table.tally, model.r) if model.r else None
+    step = update(
+        table.transposed,
+        state.columns,
+        state.rows,
+        column_prior,
+        state.log_alpha[:, None],
+        nodes,
+        dispersion if free else None,
+    )
+    columns, log_alpha = Normals(step.mean, step.cov), step.log_alpha
+    rows = update(table, state.rows, columns, row_prior, log_alpha[None], nodes)
+    bound = rows.value.sum() - columns.divergence(column_prior).sum() - table.log_factorials
+    bound += model.tau.of_log(np.log(state.tau[: 2 + bool(model.rank)]))[0].sum()
+    bound -= model.intercept_precision * (state.intercept - model.intercept_mean) ** 2 / 2
+    if dispersion:
+        bound += dispersion.terms(log_alpha, np.arange(log_alpha.size))[0].sum()
+    found = Normals(rows.mean, rows.cov), columns, log_alpha, state.intercept, state.tau
+    return _balanced(model, State(*found, step.information, float(bound)))
+
+
+def _tight(mean: Array) -> Normals:
+    return Normals(mean, np.tile(0.01 * np.eye(mean.shape[1]), (len(mean), 1, 1)))
+
+
+def _rates(table: Table, expected: Array) -> Array:
+    """The log of each row's total over what is ``expected`` in the cells that it has."""
+    exposure = np.maximum(expected.sum() - table.hidden @ expected, 0)
+    return np.log((table.counts.sum(axis=1) + 0.5) / (exposure + 0.5))
+
+
+def _start(rng: np.random.Generator, table: Table, model: Model) -> State:
+    """Fit the margins, and take scores from the leading singular vectors of their residuals."""
+    (n, p), rank = table.shape, model.rank
+    level = table.counts.sum() / table.observed
+    b = np.log(level) + _rates(table.transposed, np.full(n, level))
+    margins = _tight(_rates(table, np.exp(b))[:, None]), _tight(b[:, None])
+    log_alpha = np.full(p, np.log(0.5 if model.r else TINY_ALPHA))
+    state = _balanced(model, State(*margins, log_alpha, b.mean(), np.ones(3), np.zeros(p)))
+    state = _sweep(table, model._replace(rank=0), state, _NODES[0], free=False)
+    if not rank:
+        return state
+
+    def products(rows: slice) -> tuple[Array, Array]:
+        y, seen = table.block(rows)
+        mean = np.exp(log_means(state.rows.mean[rows], state.columns.mean))
+        residuals = np.arcsinh(seen * (y - mean) / np.sqrt(mean * (1 + mean / 2)))
+        return (left := residuals @ basis), residuals.T @ left
+
+    right = rng.standard_normal((p, min(rank + _SPARE_DIRECTIONS, p)))
+    for _ in range(_POWER_STEPS):
+        basis, right, pieces = np.linalg.qr(right)[0], np.zeros_like(right), []
+        for piece, share in mapped(products, table.blocks):
+            pieces.append(piece)
+            right += share
+    scores = np.linalg.svd(np.vstack(pieces), full_matrices=False)[0][:, :rank] * np.sqrt(n)
+    rows = _tight(np.hstack([state.rows.mean, scores]))
+    columns = _tight(np.hstack([state.columns.mean, np.zeros((p, rank))]))
+    return state._replace(rows=rows, columns=columns, bound=-np.inf)
+
+
+def _change(old: State, new: State) -> float:
+    """The largest move of an identified quantity.
+
+    These are each row's and each column's log-means, in root mean square, and ``log1p(alpha)``.
+    """
+    (a, b), (c, d) = (as_product(s.rows.mean, s.columns.mean) for s in (old, new))
+    left, right = np.hstack([c - a, a]), np.hstack([d, d - b])
+    squares = [
+        np.vecdot(x @ (z.T @ z), x).max() / len(z) for x, z in ((left, right), (right, left))
+    ]
+    spread = np.log1p(np.exp(new.log_alpha)) - np.log1p(np.exp(old.log_alpha))
+    return float(np.sqrt(np.max([*squares, np.max(spread**2)])))
+
+
+def _extrapolated(states: tuple[State, State, State], longest: float) -> tuple[State, float]:
+    """SQUAREM's guess (Varadhan and Roland, 2008) at where three successive states lead."""
+    paths = [(s.rows.mean, s.columns.mean, s.log_alpha, np.log(s.tau)) for s in states]
+    parts = [(a, b - a, c - 2 * b + a) for a, b, c in zip(*paths, strict=True)]
+    speed, turn = (sum(np.sum(part[order] ** 2) for part in parts) for order in (1, 2))
+    length = float(np.clip(np.sqrt(speed / (turn + 1e-300)), 1, longest))
+    rows, columns, log_alpha, log_tau = (a + length * (2 * r + length * v) for a, r, v in parts)
+    last = states[-1]
+    guess = last._replace(
+        rows=last.rows._replace(mean=rows),
+        columns=last.columns._replace(mean=columns),
+        log_alpha=np.clip(log_alpha, last.log_alpha - 2, last.log_alpha + 2),
+        tau=np.clip(np.exp(log_tau), last.tau / 4, last.tau * 4),
+    )
+    return guess, length
+
+
+@quiet
+def fit(
+    rng: np.random.Generator,
+    table: Table,
+    model: Model,
+    maxiter: int,
+    tol: float,
+    tick: Callable[[int], object],
+) -> Solution:
+    """Climb until a cycle of three sweeps, with its extrapolation, moves nothing by ``tol``."""
+    state, sweeps, change, rule, longest = _start(rng, table, model), 0, np.inf, 0, 4.0
+
+    def sweep(state: State) -> State:
+        nonlocal sweeps
+        sweeps += 1
+        tick(1)
+        return _sweep(table, model, state, _NODES[rule])
+
+    while sweeps < maxiter:
+        first = sweep(state)
+        if change < tol and _change(state, first) < tol:  # a finer rule agrees
+            return Solution(first, sweeps, change, True)
+        if sweeps + 2 > maxiter:
+            state, change = first, max(_change(state, first), tol)
+            continue
+        second = sweep(first)
+        guess, length = _extrapolated((state, first, second), longest)
+        try:
+            third = sweep(guess)
+        except (np.linalg.LinAlgError, ValueError):  # the guess overflowed
+            third = second._replace(bound=-np.inf)
+        if third.bound >= second.bound - 1e-12 * abs(second.bound):
+            longest *= 3 if length == longest else 1
+            state, change = third, _change(state, third)
+        else:
+            longest = max(length / 3, 1.0)
+            state, change = second, _change(state, second) * length
+        if change < tol:
+            rule = min(rule + 1, len(_NODES) - 1)
+    return Solution(state, sweeps, change, False)
+
+
+@quiet
+def fit_rows(
+    table: Table, columns: Normals, prior: Prior, alpha: Array, maxiter: int = 200
+) -> tuple[Normals, bool]:
+    """Normals for new rows with the columns held still, and whether they settled."""
+    mean = np.zeros((table.shape[0], columns.mean.shape[1]))
+    mean[:, 0] = _rates(table, np.exp(columns.mean[:, 0]))
+    rows, log_alpha = _tight(mean), np.log(np.maximum(alpha, TINY_ALPHA))[None]
+    left = np.arange(len(mean))
+    for _ in range(maxiter):
+        part, old = table.take(left), rows.take(left)
+        step = update(part, old, columns, prior, log_alpha, _NODES[3])
+        rows.mean[left], rows.cov[left] = step.mean, step.cov
+        moves = (
+            np.abs(step.mean - old.mean).max(axis=1),
+            np.abs(step.cov - old.cov).max(axis=(1, 2)),
+        )
+        left = left[~(np.maximum(*moves) < 1e-5)]
+        if not left.size:
+            break
+    return rows, not left.size
