@@ -50,9 +50,11 @@ def _vb(
         )
     alpha = np.exp(state.log_alpha) * bool(model.r)
     spread = bool(model.r) / np.sqrt(np.maximum(state.information, 0.1))
+    moved = f": the last three moved a log-mean or dispersion by {change:.2g}"
+    remedy = "mask the outliers" if model.r else "use family='lgnb'"
     failure = (
-        f"The factorization has not converged in {sweeps} iterations: the last moved a log-mean "
-        f"or dispersion by {change:.2g}. Raise maxiter=, or lower the rank."
+        f"The factorization has not converged in {sweeps} iterations{moved * (change < np.inf)}. "
+        f"Raise maxiter=, lower the rank, or {remedy}."
     )
     details = {"iterations": sweeps, "lower_bound": state.bound}
     uncertainty = Approximation(*state.rows, *state.columns, alpha, spread)
@@ -157,8 +159,8 @@ def factorize(
         True for the cells to leave out. The results' ``heldout_llf`` scores them.
     seed : int or Generator, optional
     priors : Priors, optional
-        ``r`` is for every column, ``tau`` for the precisions of the row effects, column effects
-        and loadings, and ``coef`` for the mean of the column effects. The default is
+        ``r`` is for every column, ``tau`` for the precisions of the row effects and of the
+        loadings, and ``coef`` for the mean of the column effects. The default is
         ``Priors.unit_free()``.
     n_jobs : int
         Threads over blocks of rows, or -1 for every core. The result does not depend on it.

@@ -24,7 +24,7 @@ from lgnb_sm.inference.published.gibbs_sweep import draw_tables, exceedances
 _LARGEST_TABLE = 20_000
 _AUGMENT_EVERY = 4  # draws
 _WORK = 4e8  # cells times chains times draws, in a default run
-_MOST_WATCHED = 100
+_MOST_WATCHED = 50
 
 
 def _information(weight: Array, design: Array, prior: Prior) -> Array:
@@ -183,11 +183,11 @@ class Sampler:
     def move_scales(self, rng: np.random.Generator, tuning: float) -> None:
         """Stretch each set of effects together with its sd, which frees an sd near zero."""
         now = self._kernel(log_means(self.rows, self.columns), self.log_alpha).sum(axis=1)
-        for k in range(2 + bool(self.model.rank)):
+        for k in self.model.learnt:
             t = self.scale_step[k] * rng.standard_normal(len(now))
             rows, columns, log_tau = self.rows.copy(), self.columns.copy(), np.log(self.tau[:, k])
-            part = (rows[..., :1], columns[..., :1], columns[..., 1:])[k]
-            part += np.expm1(t)[:, None, None] * (part - (k == 1) * self.intercept[:, None, None])
+            part = columns[..., 1:] if k else rows[..., :1]
+            part *= np.exp(t)[:, None, None]
             there = self._kernel(log_means(rows, columns), self.log_alpha).sum(axis=1)
             prior = self.model.tau.of_log(log_tau - 2 * t)[0] - self.model.tau.of_log(log_tau)[0]
             taken = _taken(rng, there - now + prior)
@@ -222,16 +222,15 @@ class Sampler:
             self.columns += (np.expm1(-t) * v)[..., None] * way
 
     def draw_priors(self, rng: np.random.Generator) -> None:
-        """The intercept and the three precisions."""
+        """The intercept and the precisions."""
         model, b = self.model, self.columns[..., 0]
         precision = model.intercept_precision + b.shape[1] * self.tau[:, 1]
         linear = model.intercept_precision * model.intercept_mean + self.tau[:, 1] * b.sum(axis=1)
         self.intercept = rng.normal(linear / precision, precision**-0.5)
-        loadings = self.columns[..., 1:].reshape(len(b), -1)
-        for k, x in enumerate((self.rows[..., 0], b - self.intercept[:, None], loadings)):
-            if x.size:
-                shape, rate = model.tau.as_gamma(rng, self.tau[:, k])
-                self.tau[:, k] = rng.gamma(shape + x.shape[1] / 2, 1 / (rate + np.vecdot(x, x) / 2))
+        for k in model.learnt:
+            x = self.columns[..., 1:].reshape(len(b), -1) if k else self.rows[..., 0]
+            shape, rate = model.tau.as_gamma(rng, self.tau[:, k])
+            self.tau[:, k] = rng.gamma(shape + x.shape[1] / 2, 1 / (rate + np.vecdot(x, x) / 2))
 
     def step(self, rng: np.random.Generator, tuning: float = 0.0) -> None:
         if self.model.r:
@@ -273,13 +272,13 @@ class Sampler:
     def identified(self, trace: Trace) -> Array:
         """What convergence is judged on: quantities that no rotation or shift changes.
 
-        They are the log-likelihood, the three precisions, the dispersions, and for rows and
+        They are the log-likelihood, the precisions, the dispersions, and for rows and
         columns their average log-means, the size of their interactions, and cells among them.
         """
         rows, columns = self.sides(trace.params)
         found = [
             trace.loglike[..., None],
-            trace.log_theta[..., -3 : None if self.model.rank else -1],
+            trace.log_theta[..., -3:][..., self.model.learnt],
         ]
         if self.model.r:
             found.append(trace.log_theta[..., :-3])

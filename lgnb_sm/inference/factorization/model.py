@@ -2,7 +2,9 @@
 
 Cell (i, j) is NB2 with dispersion ``alpha[j]`` and log-mean ``a[i] + b[j] + u[i] @ v[j]``. The
 scores ``u`` are standard normal. ``a``, ``b - intercept`` and the loadings ``v`` are normal about
-zero, with one precision each. A row is held as ``(a, *u)`` and a column as ``(b, *v)``.
+zero, with one precision each, of which ``b``'s is fixed.
+
+A row is held as ``(a, *u)`` and a column as ``(b, *v)``.
 """
 
 from __future__ import annotations
@@ -24,6 +26,14 @@ class Model(NamedTuple):
     tau: ScalePrior
     intercept_mean: float = 0.0
     intercept_precision: float = 0.0
+    #: Wide, and not learnt from the other columns: a prior as narrow as their spread would explain
+    #: an empty column by a huge ``alpha`` at an ordinary mean.
+    column_precision: float = 1 / 25
+
+    @property
+    def learnt(self) -> list[int]:
+        """Which of the precisions of ``a``, ``b`` and ``v`` are estimated."""
+        return [0, 2] if self.rank else [0]
 
 
 class Prior(NamedTuple):

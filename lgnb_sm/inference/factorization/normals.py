@@ -71,7 +71,7 @@ class Opposite:
         weights = np.hstack([(z[:, i] * z[:, j] + cov * (i > 0)) * times, cov * times])
         mean = own.mean @ self.design.T
         mean += self.offset
-        return mean, np.maximum(weights @ self.squares.T, 1e-20)
+        return mean, weights @ self.squares.T
 
     def newton(self, own: Normals, slope: Array, weight: Array) -> tuple[Array, Array]:
         """The expected log-likelihood's gradient in each mean, and its information."""
@@ -83,33 +83,38 @@ class Opposite:
         return gradient, information
 
 
-def _expectations(mean: Array, variance: Array, alpha: Array, nodes: int, slopes: bool) -> Array:
+def _expectations(
+    mean: Array, variance: Array, alpha: Array, nodes: int, slopes: bool
+) -> list[Array]:
     """The mean of ``log1p(alpha * exp(eta))``, and if wanted its first two derivatives.
 
     The second is twice the rule's own slope in the variance, so that steps climb the very
-    objective that judges them. ``nodes`` is odd.
+    objective that judges them. ``nodes`` is odd, and ``variance`` is overwritten.
     """
-    x, w = normal_quadrature(nodes)
-    middle, sd = np.exp(mean), np.sqrt(variance)
+    (x, w), half = normal_quadrature(nodes), nodes // 2
+    middle, sd = np.exp(mean), np.sqrt(variance, out=variance)
     middle *= alpha
-    total, work = np.zeros((3 if slopes else 1, *mean.shape)), np.empty_like(mean)
-
-    def add(odds: Array, node: int) -> None:
-        total[0] += np.multiply(np.log1p(odds, out=work), w[node], out=work)
-        if slopes:
-            np.divide(odds, np.add(odds, 1, out=work), out=work)
-            total[1] += np.multiply(work, w[node], out=work)
-            if node != nodes // 2:
-                total[2] += np.multiply(work, x[node], out=work)
-
-    add(middle, nodes // 2)
-    for node in range(nodes // 2):
-        factor = np.exp(sd * x[node])
-        add(middle * factor, node)
-        add(middle / factor, nodes - 1 - node)
+    soft, square = np.log1p(middle), middle * middle
+    soft *= w[half]
+    up, down, work = (np.empty_like(mean) for _ in range(3))
     if slopes:
-        total[2] /= sd
-    return total
+        chance, bend = np.divide(middle, np.add(middle, 1, out=work)), np.zeros_like(mean)
+        chance *= w[half]
+    for node in range(half + 1, nodes):  # with its mirror image, which shares one logarithm
+        np.exp(np.multiply(sd, x[node], out=up), out=up)
+        np.divide(middle, up, out=down)
+        up *= middle
+        np.add(up, down, out=work)
+        work += square
+        if slopes:
+            up -= down
+            np.divide(w[node], np.add(work, 1, out=down), out=down)
+            up *= down
+            up *= x[node]
+            bend += up
+            chance += np.multiply(np.add(work, square, out=up), down, out=up)
+        soft += np.multiply(np.log1p(work, out=work), w[node], out=work)
+    return [soft, chance, np.divide(bend, sd, out=bend)] if slopes else [soft]
 
 
 class Dispersion(NamedTuple):
@@ -177,7 +182,7 @@ def update(
         gain, loss = np.vecdot(y, mean), np.vecdot(size, soft)
         start = gain - loss - old.divergence(prior)
         weight *= size
-        gradient, precision = opposite.newton(old, y - size * chance, np.maximum(weight, 0))
+        gradient, precision = opposite.newton(old, y - size * chance, weight)
         gradient -= prior.precision * (old.mean - prior.mean)
         precision += np.diag(prior.precision)
         cov = np.linalg.inv(precision)

@@ -11,6 +11,7 @@ from scipy import optimize
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import mapped
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
+from lgnb_sm.inference.factorization.acceleration import Anderson
 from lgnb_sm.inference.factorization.model import Model, Prior, as_product, log_means, normal_priors
 from lgnb_sm.inference.factorization.normals import Dispersion, Normals, update
 from lgnb_sm.inference.factorization.table import Table
@@ -19,6 +20,7 @@ from lgnb_sm.priors import ScalePrior
 #: Each rule of quadrature is used until the next one no longer moves the answer.
 _NODES = (3, 5, 9, 15, 25, 41)
 _SPARE_DIRECTIONS, _POWER_STEPS = 8, 4
+_WINDOW = 3  # sweeps
 
 
 class State(NamedTuple):
@@ -97,9 +99,9 @@ def _balanced(model: Model, state: State) -> State:
         shift, intercept = (a - excess * loose[0]) * np.eye(size)[0], a + b - excess * loose.sum()
         rows = rows._replace(mean=rows.mean - shift)
         columns = columns._replace(mean=columns.mean + shift)
-        squares = np.diag(columns.moment(intercept * np.eye(size)[0]))
-        sums = (n, rows.moment()[0, 0]), (p, squares[0]), (p * (size - 1), squares[1:].sum())
-        tau = np.array([_precision(model.tau, *pair) if pair[0] else 1.0 for pair in sums])
+        tau = np.array([_precision(model.tau, n, rows.moment()[0, 0]), model.column_precision, 1])
+        if size > 1:
+            tau[2] = _precision(model.tau, p * (size - 1), np.trace(columns.moment()[1:, 1:]))
         state = state._replace(rows=rows, columns=columns, intercept=intercept, tau=tau)
     return state
 
@@ -120,7 +122,7 @@ def _sweep(table: Table, model: Model, state: State, nodes: int, free: bool = Tr
     columns, log_alpha = Normals(step.mean, step.cov), step.log_alpha
     rows = update(table, state.rows, columns, row_prior, log_alpha[None], nodes)
     bound = rows.value.sum() - columns.divergence(column_prior).sum() - table.log_factorials
-    bound += model.tau.of_log(np.log(state.tau[: 2 + bool(model.rank)]))[0].sum()
+    bound += model.tau.of_log(np.log(state.tau[model.learnt]))[0].sum()
     bound -= model.intercept_precision * (state.intercept - model.intercept_mean) ** 2 / 2
     if dispersion:
         bound += dispersion.terms(log_alpha, np.arange(log_alpha.size))[0].sum()
@@ -182,21 +184,31 @@ def _change(old: State, new: State) -> float:
     return float(np.sqrt(np.max([*squares, np.max(spread**2)])))
 
 
-def _extrapolated(states: tuple[State, State, State], longest: float) -> tuple[State, float]:
-    """SQUAREM's guess (Varadhan and Roland, 2008) at where three successive states lead."""
-    paths = [(s.rows.mean, s.columns.mean, s.log_alpha, np.log(s.tau)) for s in states]
-    parts = [(a, b - a, c - 2 * b + a) for a, b, c in zip(*paths, strict=True)]
-    speed, turn = (sum(np.sum(part[order] ** 2) for part in parts) for order in (1, 2))
-    length = float(np.clip(np.sqrt(speed / (turn + 1e-300)), 1, longest))
-    rows, columns, log_alpha, log_tau = (a + length * (2 * r + length * v) for a, r, v in parts)
-    last = states[-1]
-    guess = last._replace(
-        rows=last.rows._replace(mean=rows),
-        columns=last.columns._replace(mean=columns),
-        log_alpha=np.clip(log_alpha, last.log_alpha - 2, last.log_alpha + 2),
-        tau=np.clip(np.exp(log_tau), last.tau / 4, last.tau * 4),
+def _flat(state: State) -> Array:
+    """The state as one unbounded vector, without its correlations."""
+    sides = state.rows, state.columns
+    log_sds = (np.log(np.diagonal(side.cov, axis1=1, axis2=2)) / 2 for side in sides)
+    parts = *(side.mean for side in sides), *log_sds, state.log_alpha, np.log(state.tau)
+    return np.concatenate([*map(np.ravel, parts), [state.intercept]])
+
+
+def _leapt(state: State, leap: Array) -> State:
+    """Add ``leap`` to the flat state, with a limit on what is a log."""
+    sizes = [state.rows.mean.size, state.columns.mean.size] * 2 + [state.log_alpha.size, 3]
+    rows, columns, row_sds, column_sds, alpha, tau, intercept = np.split(leap, np.cumsum(sizes))
+
+    def moved(side: Normals, shift: Array, log_sd: Array) -> Normals:
+        scale = np.exp(log_sd.clip(-1, 1)).reshape(side.mean.shape)
+        cov = side.cov * (scale[:, None] * scale[..., None])
+        return Normals(side.mean + shift.reshape(scale.shape), cov)
+
+    return state._replace(
+        rows=moved(state.rows, rows, row_sds),
+        columns=moved(state.columns, columns, column_sds),
+        log_alpha=state.log_alpha + alpha.clip(-2, 2),
+        tau=state.tau * np.exp(tau.clip(-1, 1)),
+        intercept=state.intercept + intercept[0],
     )
-    return guess, length
 
 
 @quiet
@@ -208,37 +220,34 @@ def fit(
     tol: float,
     tick: Callable[[int], object],
 ) -> Solution:
-    """Climb until a cycle of three sweeps, with its extrapolation, moves nothing by ``tol``."""
-    state, sweeps, change, rule, longest = _start(rng, table, model), 0, np.inf, 0, 4.0
+    """Climb until three accelerated sweeps together move nothing by ``tol``.
 
-    def sweep(state: State) -> State:
-        nonlocal sweeps
-        sweeps += 1
+    A sweep with the next rule of quadrature must then agree, or the climb goes on with that rule.
+    """
+    state = guess = _start(rng, table, model)
+    recent, anderson, change, rule = [state], Anderson(), np.inf, 0
+    for sweeps in range(1, maxiter + 1):
         tick(1)
-        return _sweep(table, model, state, _NODES[rule])
-
-    while sweeps < maxiter:
-        first = sweep(state)
-        if change < tol and _change(state, first) < tol:  # a finer rule agrees
-            return Solution(first, sweeps, change, True)
-        if sweeps + 2 > maxiter:
-            state, change = first, max(_change(state, first), tol)
-            continue
-        second = sweep(first)
-        guess, length = _extrapolated((state, first, second), longest)
         try:
-            third = sweep(guess)
-        except (np.linalg.LinAlgError, ValueError):  # the guess overflowed
-            third = second._replace(bound=-np.inf)
-        if third.bound >= second.bound - 1e-12 * abs(second.bound):
-            longest *= 3 if length == longest else 1
-            state, change = third, _change(state, third)
-        else:
-            longest = max(length / 3, 1.0)
-            state, change = second, _change(state, second) * length
+            new = _sweep(table, model, guess, _NODES[rule])
+        except (np.linalg.LinAlgError, ValueError):  # overflow
+            new = state._replace(bound=-np.inf)
+        if guess is state and not np.isfinite(new.bound):
+            return Solution(state, sweeps, np.inf, False)
+        if guess is not state and not new.bound >= state.bound - 1e-12 * abs(state.bound):
+            guess, anderson = state, Anderson()
+            continue
         if change < tol:
-            rule = min(rule + 1, len(_NODES) - 1)
-    return Solution(state, sweeps, change, False)
+            if _change(state, new) < tol:
+                return Solution(new, sweeps, change, True)
+            recent = []
+        state, recent = new, [*recent[-_WINDOW:], new]
+        change = _change(recent[0], new) if len(recent) > _WINDOW else np.inf
+        leap = anderson.leap(_flat(guess), _flat(new)) if sweeps > 1 else None
+        guess = new if leap is None or change < tol else _leapt(new, leap)
+        if change < tol:
+            rule, anderson = min(rule + 1, len(_NODES) - 1), Anderson()
+    return Solution(state, maxiter, change, False)
 
 
 @quiet
