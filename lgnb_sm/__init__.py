@@ -22,7 +22,10 @@ from lgnb_sm.models.classes import (
 )
 from lgnb_sm.models.dispersion import estimate_dispersion
 from lgnb_sm.priors import Priors
-from lgnb_sm.results.statsmodels_wrappers import load
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.frequentist import MLResults, QuasiResults
+from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, load
 from lgnb_sm.results.tables.comparison import compare
 
 __all__ = [
@@ -30,12 +33,17 @@ __all__ = [
     "LGNB",
     "SAR",
     "COMPoisson",
+    "CountResults",
+    "CountResultsWrapper",
     "Hurdle",
     "InverseGaussianPoisson",
     "LognormalPoisson",
+    "MLResults",
     "NegativeBinomial",
     "Poisson",
+    "PosteriorResults",
     "Priors",
+    "QuasiResults",
     "ZeroInflated",
     "ZeroTruncated",
     "__version__",

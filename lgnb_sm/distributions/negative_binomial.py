@@ -82,19 +82,31 @@ class NB2(Distribution):
 
 @dataclass(frozen=True)
 class FixedNB2(Distribution):
-    """The NB2 at a known ``r``: the null hypothesis of an LGNB whose ``r`` is fixed."""
+    """The NB2 at a known ``r``: the geometric, or the null of an LGNB whose ``r`` is fixed."""
 
     r: float
 
     name = "fixed_nb2"
-    label = "NB2 with r fixed"
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return "Geometric" if self.r == 1 else "NB2 with r fixed"
 
     @property
     def fixed(self) -> dict[str, float]:
         return {"alpha": 1 / self.r}
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:
-        return NB2().log_prob(counts, v[0], 0 * v[0] + 1 / self.r)
+        if isinstance(v[0], Jet):
+            return self.log_prob(counts, *v)
+        return NB2().logpmf(counts, v[0], np.array([1 / self.r]))
+
+    def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
+        jet = NB2().linear_derivatives(counts, np.atleast_1d(v[0]), np.array([1 / self.r]))
+        return jet if order == 2 else Jet(jet.value, jet.gradient, None)
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        return NB2().sf(y, v[0], 1 / self.r)
 
     def kappa(self, *theta: Value) -> Value:
         return 1 / self.r

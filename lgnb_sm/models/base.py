@@ -9,32 +9,36 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base._penalized import PenalizedMixin
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution, VaryingDispersion
-from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inputs import options as checks
 from lgnb_sm.inputs.effect_options import with_options
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.from_arrays import from_arrays
 from lgnb_sm.inputs.from_formula import from_formula
-from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.inputs.selection import NUMERIC
 from lgnb_sm.models import fitting
-from lgnb_sm.models.fitting import bayesian, prior_check
+from lgnb_sm.models.compat.evaluation import Evaluated
+from lgnb_sm.models.fitting import bayesian, prior_check, restrictions
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
-from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.prediction import quantities
-from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
 from lgnb_sm.storage import files, layout
 
 _ROW_OPTIONS = (*NUMERIC, "subset", "missing", "groups")
-_OPTIONS = (*_ROW_OPTIONS, "priors", "spatial", "dispersion", "absorb")
+_OPTIONS = (*_ROW_OPTIONS, "priors", "spatial", "dispersion", "absorb", "check_rank")
+_POSITIONAL = ("start_params", "method", "maxiter", "full_output", "disp", "callback")
+#: statsmodels needs these to round its near-zeros. Ours are exact.
+_TRIMMING = ("trim_mode", "auto_trim_tol", "size_trim_tol", "qc_tol", "qc_verbose", "zero_tol")
 
 
-class CountRegression(Specification):
+class CountRegression(Evaluated):
     """A regression whose coefficients are on the log-mean scale.
 
     Parameters
@@ -104,7 +108,8 @@ class CountRegression(Specification):
         that lack a term are dropped. ``eval_env`` is a dict of the names that the formula may use,
         in place of the caller's.
         """
-        checks.known(options, _OPTIONS + cls._own_options, cls.__name__)
+        mixed_in = ("penal", "pen_weight") * issubclass(cls, PenalizedMixin)
+        checks.known(options, _OPTIONS + cls._own_options + mixed_in, cls.__name__)
         others = []
         if cls._zero_part:
             formula, text = cls._zero_formula(cls._zero_part, formula, options)
@@ -136,90 +141,124 @@ class CountRegression(Specification):
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
         return prior_check.table(self, fit, bayesian.fit)
 
-    def _at(self, params: Any) -> tuple[Likelihood, Array]:
-        """The likelihood in the user's units, and checked parameters for it."""
-        if self.effects:
-            raise ValueError("With random or absorbed effects, use the methods of the results.")
-        return replace(
-            self.likelihood, y=self.sample.y, designs=self.rows.designs, offset=self.rows.offset
-        ), self._checked(params)
+    def with_covariance(
+        self, fit: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
+    ) -> Fit:
+        return fitting.with_covariance(self, fit, cov_type, keywords, use_t)
 
-    def _checked(self, params: Any) -> Array:
-        if np.iscomplexobj(params):
-            raise TypeError("params must be real.")
-        if np.shape(params) != (len(self.param_names),):
-            raise ValueError(f"Expected one value for each of {self.param_names}.")
-        return np.asarray(params, float)
-
-    @quiet
-    def loglikeobs(self, params: Any) -> Array:
-        likelihood, x = self._at(params)
-        return likelihood.weighted(likelihood.pointwise(x))
-
-    def loglike(self, params: Any) -> float:
-        return float(self.loglikeobs(params).sum())
-
-    @quiet
-    def score_obs(self, params: Any) -> Array:
-        likelihood, x = self._at(params)
-        return likelihood.weighted(likelihood.scores(x).T).T
-
-    def score(self, params: Any) -> Array:
-        return self.score_obs(params).sum(axis=0)
-
-    @quiet
-    def hessian(self, params: Any) -> Array:
-        likelihood, x = self._at(params)
-        return likelihood.derivatives(x)[2]
-
-    def predict(
-        self,
-        params: Any,
-        exog: Any = None,
-        *,
-        which: str = "mean",
-        y_values: Any = None,
-        **columns: Any,
-    ) -> Array:
-        """Predictions under one parameter vector, for a design matrix."""
-        if self.effects:
-            raise ValueError("With random or absorbed effects, use the results' predict.")
-        rows = self.rows_for(exog, False, columns)
-        counts = quantities.counts_asked(y_values, self.largest) if which == "prob" else None
-        point = Predictive(self.distribution, self._checked(params)[None])
-        return rows.filled(
-            point.average(rows, quantities.quantity(self.distribution, which, counts)).T
+    def null_fit(self) -> CountResultsWrapper:
+        self.require_data()
+        sample, count = self.sample, len(self.sample.parts)
+        bare = replace(
+            sample,
+            designs=[Dense.ones(self.n_rows)] * count,
+            parts=[Part(["const"], None, False, "ones" if j else "own") for j in range(count)],
+            vectors={role: v for role, v in sample.vectors.items() if role in NUMERIC},
+            sources={role: v for role, v in sample.sources.items() if role in NUMERIC},
+            effects=[],
+            frame=None,
+            origin=None,
+            text=None,
         )
+        null = self.on(bare)
+        return fitting.fit(null, "mle", {"cov_type": "HC1" if self.fractional else None})
 
-    def fit(self, method: Any = None, **options: Any) -> Any:
-        """Estimate the model. ``methods`` lists the methods, the default first.
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """The options with which ``type(self)(endog, exog, **options)`` is this model."""
+        self.require_data()
+        sample, d = self.sample, self.distribution
+        if any(effect.role != "groups" for effect in self.effects):
+            raise ValueError(
+                "A model with spatial, absorbed or formula effects cannot be rebuilt from arrays. "
+                "Call from_formula again."
+            )
+        own = {"loglike_method": getattr(self, "loglike_method", None), "family": d.count.name}
+        own["r"] = getattr(d.count, "r", None)
+        found = {name: own[name] for name in self._own_options if name in own}
+        found |= {"offset": None, "exposure": None, "priors": self.priors, **sample.vectors}
+        for name, design in zip(d.predictors[1:], sample.designs[1:], strict=True):
+            found[name if name == "dispersion" else PREDICTORS[name].role] = design.columns()
+        if isinstance(self, PenalizedMixin):
+            found |= {"penal": self.penal, "pen_weight": self.pen_weight}
+        return found
+
+    def _require_fittable(self) -> None:
+        self.require_data()
+        for kind in type(self).__mro__[: type(self).__mro__.index(Evaluated)]:
+            if kind is not PenalizedMixin and {"loglike", "loglikeobs"} & set(vars(kind)):
+                raise TypeError(
+                    f"{kind.__name__} has its own log-likelihood, which fit would not use. Derive "
+                    "it from statsmodels' GenericLikelihoodModel, or use its PenalizedMixin."
+                )
+
+    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+        """Estimate the model. Each class's ``fit`` describes its methods and options."""
+        self._require_fittable()
+        if np.ndim(method) == 1 or (method is None and positional):  # statsmodels' order
+            given = dict(zip(_POSITIONAL, (method, *positional), strict=False))
+            method, options = given.pop("method", "mle"), dict(**given, **options)
+        elif positional:
+            raise TypeError("After the method, give each option of fit by name.")
+        return fitting.fit(self, method, options)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = None, method: str = "mle", **options: Any
+    ) -> CountResultsWrapper:
+        """Maximise the likelihood subject to linear constraints on the coefficients.
+
+        ``constraints`` is a string such as ``"x1 = x2, x3 = 0"``, a matrix ``R`` for
+        ``R @ params = 0``, or a pair ``(R, q)``. The options are those of ``fit``.
+        """
+        self._require_fittable()
+        asked = restrictions.constraints(self, constraints)
+        return fitting.fit(self, method, options | {"start_params": start_params}, asked)
+
+    def _fit_zeros(self, keep_index: Any, **options: Any) -> CountResultsWrapper:
+        """What ``PenalizedMixin.fit(trim=True)`` calls: hold the other coefficients at zero."""
+        dropped: Array = np.setdiff1d(np.arange(self.k_coef), keep_index)
+        if not dropped.size:
+            return self.fit(**({"method": "mle"} | options))
+        return self.fit_constrained(np.eye(self.k_coef)[dropped], **options)
+
+    def fit_regularized(
+        self,
+        start_params: Any = None,
+        method: str = "l1",
+        maxiter: Any = None,
+        *,
+        alpha: Any = 0,
+        L1_wt: float = 1.0,
+        refit: bool = False,
+        **options: Any,
+    ) -> CountResultsWrapper:
+        """Maximise the likelihood less a lasso or elastic-net penalty on the coefficients.
 
         Parameters
         ----------
-        seed : int or Generator, optional
-        chains, draws, burn, thin : int, optional
-            ``draws`` is the number kept from each chain. Without it, sampling goes on until
-            R-hat is below 1.01 and the bulk ESS is 1,000 (400 with effects), or to ``max_draws``.
-        progress : bool, optional
-            By default a bar appears after two seconds.
-        collapse : bool
-            False runs the published Gibbs sampler or variational algorithm.
-        quadrature : int, optional
-            For ``"mle"`` with a lone random intercept, the number of nodes; 1 is Laplace's method.
-        n_jobs : int
-            Threads for a large data set; -1 is all cores. The result does not depend on it.
-        start_params, maxiter, disp
-            As in statsmodels. ``"newton"`` and ``"bfgs"`` are other names for ``"mle"``.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC"}
-            With ``cov_kwds={"groups": ...}`` for clusters, or ``{"maxlags": ...}`` for HAC.
+        method : {"l1", "elastic_net"}
+            ``"l1"`` takes the penalty from the log-likelihood, as statsmodels' discrete models do;
+            ``"elastic_net"`` from its mean over the rows, as its GLM does.
+        alpha : float or array_like
+            The weight of each coefficient's penalty. One number applies to the intercept too.
+        L1_wt : float
+            The penalty is ``alpha * (L1_wt * abs(b) + (1 - L1_wt) * b**2 / 2)``.
+        refit : bool
+            Estimate the coefficients that are left again, without the penalty.
         """
-        self.require_data()
-        return fitting.fit(self, method, options)
-
-    def fit_regularized(self, *args: Any, **options: Any) -> Any:
-        raise NotImplementedError(
-            "For shrinkage, pass priors=Priors(coef=ARD()) or a Normal prior, and fit(method='mh')."
-        )
+        self._require_fittable()
+        name = checks.one_of("method", method, ("l1", "l1_cvxopt_cp", "elastic_net"))
+        asked = restrictions.penalty(self, alpha, L1_wt, self.nobs if name == "elastic_net" else 1)
+        given = {key: value for key, value in options.items() if key not in _TRIMMING}
+        if options.get("trim_mode") == "size":
+            raise ValueError("The zeros are exact, so none is trimmed: leave out trim_mode='size'.")
+        checks.one_of("trim_mode", options.get("trim_mode", "auto"), ("auto", "off"))
+        given["maxiter"] = None if maxiter == "defined_by_method" else maxiter
+        found = fitting.fit(self, "mle", given | {"start_params": start_params}, asked, name)
+        if not refit:
+            return found
+        found = self._fit_zeros(np.flatnonzero(~found.trimmed), **given)
+        found.notes.append("A lasso chose the coefficients; the errors do not allow for that.")
+        return found
 
     def __reduce__(self) -> tuple[Any, ...]:
         return files.reduce(self)

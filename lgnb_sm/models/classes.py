@@ -6,14 +6,19 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 
 from lgnb_sm import distributions
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
+from lgnb_sm.models.compat.help_text import documented
 from lgnb_sm.regression.naming import PREDICTORS
 
+_BOTH = ("dispersion", "absorb")
 
+
+@documented("poisson", ("mle", "mh", "quasi"), ("absorb",))
 class Poisson(CountRegression, kinds=("poisson",)):
     r"""Poisson regression, with mean and variance :math:`\mu = e^{x'\beta}`.
 
@@ -33,12 +38,19 @@ class Poisson(CountRegression, kinds=("poisson",)):
         options |= {"offset": offset, "exposure": exposure}
         self._build(distributions.Poisson(), endog, {"exog": exog}, options)
 
+    @property
+    def family(self) -> families.Poisson:
+        """The model as a GLM family."""
+        return families.Poisson()
 
+
+@documented("negativebinomial", ("mle", "mh", "moments", "gibbs"), _BOTH)
 class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
     r"""Regression with variance :math:`\mu + \alpha\mu^2` (NB2) or :math:`\mu + \alpha\mu` (NB1).
 
-    ``loglike_method`` is ``"nb2"`` or ``"nb1"``. ``fit`` takes ``"mle"``, ``"mh"``, ``"moments"``
-    and, for NB2, ``"gibbs"``. :class:`CountRegression` lists the options.
+    ``loglike_method`` is ``"nb2"``, ``"nb1"`` or ``"geometric"`` (NB2 with ``alpha`` at 1). ``fit``
+    takes ``"mle"``, ``"mh"``, ``"moments"`` (not the geometric) and, for NB2, ``"gibbs"``.
+    :class:`CountRegression` lists the options.
 
     Examples
     --------
@@ -48,16 +60,30 @@ class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
 
     _own_options = ("loglike_method",)
 
-    def __init__(self, endog: Any, exog: Any, loglike_method: str = "nb2", **options: Any) -> None:
-        name = one_of("loglike_method", loglike_method, ("nb2", "nb1"))
-        self.methods = ("mle", "mh", "moments") + ("gibbs",) * (name == "nb2")
-        self._build(distributions.FAMILIES[name], endog, {"exog": exog}, options)
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        loglike_method: str = "nb2",
+        offset: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> None:
+        name = one_of("loglike_method", loglike_method, ("nb2", "nb1", "geometric"))
+        self.methods = ("mle", "mh", "moments", "gibbs")[
+            : {"nb2": 4, "nb1": 3, "geometric": 2}[name]
+        ]
+        family = distributions.FAMILIES.get(name, distributions.FixedNB2(1.0))
+        self._build(
+            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
+        )
 
     @property
     def loglike_method(self) -> str:
-        return self.distribution.name
+        return "geometric" if self.distribution.fixed else self.distribution.count.name
 
 
+@documented("lgnb", ("gibbs", "mh", "vb", "mle"), _BOTH)
 class LGNB(CountRegression, kinds=("lgnb",)):
     r"""The lognormal and gamma mixed negative binomial regression.
 
@@ -95,6 +121,7 @@ class LGNB(CountRegression, kinds=("lgnb",)):
         self._build(distributions.LGNB(r and float(r)), endog, {"exog": exog}, options)
 
 
+@documented("lognormal_poisson", ("mh", "mle", "vb"), _BOTH)
 class LognormalPoisson(CountRegression, kinds=("lognormal_poisson",)):
     r"""Poisson counts with lognormal rates, and variance :math:`\mu + (e^{\sigma^2} - 1)\mu^2`.
 
@@ -107,6 +134,7 @@ class LognormalPoisson(CountRegression, kinds=("lognormal_poisson",)):
         self._build(distributions.LognormalPoisson(), endog, {"exog": exog}, options)
 
 
+@documented("inverse_gaussian_poisson", ("mle", "mh"), _BOTH)
 class InverseGaussianPoisson(CountRegression, kinds=("inverse_gaussian_poisson",)):
     r"""Poisson counts with inverse Gaussian rates, and variance :math:`\mu + \alpha\mu^2`.
 
@@ -117,6 +145,7 @@ class InverseGaussianPoisson(CountRegression, kinds=("inverse_gaussian_poisson",
         self._build(distributions.InverseGaussianPoisson(), endog, {"exog": exog}, options)
 
 
+@documented("compoisson", ("mle", "mh"), _BOTH)
 class COMPoisson(CountRegression, kinds=("compoisson",)):
     r"""The Conway-Maxwell-Poisson, :math:`P(y) \propto \lambda^y / (y!)^\nu`, by its mean.
 
@@ -154,6 +183,7 @@ def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: str) -> A
     return None
 
 
+@documented("zero_inflated", ("mle", "mh"), ("dispersion",), ', inflation="~ ment"')
 class ZeroInflated(CountRegression, kinds=("zero_inflated",)):
     r"""A structural zero with probability :math:`\pi`, and otherwise a count from ``family``.
 
@@ -180,6 +210,7 @@ class ZeroInflated(CountRegression, kinds=("zero_inflated",)):
         self._build(distributions.ZeroInflated(_family(family)), endog, designs, options)
 
 
+@documented("hurdle", ("mle", "mh"), ("dispersion",), ', family="nb2"')
 class Hurdle(CountRegression, kinds=("hurdle",)):
     """A logit for ``y > 0``, and a zero-truncated ``family`` for the positive counts.
 
@@ -206,6 +237,7 @@ class Hurdle(CountRegression, kinds=("hurdle",)):
         self._build(distributions.Hurdle(_family(family)), endog, designs, options)
 
 
+@documented("zero_truncated", ("mle", "mh"), ("dispersion",), ", subset=df.art > 0")
 class ZeroTruncated(CountRegression, kinds=("zero_truncated",)):
     """Counts from ``family``, seen only when positive.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -147,6 +148,16 @@ class Specification(CountModel):
         """A posterior's coefficients beside those of a fit under the unit-free priors."""
         raise NotImplementedError
 
+    def with_covariance(
+        self, fit: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
+    ) -> Fit:
+        """The same estimates with another covariance."""
+        raise NotImplementedError
+
+    def null_fit(self) -> Any:
+        """The results of the model with an intercept alone."""
+        raise NotImplementedError
+
     @cached_property
     def gaussian(self) -> list[Effect]:
         """The mathematics of each of ``effects``."""
@@ -226,6 +237,12 @@ class Specification(CountModel):
         if self.absorbs:
             vars(made)["system"] = self.absorption.system
         return made
+
+    @property
+    def plain_likelihood(self) -> Likelihood:
+        """In the user's units, and without effects."""
+        own, rows = self.likelihood.without_effects, self.rows
+        return replace(own, y=self.sample.y, designs=rows.designs, offset=rows.offset)
 
     @cached_property
     def maximum(self) -> Optimum:

@@ -15,7 +15,9 @@ from lgnb_sm.inputs.effect_options import map_of
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.results import glm_families, intervals
-from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
+from lgnb_sm.results.compat.averages import AveragePrediction
+from lgnb_sm.results.compat.names import StatsmodelsNames
+from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio, nesting
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
@@ -23,7 +25,6 @@ from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Summary2
-from lgnb_sm.results.with_effects import WithEffects
 from lgnb_sm.storage import files
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(WithEffects):
+class CountResults(StatsmodelsNames):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     #: Opens a saved fit. The module that wraps results supplies it.
@@ -80,10 +81,22 @@ class CountResults(WithEffects):
         *,
         which: str = "mean",
         y_values: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
         **columns: Any,
-    ) -> intervals.PredictionResults:
-        """``predict``, with standard errors and confidence and prediction intervals."""
+    ) -> Any:
+        """``predict``, with standard errors and confidence and prediction intervals.
+
+        ``average`` gives their mean over the rows, weighted by ``agg_weights``; for the rows of
+        the fit, by default by its own weights.
+        """
         rows = self.model.rows_for(exog, transform, columns)
+        if average:
+            own = self.model.case_weights if exog is None else None
+            weights = own if agg_weights is None else agg_weights
+            return AveragePrediction(self, rows, which, self._counts(which, y_values), weights)
+        if agg_weights is not None:
+            raise ValueError("agg_weights applies only with average=True.")
         return intervals.PredictionResults(self, rows, which, self._counts(which, y_values))
 
     def get_distribution(
@@ -184,14 +197,16 @@ class CountResults(WithEffects):
 
     @cached_property
     def _against_poisson(self) -> dict[str, Any] | None:
-        return likelihood_ratio.for_summary(self)
+        return None if self._restricted else likelihood_ratio.for_summary(self)
 
     def overdispersion_tests(self) -> pd.DataFrame:
         """One-sided tests of the Poisson with these terms against a larger variance."""
+        nesting.require_free(self)
         return diagnostics.overdispersion_tests(self)
 
     def zero_test(self, seed: Any = 0) -> TestResult:
         """Observed against expected zeros, two-sided, allowing for the estimated parameters."""
+        nesting.require_free(self)
         return diagnostics.zero_test(self, np.random.default_rng(seed))
 
     def moran(self, weights: Any = None, area: Any = None, **options: Any) -> TestResult:
@@ -201,6 +216,16 @@ class CountResults(WithEffects):
         """
         matrix, codes = map_of(self.model.sample, weights, area)
         return diagnostics.moran(self, matrix, codes, **options)
+
+    def _term_test(self, constraint: Any) -> tuple[float, float, int]:
+        """The statistic, its p-value and its rank. What was fixed or set to zero is not tested."""
+        if self._restricted and isinstance(constraint, np.ndarray) and constraint.ndim == 2:
+            variances = np.diag(self.cov_params(r_matrix=constraint))
+            if not len(constraint := constraint[variances > 0]):
+                return np.nan, np.nan, 0
+        test = self.wald_test(constraint, scalar=True)
+        rank = test.df_num if self.use_t else test.df_denom
+        return float(test.statistic), float(test.pvalue), int(rank)
 
     def wald_test_terms(
         self,
@@ -218,14 +243,13 @@ class CountResults(WithEffects):
                 raise ValueError(f"No term contains {word!r}. The terms are {list(terms)}.")
             tests.append((word, identity[at]))
         tests += list(extra_constraints or [])
-        found = [(self.wald_test(matrix, scalar=True), len(matrix)) for _, matrix in tests]
         table = pd.DataFrame(
-            [(float(test.statistic), float(test.pvalue), df) for test, df in found],
+            [self._term_test(matrix) for _, matrix in tests],
             index=[name for name, _ in tests],
             columns=["statistic", "pvalue", "df_constraint"],
         )
         if self.use_t:
-            table["df_denom"] = self.df_resid
+            table["df_denom"] = self.df_resid_inference
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def summary(
@@ -290,7 +314,9 @@ class CountResults(WithEffects):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
         statistics, model = self._statistics(), self.model
-        files.write(fname, model.without_data() if remove_data else model, self._fit, statistics)
+        files.write(
+            fname, model.without_data() if remove_data else model, self._current, statistics
+        )
 
     @classmethod
     def load(cls, fname: Any, namespace: Mapping[str, Any] | None = None) -> Any:

@@ -44,16 +44,70 @@ class Fitted(LikelihoodModelResults):
 
     def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance)
+        self._adopt(fit)
+
+    def _adopt(self, fit: Fit) -> None:
+        model, details = self.model, fit.details
         self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
-        self.notes = fit.notes
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.cov_params_default, self.scale = fit.covariance, fit.details.get("scale", 1.0)
-        self.cov_type = fit.details.get("cov_type", "nonrobust")
-        self.use_t = fit.details.get("use_t", False)
-        self.mle_retvals = {
-            "converged": self.converged,
-            "iterations": fit.details.get("iterations"),
-        }
+        self.notes, self._lost = fit.notes, details.get("k_constr", 0)
+        self.nobs, self.df_resid = model.nobs, model.df_resid + self._lost
+        self.df_model, self.scale = max(model.df_model - self._lost, 0), details.get("scale", 1.0)
+        self.df_resid_inference = details.get("df_inference", self.df_resid)
+        self.cov_type, self.use_t = (
+            details.get("cov_type", "nonrobust"),
+            details.get("use_t", False),
+        )
+        self.normalized_cov_params = details.get("normalized_cov", fit.covariance)
+        if fit.method == "quasi" and self.cov_type == "nonrobust" and self.scale:
+            self.normalized_cov_params = fit.covariance / self.scale
+        self.__dict__.pop("cov_kwds", None)
+        self._forget_errors()
+
+    def _forget_errors(self) -> None:
+        for name in ("bse", "tvalues", "pvalues"):
+            self.__dict__.pop(name, None)
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance behind every error. statsmodels' own functions replace it."""
+        return self._fit.covariance
+
+    @cov_params_default.setter
+    def cov_params_default(self, covariance: Array) -> None:
+        if self._fit.draws is not None or self.model.effects:
+            raise ValueError("This fit's covariance cannot be set. Use get_robustcov_results().")
+        details = self._fit.details | {"normalized_cov": self.normalized_cov_params}
+        self._fit = replace(self._fit, covariance=np.array(covariance, float), details=details)
+        self._forget_errors()
+
+    @property
+    def _current(self) -> Fit:
+        """The fit, with what has been changed on the results since."""
+        now = {"cov_type": self.cov_type, "use_t": bool(self.use_t)}
+        now |= {"df_inference": int(self.df_resid_inference)} if self.use_t else {}
+        return replace(self._fit, details=self._fit.details | now)
+
+    @cached_property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the fit ended. ``fopt`` is minus the mean log-likelihood."""
+        found = {"converged": self.converged, "iterations": self._fit.details.get("iterations")}
+        found |= {"warnflag": int(not self.converged)}
+        if self._fit.draws is None:
+            found["fopt"] = -self.llf / self.nobs
+        return found | ({"trimmed": self._zeroed} if "penalty" in self._fit.details else {})
+
+    @property
+    def _restricted(self) -> bool:
+        """Whether constraints or a penalty keep the estimates from the likelihood's maximum."""
+        return "k_constr" in self._fit.details
+
+    @property
+    def _zeroed(self) -> Array:
+        """The parameters that a lasso set to zero. They have no standard error."""
+        details = self._fit.details
+        return np.isin(
+            np.arange(self.params.size), details["pinned"] if "penalty" in details else []
+        )
 
     @property
     def _rows(self) -> Rows:
@@ -103,7 +157,7 @@ class Fitted(LikelihoodModelResults):
 
     @property
     def _k_estimated(self) -> int:
-        return self.params.size + self.model.facts["absorbed"]
+        return self.params.size + self.model.facts["absorbed"] - self._lost
 
     @property
     def _conditions(self) -> bool:
@@ -149,12 +203,14 @@ class Fitted(LikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """Standard errors, or posterior standard deviations."""
-        return np.sqrt(np.diag(self._fit.covariance))
+        return np.where(self._zeroed, np.nan, np.sqrt(np.diag(self._fit.covariance)))
 
     @cached_property
     @quiet
     def tvalues(self) -> Array:
-        return self.params / self.bse
+        ratios = self.params / self.bse
+        ratios[self._fit.details.get("pinned", [])] = np.nan
+        return ratios
 
     def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
         """Compare each pair of a factor's levels. The arguments are statsmodels'."""

@@ -43,7 +43,6 @@ class MLResults(CountResults):
     def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit)
         self._profiles: dict[float, Array] = {}
-        self.df_resid_inference = fit.details.get("df_inference", self.df_resid)
 
     def __getattr__(self, name: str) -> Any:
         if name in _POSTERIOR_ONLY:
@@ -73,8 +72,20 @@ class MLResults(CountResults):
     def llr_pvalue(self) -> float:
         return (
             float(stats.chi2.sf(self.llr, self.df_model))
-            if self.df_model and not self.model.is_mixed
+            if self.df_model and not self.model.is_mixed and self._nests_null
             else np.nan
+        )
+
+    @property
+    def _nests_null(self) -> bool:
+        """Whether this is a maximum over parameters that include every intercept-only model."""
+        details, model = self._fit.details, self.model
+        if "constraints" not in details or "penalised" in details:
+            return "penalised" not in details
+        matrix, values = details["constraints"]
+        return not values.any() and all(
+            constant is None or np.allclose(matrix[:, part] @ constant, 0)
+            for part, constant in zip(model.slices, model.facts["constants"], strict=True)
         )
 
     @quiet
@@ -103,6 +114,7 @@ class MLResults(CountResults):
     @property
     def _profiles_by_default(self) -> bool:
         plain = self.method == "mle" and self.cov_type == "nonrobust" and self.converged
+        plain = plain and not self._restricted and "cov_kwds" not in self._fit.details
         most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
         return plain and self.model.n_rows <= most and not self.model.absorbs
 
@@ -141,9 +153,10 @@ class MLResults(CountResults):
         """
         if method not in (None, "profile", "wald"):
             raise ValueError(f"method must be 'profile' or 'wald', not {method!r}.")
-        if method == "profile" and (self.method != "mle" or self.model.absorbs):
+        if method == "profile" and (self.method != "mle" or self.model.absorbs or self._restricted):
             raise ValueError(
-                "Profile intervals need a fit by method='mle', without absorbed effects."
+                "Profile intervals need a fit by method='mle', without absorbed effects, "
+                "constraints or a penalty."
             )
         limits = self._coef_limits(alpha)
         possible = self.model.has_data or alpha in self._profiles

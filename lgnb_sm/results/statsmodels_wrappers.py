@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 from statsmodels.base import wrapper
@@ -14,6 +14,7 @@ from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.compat import packages
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.storage import files
@@ -21,8 +22,20 @@ from lgnb_sm.storage import files
 _BY_PARAMETER = ("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse")
 _BY_ROW = ("fittedvalues", "mu", "resid", "resid_response", "resid_pearson", "resid_deviance")
 
+if TYPE_CHECKING:
 
-class CountResultsWrapper(LikelihoodResultsWrapper):
+    class _Forwarding(MLResults, PosteriorResults):
+        """What the wrapper forwards, so that an editor can complete it."""
+
+        def __init__(self, results: CountResults) -> None: ...
+
+else:
+    _Forwarding = LikelihoodResultsWrapper
+
+
+class CountResultsWrapper(_Forwarding):
+    """What ``fit`` returns: :class:`MLResults` or :class:`PosteriorResults`, with labels."""
+
     _wrap_attrs: ClassVar[dict[str, str]] = {
         **dict.fromkeys(_BY_PARAMETER, "columns"),
         **dict.fromkeys(_BY_ROW, "rows"),
@@ -30,13 +43,29 @@ class CountResultsWrapper(LikelihoodResultsWrapper):
     }
     _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None, **options: Any) -> Any:
+    def conf_int(self, alpha: float = 0.05, cols: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
         results = self._results
         limits = results.model.data.wrap_output(results.conf_int(alpha, **options), "columns")
         if cols is None:
             return limits
         return limits.iloc[list(cols)] if isinstance(limits, pd.DataFrame) else limits[list(cols)]
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
+    ) -> CountResultsWrapper:
+        """The same estimates with another covariance. The keywords are those of ``cov_kwds``."""
+        return type(self)(self._results.get_robustcov_results(cov_type, use_t, **keywords))
+
+    def to_marginaleffects(self) -> Any:
+        """A model for the marginaleffects package that knows the exposure and every part."""
+        return packages.for_marginaleffects(self, self._results)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """stargazer reads this to choose its adapter, and may be imported long after the fit."""
+        packages.teach_stargazer(CountResultsWrapper)
+        return type(self)
 
     def __copy__(self) -> CountResultsWrapper:
         return type(self)(copy.copy(self._results))

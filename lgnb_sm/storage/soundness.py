@@ -19,7 +19,8 @@ _DETAILS: dict[str, Any] = {
     **dict.fromkeys(("scale", "df_inference", "mean_loglike", "llf", "nodes"), _NUMBER),
     **dict.fromkeys(("heavy", "medians", "published"), bool),
     **dict.fromkeys(("cov_type", "priors"), str),
-    "use_t": int,
+    **dict.fromkeys(("use_t", "k_constr"), int),
+    **dict.fromkeys(("settings", "cov_kwds"), dict),
 }
 _STATISTICS = (
     "llf",
@@ -186,6 +187,17 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
     for name, value in details.items():
         require(isinstance(value, _DETAILS.get(name, object)), f"the fit's {name}")
     require(set(details.get("unidentified", ())) <= set(range(k)), "the estimates")
+    require(set(details.get("pinned", ())) <= set(range(k)), "the restrictions")
+    require(0 <= details.get("k_constr", 0) <= built.k_coef, "the restrictions")
+    if "constraints" in details:
+        matrix, values = details["constraints"]
+        count = details["k_constr"]
+        require(_is_array(matrix, count, k) and _is_array(values, count), "the constraints")
+    if "penalty" in details:
+        lasso, ridge = details["penalty"]
+        require(_is_array(lasso, k) and _is_array(ridge, k) and "pinned" in details, "the penalty")
+    if "normalized_cov" in details:
+        require(_is_array(details["normalized_cov"], k, k), "the estimates")
     posterior = saved["method"] in ("gibbs", "mh", "vb")
     require(posterior == (saved["draws"] is not None), "the draws")
     require(saved["method"] != "quasi" or details["scale"] >= 0, "the scale")

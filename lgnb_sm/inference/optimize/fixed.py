@@ -12,7 +12,7 @@ from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize.newton import Optimum, maximize
+from lgnb_sm.inference.optimize.newton import Objective, Optimum, direction, maximize
 
 _PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
 _SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
@@ -33,9 +33,16 @@ def climb(
     free: Array | None = None,
     maxiter: int = 200,
     tol: float = 1e-11,
+    derivatives: Objective | None = None,
+    positive: Array | None = None,
 ) -> Optimum:
-    """The nearest maximum. Dispersion moves on a scale linear near zero and log far from it."""
-    p = likelihood.k_coef
+    """The nearest maximum. Dispersion moves on a scale linear near zero and log far from it.
+
+    ``derivatives`` replaces the likelihood's, and may take other coefficients. ``positive`` marks
+    those that are bounded below by zero.
+    """
+    p, evaluate = start.size - len(likelihood.distribution.dispersion), derivatives
+    evaluate = evaluate or likelihood.derivatives
     unit = dispersion_unit(likelihood, start[p:])
     seen: dict[bytes, tuple[float, Array, Array]] = {}
 
@@ -43,7 +50,7 @@ def climb(
         return np.concatenate([x[:p], unit * np.expm1(x[p:])])
 
     def objective(x: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = seen[x.tobytes()] = likelihood.derivatives(natural(x))
+        value, gradient, hessian = seen[x.tobytes()] = evaluate(natural(x))
         slope = np.concatenate([np.ones(p), unit * np.exp(x[p:])])
         bend = np.where(np.arange(x.size) < p, 0, gradient * slope)
         return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(bend)
@@ -51,7 +58,7 @@ def climb(
     found = maximize(
         objective,
         np.concatenate([start[:p], np.log1p(start[p:] / unit)]),
-        bounded=np.arange(start.size) >= p,
+        bounded=(np.arange(start.size) >= p) | (False if positive is None else positive),
         free=free,
         tol=tol,
         noise=1e-10 + likelihood.rounding_error,
@@ -59,6 +66,21 @@ def climb(
     )
     _, gradient, hessian = seen[found.x.tobytes()]
     return found._replace(x=natural(found.x), gradient=gradient, hessian=hessian)
+
+
+def polished(likelihood: Likelihood, found: Optimum) -> Optimum:
+    """One more Newton step, which takes a maximum from six correct digits to about twelve."""
+    bounded = np.arange(found.x.size) >= likelihood.k_coef
+    step = direction(found.x, found.gradient, found.hessian, np.ones(bounded.size, bool), bounded)
+    if (
+        not (found.converged and np.abs(step).max() < 1e-3)
+        or (found.x + step)[bounded].min(initial=0) < 0
+    ):
+        return found
+    value, gradient, hessian = likelihood.derivatives(found.x + step)
+    if not abs(gradient @ step) <= abs(found.gradient @ step):
+        return found
+    return found._replace(x=found.x + step, value=value, gradient=gradient, hessian=hessian)
 
 
 def _least_squares(likelihood: Likelihood, design: Design, target: Array, weights: Array) -> Array:
@@ -316,6 +338,8 @@ def fit_constant(likelihood: Likelihood) -> Optimum:
         y, index = np.unique(likelihood.y, return_inverse=True)
         weights = np.bincount(index, likelihood.weights).astype(float)
         likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
-    return fit(
-        replace(likelihood, designs=(Dense.ones(likelihood.y.size),) * len(likelihood.designs))
-    )
+    return fit(with_intercepts(likelihood))
+
+
+def with_intercepts(likelihood: Likelihood) -> Likelihood:
+    return replace(likelihood, designs=(Dense.ones(likelihood.y.size),) * len(likelihood.designs))

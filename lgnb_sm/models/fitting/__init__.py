@@ -6,16 +6,26 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _threads
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
-from lgnb_sm.models.fitting import bayesian, point
+from lgnb_sm.models.fitting import bayesian, point, restrictions
+from lgnb_sm.models.fitting.restrictions import Restriction
 from lgnb_sm.regression import checks
+from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
 
-_OPTIMISERS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell")
+_OPTIMISERS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+_TOLERANCES = ("tol", "gtol", "xtol", "ftol", "pgtol", "avextol", "factr", "acc", "cnvrg_tol")
+#: Options that steer statsmodels' optimisers. They do not move the maximum.
+_STEERING = (
+    *_TOLERANCES,
+    *("maxfun", "epsilon", "norm", "m", "ridge_factor", "min_method", "optim_kwds_prelim"),
+    *("niter", "niter_success", "T", "stepsize", "interval", "skip_hessian"),
+)
 _POINT = (
     "start_params",
     "maxiter",
@@ -23,13 +33,15 @@ _POINT = (
     "cov_kwds",
     "use_t",
     "full_output",
+    "warn_convergence",
+    "callback",
     "seed",
     "progress",
 )
 _SAMPLING = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
 _OPTIONS = {
-    "mle": (*_POINT, "quadrature"),
-    "quasi": _POINT,
+    "mle": (*_POINT, "quadrature", *_STEERING),
+    "quasi": (*_POINT, *_STEERING),
     "moments": _POINT[1:],
     "mh": _SAMPLING,
     "gibbs": (*_SAMPLING, "collapse"),
@@ -72,27 +84,87 @@ def _method(model: Specification, method: Any) -> str:
                 raise ValueError(
                     f"method={method!r} is not available with {feature}. Use {others}."
                 )
-    return one_of(f"For {model.distribution.label}, method", method, model.methods)
+    try:
+        return one_of(f"For {model.distribution.label}, method", method, model.methods)
+    except ValueError as error:
+        raise ValueError(f"{error} Other names for 'mle': {', '.join(_OPTIMISERS)}.") from None
 
 
-def fit(model: Specification, method: Any, options: dict[str, Any]) -> CountResultsWrapper:
-    if np.ndim(method) == 1:  # statsmodels takes start_params first
-        method, options = "mle", options | {"start_params": method}
-    method = _method(model, method)
+def _settings(model: Specification, optimizer: str, given: dict[str, Any]) -> dict[str, Any]:
+    """What was asked of the optimiser, as plain data."""
+    names = ("maxiter", "quadrature", *_STEERING)
+    found = {name: given[name] for name in names if np.isscalar(given.get(name))}
+    if (start := given.get("start_params")) is not None:
+        by_name = isinstance(start, pd.Series) and set(start.index) == set(model.param_names)
+        found["start_params"] = np.array(start[model.param_names] if by_name else start, float)
+    return found | {"optimizer": optimizer}
+
+
+def fit(
+    model: Specification,
+    method: Any,
+    options: dict[str, Any],
+    restriction: Restriction | None = None,
+    optimizer: str | None = None,
+) -> CountResultsWrapper:
+    named, method = method, _method(model, method)
     known(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
+    if restriction is not None or restrictions.has_own_penalty(model):
+        restrictions.require_no_effects(model, "A penalty")
+        one_of("With constraints or a penalty, method", method, ("mle", "quasi"))
+        known(options, (*_OPTIONS["quasi"], "n_jobs", "disp"), "This fit")
     given = {name: value for name, value in options.items() if value is not None}
     whole_numbers(given)
-    exact = method in ("mle", "quasi", "moments")
-    for ignored in ("disp", "full_output", *["seed", "progress"] * exact):
+    exact, asked = method in ("mle", "quasi", "moments"), dict(given)
+    callback, warn = given.pop("callback", None), given.pop("warn_convergence", True)
+    for ignored in ("disp", "full_output", *_STEERING, *["seed", "progress"] * exact):
         given.pop(ignored, None)
     with _threads.using(given.pop("n_jobs", 1)):
         if exact:
-            model, record, alerts = point.fit(model, method, **given)
+            precise = any(name in asked for name in _TOLERANCES)
+            model, record, alerts = point.fit(
+                model, method, restriction=restriction, precise=precise, **given
+            )
+            default = "newton" if method == "mle" else method
+            record.details["settings"] = _settings(
+                model, optimizer or str(named or default).lower(), asked
+            )
         else:
             checks.whole_counts(model.sample)
             record, alerts = bayesian.fit(model, method, **given)
     record.notes[:0] = map(str, alerts)
-    for message in alerts:
+    for message in alerts if warn else ():
         advice = record.converged or isinstance(message, bayesian.Advice)
         warnings.warn(str(message), UserWarning if advice else ConvergenceWarning, stacklevel=3)
+    if callback is not None:
+        callback(record.params.copy())
     return wrap(model, record)
+
+
+def with_covariance(
+    model: Specification, old: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
+) -> Fit:
+    """Repeat a fit with another covariance. The model remembers its maximum, so that is quick."""
+    if old.draws is not None:
+        raise ValueError("A posterior has no robust covariance. Use fit(method='mle', cov_type=).")
+    model.require_data()
+    settings = old.details.get("settings", {})
+    same, new, alerts = point.fit(
+        model,
+        old.method,
+        **{name: settings.get(name) for name in ("start_params", "maxiter", "quadrature")},
+        cov_type=cov_type,
+        cov_kwds=keywords,
+        use_t=use_t,
+        restriction=Restriction.of(old.details) if "k_constr" in old.details else None,
+        precise=any(name in settings for name in _TOLERANCES),
+    )
+    room = 1e-3 * np.sqrt(np.diag(old.covariance)) + 1e-9 * np.abs(old.params)
+    if same is not model or (np.abs(new.params - old.params) > room).any():
+        raise ValueError(
+            "This covariance would change the estimates, as rows lack a cluster or the penalty is "
+            "no longer that of the fit. Pass cov_type= to fit instead."
+        )
+    new.notes[:0] = alerts
+    new.params, new.details["settings"] = old.params, settings
+    return new

@@ -9,10 +9,12 @@ import pandas as pd
 from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm.inference.leverage import Leverage
 from lgnb_sm.inference.optimize import fixed, maximum, moments
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.models.fitting import effect_modes, point_notes, sandwich
+from lgnb_sm.models.fitting import effect_modes, point_notes, restrictions, sandwich, serial
+from lgnb_sm.models.fitting.restrictions import Restriction
 from lgnb_sm.models.fitting.sandwich import Scores
 from lgnb_sm.regression import checks
 from lgnb_sm.regression.estimates import Fit
@@ -21,6 +23,7 @@ from lgnb_sm.regression.specification import Specification
 _Model = TypeVar("_Model", bound=Specification)
 
 MAX_NODES = 301
+_POLISHED_ROWS = 50_000
 
 
 def start_from(model: Specification, start_params: Any) -> Array:
@@ -71,10 +74,21 @@ def _interior(model: Specification, found: Optimum) -> Array:
     return interior
 
 
-def _information_inverse(model: Specification, found: Optimum, interior: Array) -> Array:
-    """A parameter at zero is held there for the others' errors. Its own comes from its score."""
+def _information_inverse(
+    model: Specification, found: Optimum, interior: Array, basis: Array | None
+) -> Array:
+    """A parameter at zero is held there for the others' errors. Its own comes from its score.
+
+    ``basis`` spans the directions that a restriction leaves free.
+    """
     covariance, p, k = np.zeros(found.hessian.shape), model.k_coef, model.likelihood.k_params
-    covariance[np.ix_(interior, interior)] = positive_inverse(-found.hessian[interior][:, interior])
+    information = -found.hessian[interior][:, interior]
+    if basis is None:
+        covariance[np.ix_(interior, interior)] = positive_inverse(information)
+    else:
+        free = basis[interior][:, basis[interior].any(axis=0)]
+        inverse = free @ positive_inverse(free.T @ information @ free) @ free.T
+        covariance[np.ix_(interior, interior)] = inverse
     if not interior[:k].all():
         outer = _scores(model, found).outer(model.likelihood.frequencies)
         for j in np.flatnonzero(~interior[:k]):
@@ -97,24 +111,56 @@ def _scores(model: Specification, found: Optimum) -> Scores:
     return Scores.of(np.column_stack([scores.matrix() + slopes[0, :, None] * moves, slopes[0]]))
 
 
+def _repeats(model: Specification) -> Array:
+    return np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+
+
+def _row_scores(
+    model: Specification, method: str, found: Optimum, bread: Array, name: str, penalised: bool
+) -> Scores:
+    """Those that the sandwich squares: of one copy of each row, with any other weights."""
+    likelihood, repeats = model.likelihood, _repeats(model)
+    if method == "moments":
+        scores = Scores.of(moments.estimating_equations(likelihood, found.x)[0])
+    else:
+        scores = _scores(model, found)
+    share = likelihood.frequencies / repeats
+    slopes = scores.slopes * share
+    if name in ("HC2", "HC3"):
+        second = likelihood.row_derivatives(found.x).hessian
+        assert second is not None
+        leverage = Leverage.of(likelihood.designs, second * share, bread)
+        slopes = leverage.inflated(slopes, 0.5 if name == "HC2" else 1)
+        if lone := np.isnan(slopes).any(axis=0).sum():
+            raise ValueError(
+                f"cov_type={name!r} is not defined, as {lone} row(s) have a leverage of 1: a "
+                "parameter rests on each alone. Merge rare levels, or use cov_type='HC1'."
+            )
+    scores = scores._replace(slopes=slopes)
+    if not penalised:
+        return scores
+    return Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
+
+
 def _robust(
     model: Specification,
     covariance: Array,
     scores: Scores,
     interior: Array,
+    lost: int,
     name: str,
     clusters: list[Array],
+    panel: serial.Panel,
     keywords: dict[str, Any],
 ) -> list[str]:
     """Turn the covariance into the sandwich, in place. Returns the notes."""
-    repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
-    scores = scores._replace(slopes=scores.slopes * (model.likelihood.frequencies / repeats))
-    k = int(interior.sum()) + sandwich.absorbed_count(model, clusters)
+    k = int(interior.sum()) - lost + sandwich.absorbed_count(model, clusters)
     at = np.flatnonzero(np.append(interior, np.ones(len(covariance) - interior.size)))
     bread = covariance[np.ix_(at, at)]
-    found = (
-        bread @ sandwich.meat(name, scores, repeats, k, clusters, keywords)[np.ix_(at, at)] @ bread
-    )
+    meat = sandwich.meat(name, scores, _repeats(model), k, clusters, panel, keywords)
+    found = bread @ meat[np.ix_(at, at)] @ bread
+    if name.lower().startswith("hac") and (np.diag(found) < 0).any():
+        raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
     notes = [sandwich.cluster_note(clusters)] if clusters else []
     if len(clusters) > 1 and sandwich.repaired(found, int(interior.sum())):
         notes.append(
@@ -141,6 +187,11 @@ def _covariance_type(
             f"cov_type={name!r} is not available with random or spatial effects, which model the "
             "dependence themselves. Leave it out, or absorb the factor with 'y ~ x | g'."
         )
+    if name in ("HC2", "HC3") and (model.absorbs or method == "moments"):
+        other = "absorbed effects" if model.absorbs else "method='moments'"
+        raise ValueError(
+            f"cov_type={name!r} is not available with {other}. Use 'HC1' or 'cluster'."
+        )
     if model.df_resid <= 0 and (method != "mle" or name != "nonrobust" or use_t):
         raise ValueError(
             "The model is saturated: it has as many coefficients as rows, so no residuals are left "
@@ -162,49 +213,76 @@ def fit(
     cov_kwds: dict[str, Any] | None = None,
     use_t: bool = False,
     quadrature: int | None = None,
+    restriction: Restriction | None = None,
+    precise: bool = False,
 ) -> tuple[_Model, Fit, list[str]]:
     """The model, which loses rows that lack a cluster; the fit; and what to warn of."""
     keywords, clusters = cov_kwds or {}, list[Array]()
     cov_type = _covariance_type(model, method, cov_type, keywords, use_t)
+    penalised = model if restrictions.has_own_penalty(model) else None
     if cov_type == "cluster":
         model, clusters = sandwich.clustered(model, keywords["groups"])
-    likelihood, p = model.likelihood, model.k_coef
+    likelihood, p, panel = (
+        model.likelihood,
+        model.k_coef,
+        sandwich.panel_of(model, cov_type, keywords),
+    )
+    details: dict[str, Any] = {"cov_type": cov_type, "use_t": bool(use_t)}
+    notes, solution, steps = list(model.sample.notes), None, 200 if maxiter is None else maxiter
     if method == "moments":
-        found, covariance = moments.fit(likelihood, 200 if maxiter is None else maxiter)
+        found, covariance = moments.fit(likelihood, steps)
         interior = np.arange(p + 1) < p
     else:
-        found = _maximum(model, start_params, maxiter, quadrature)
+        if restriction is not None or penalised is not None:
+            asked = restriction or Restriction()
+            start = None if start_params is None else start_from(model, start_params)
+            solution = restrictions.solve(model, asked, penalised, start, steps)
+            found, (facts, remarks) = (
+                solution.found,
+                restrictions.described(asked, penalised, solution),
+            )
+            details, notes = details | facts, remarks + notes
+        else:
+            found = _maximum(model, start_params, maxiter, quadrature)
+            if steps and not model.effects and (precise or model.n_rows <= _POLISHED_ROWS):
+                found = fixed.polished(likelihood, found)
         if not np.isfinite(found.value):
             raise ValueError(
                 "The likelihood is not finite at any start. Check that offset= holds logs, and "
                 "that exposure= does not."
             )
         interior = _interior(model, found)
-        covariance = _information_inverse(model, found, interior)
+        covariance = _information_inverse(model, found, interior, solution and solution.basis)
     if model.absorbs:
         covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
-    details: dict[str, Any] = {
-        "iterations": found.iterations,
-        "cov_type": cov_type,
-        "use_t": bool(use_t),
-    }
-    notes = list(model.sample.notes)
+    details["iterations"], lost = found.iterations, details.get("k_constr", 0)
     if method == "quasi":
         mean = np.exp(effect_modes.arguments(model, found, moves=False)[0][0])
-        scale = np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean)) / model.df_resid
+        scale = np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean))
+        scale /= model.df_resid + lost
         covariance *= scale if cov_type == "nonrobust" else 1
         details["scale"] = float(scale / model.outcome_scale)
     if cov_type != "nonrobust":
-        by_moments = method == "moments"
-        scores = (
-            Scores.of(moments.estimating_equations(likelihood, found.x)[0])
-            if by_moments
-            else _scores(model, found)
+        plain = effect_modes.reported(model, found, covariance)[1]
+        details["normalized_cov"] = plain * (1 if method == "moments" else model.outcome_scale)
+        bread = covariance * np.pad(interior, (0, model.absorbs))
+        scores = _row_scores(model, method, found, bread, cov_type, "penalised" in details)
+        notes += _robust(
+            model, covariance, scores, interior, lost, cov_type, clusters, panel, keywords
         )
-        notes += _robust(model, covariance, scores, interior, cov_type, clusters, keywords)
-    if clusters and keywords.get("df_correction", True):
-        details["df_inference"] = min(int(codes.max()) for codes in clusters)
+    covariance = covariance * (keywords.get("scaling_factor") or 1)
+    if plain_options := {
+        name: value
+        for name, value in keywords.items()
+        if np.isscalar(value) and name not in ("groups", "time")
+    }:
+        details["cov_kwds"] = plain_options
+    if (clusters or panel.size) and keywords.get("df_correction", True):
+        details["df_inference"] = min([int(codes.max()) for codes in clusters] or [panel.size - 1])
     record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
+    if solution is not None:
+        record.params = solution.params
+        record.covariance[solution.pinned] = record.covariance[:, solution.pinned] = 0
     if found.modes is not None:
         record.modes = effect_modes.record(model, found, covariance)
         details |= {"llf": found.value, "nodes": found.modes.nodes}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,17 +16,21 @@ from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inference.rows import Block
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import levels_of
+from lgnb_sm.models.fitting import serial
 from lgnb_sm.regression.specification import Specification
 
 _Model = TypeVar("_Model", bound=Specification)
 
+_SERIAL = ("maxlags", "use_correction", "kernel", "weights_func")
 _KEYWORDS = {
-    "nonrobust": (),
-    "HC0": (),
-    "HC1": (),
+    **dict.fromkeys(("nonrobust", "HC0", "HC1", "HC2", "HC3"), ()),
     "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "use_correction"),
+    "HAC": _SERIAL,
+    "hac-panel": (*_SERIAL, "groups", "time", "df_correction"),
+    "hac-groupsum": (*_SERIAL, "time", "df_correction"),
 }
+_CORRECTIONS = {"hac-panel": "hac", "hac-groupsum": "cluster"}
+_OLD_NAMES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _FEW_CLUSTERS = 20
 
 
@@ -74,9 +78,16 @@ class Scores(NamedTuple):
 
 
 def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
-    name = options.one_of("cov_type", cov_type, _KEYWORDS)
-    options.known(keywords, _KEYWORDS[name], f"cov_kwds for cov_type={name!r}")
-    for needed in _KEYWORDS[name][:1]:
+    name = options.one_of("cov_type", _OLD_NAMES.get(str(cov_type), cov_type), _KEYWORDS)
+    options.known(keywords, (*_KEYWORDS[name], "scaling_factor"), f"cov_kwds for cov_type={name!r}")
+    factor = keywords.get("scaling_factor")
+    if factor is not None and not (isinstance(factor, Real) and 0 < float(factor) < np.inf):
+        raise ValueError(f"scaling_factor must be a positive number, not {factor!r}.")
+    if name in _CORRECTIONS and keywords.get("use_correction"):
+        options.one_of(
+            "use_correction, unless False,", keywords["use_correction"], ("hac", "cluster")
+        )
+    for needed in _KEYWORDS[name][:1] + ("time",) * (name == "hac-groupsum"):
         if keywords.get(needed) is None:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
     if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and int(lags) >= 0):
@@ -131,6 +142,15 @@ def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
     return model, found
 
 
+def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
+    if name not in _CORRECTIONS:
+        return serial.Panel()
+    groups, time = (keywords.get(role) for role in ("groups", "time"))
+    return serial.Panel.of(
+        name, *(None if given is None else _labels(model, given) for given in (groups, time))
+    )
+
+
 def cluster_note(clusters: Sequence[Array]) -> str:
     counts = [int(codes.max()) + 1 for codes in clusters]
     ending = ", too few to trust them." if min(counts) < _FEW_CLUSTERS else "."
@@ -182,6 +202,7 @@ def meat(
     weights: Array,
     k: int,
     clusters: Sequence[Array],
+    panel: serial.Panel,
     keywords: Mapping[str, Any],
 ) -> Array:
     """The covariance of the summed scores, with statsmodels' factors for ``k`` parameters."""
@@ -195,7 +216,16 @@ def meat(
                 factor = factor if keywords.get("use_correction", True) else 1
                 pieces.append((-1) ** (size - 1) * factor * scores.clustered(weights, codes))
         return np.sum(pieces, axis=0)
+    if name in _CORRECTIONS:
+        factors = {"hac": n, "cluster": panel.size / (panel.size - 1) * (n - 1)}
+        how = keywords.get("use_correction", _CORRECTIONS[name])
+        factor = factors[how.lower()] / max(n - k, 1) if how else 1
+        return factor * serial.meat(name, scores.matrix(), weights, panel, keywords)
     factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
+    if name == "HAC" and not np.allclose(
+        serial.kernel(keywords), serial.kernel({"maxlags": keywords["maxlags"]})
+    ):
+        return factor * serial.meat(name, scores.matrix(), weights, panel, keywords)
     if name == "HAC":
         return factor * _bartlett(scores.matrix(), weights, keywords["maxlags"])
     return factor * scores.outer(weights)

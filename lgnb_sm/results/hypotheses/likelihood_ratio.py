@@ -32,7 +32,7 @@ def _default_null(large: Likelihood) -> Likelihood:
     d = large.distribution
     if d.uniform is not d and large.designs[-1].width > 1:
         return large.under(d.uniform)
-    if d.fixed:
+    if d.fixed and d.count.dispersion:
         return large.under(d.with_count(FixedNB2(1 / d.fixed["alpha"])))
     if d.count.dispersion:
         return large.under(d.with_count(Poisson()))
@@ -128,6 +128,7 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
             f"bootstrap must be a number of data sets, such as 999, not {bootstrap!r}."
         )
     nesting.require_likelihood(results)
+    nesting.require_free(results)
     large = results.model.likelihood
     if restricted is None:
         small = _default_null(large)
@@ -140,6 +141,14 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
                 "incomplete for either model, and fit both again."
             )
     gap, (best, null) = nesting.gap(large, small), _maxima(results, small)
+    details = getattr(getattr(restricted, "_fit", None), "details", {})
+    if "penalised" in details or hasattr(restricted, "nnz_params"):
+        raise ValueError("A penalised fit is not a maximum of its likelihood. Compare by AIC.")
+    if constraints := getattr(restricted, "k_constr", 0):
+        gap = gap._replace(interior=gap.interior + constraints)
+        if bootstrap or np.isnan(asymptotic(1, gap)[0]):
+            raise ValueError("A bootstrap is not available with constraints. Use wald_test().")
+        null = null._replace(value=restricted.llf, converged=restricted.converged)
     if restricted is not None and not any(gap):
         raise ValueError("The two fits are the same model, so there is no restriction to test.")
     statistic = statistic_of(best.value, null.value)
@@ -156,7 +165,8 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
             drawn = _simulated(np.random.default_rng(seed), large, small, best, null.x, count)
             pvalue = (1 + np.sum(drawn >= statistic)) / (count + 1)
     return TestResult(
-        f"Likelihood-ratio test of {large.distribution.label} against {_null_label(large, small)}",
+        f"Likelihood-ratio test of {large.distribution.label} against {_null_label(large, small)}"
+        + " under constraints" * bool(constraints),
         statistic,
         pvalue,
         df=sum(gap),

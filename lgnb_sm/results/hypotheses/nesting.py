@@ -78,6 +78,14 @@ def likelihood_of(results: Any) -> Likelihood:
     )
 
 
+def require_free(results: Fitted) -> None:
+    if results._restricted:
+        raise ValueError(
+            "This test needs a fit without constraints or a penalty. To test constraints, call "
+            "lr_test(constrained) on the free fit, or score_test() on the constrained one."
+        )
+
+
 def require_likelihood(results: Fitted) -> None:
     if not results.model.has_likelihood:
         raise ValueError(

@@ -207,7 +207,7 @@ class Summary2(summary2.Summary):
         self._rendered, self.title = rendered, rendered.tables[0]._caption
         for frame in frames:
             self.add_df(frame)
-        self._own = list(self.settings)
+        self._own, self.extra_txt = list(self.settings), rendered._notes()
 
     def _whole(self) -> Summary:
         first, *rest = self._rendered.tables
@@ -217,7 +217,7 @@ class Summary2(summary2.Summary):
             for frame, settings in zip(self.tables, self.settings, strict=False)
             if not any(settings is own for own in self._own)
         ]
-        return Summary([first, *rest, *added], [*self._rendered._notes(), *self.extra_txt])
+        return Summary([first, *rest, *added], list(self.extra_txt))
 
     def as_text(self) -> str:
         return self._whole().as_text()

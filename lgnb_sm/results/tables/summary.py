@@ -49,6 +49,7 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
 def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
     model, details = results.model, results._fit.details
     method = METHODS[results.method] + " (published)" * details.get("published", False)
+    method += ", penalised" if "penalised" in details else ", constrained" * results._restricted
     left = [("Dep. Variable", yname or model.endog_names), ("Model", label(results))]
     left += [("Method", method), ("Converged", str(results.converged))]
     right = [
@@ -90,6 +91,12 @@ def _cells(results: Fitted, j: int, limits: Array) -> list[str]:
     details, se = results._fit.details, results.bse[j]
     if j in details.get("unidentified", ()):
         return ["not estimable", *[""] * 5]
+    if j in details.get("pinned", ()):
+        return [
+            f"{results.params[j]:.6g}",
+            "(zeroed)" if "penalty" in details else "(fixed)",
+            *[""] * 4,
+        ]
     estimate, error, low, high = estimates([results.params[j], se, *limits[j]], se)
     pvalue = results.pvalues[j] if j < results.model.k_coef else np.nan
     if results._fit.draws is None:

@@ -1,0 +1,1 @@
+"""What statsmodels' users, and their editors, expect of a model."""

@@ -1,0 +1,1 @@
+"""What statsmodels' users, and the packages built on it, expect of results."""

@@ -1,0 +1,114 @@
+"""Rao's score test, for every distribution."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.designs import CollinearityError, Dense
+from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inputs.from_arrays import design_from
+from lgnb_sm.inputs.options import one_of
+from lgnb_sm.results.fitted import Fitted
+
+
+class ScoreTest(NamedTuple):
+    """Chi-squared with ``k_constraint`` degrees of freedom; or a normal for each constraint."""
+
+    statistic: Any
+    pvalue: Any
+    k_constraint: int
+
+
+def _extended(results: Fitted, params: Array, extra: Any) -> tuple[Likelihood, Array, Array]:
+    """The model with more columns in its mean, the estimate within it, and what that restricts."""
+    model, likelihood = results.model, results.model.plain_likelihood
+    if isinstance(extra, tuple):
+        if any(part is not None for part in extra[1:]):
+            raise ValueError("exog_extra adds to the mean alone. For other parts, use lr_test().")
+        extra = extra[0]
+    added, p = design_from(extra, "exog_extra", model.sample.index)[0], model.slices[0].stop
+    if len(added) != model.n_rows or not np.isfinite(added).all():
+        raise ValueError(
+            f"exog_extra needs finite values for each of the {model.n_rows} rows used."
+        )
+    design, count = Dense(np.hstack([likelihood.designs[0].columns(), added])), added.shape[1]
+    try:
+        design.whitened()
+    except CollinearityError:
+        raise ValueError("exog_extra is collinear with the model's terms. Remove those.") from None
+    x = np.insert(params, [p] * count, 0.0)
+    larger = replace(likelihood, designs=(design, *likelihood.designs[1:]))
+    return larger, x, np.eye(x.size)[p : p + count]
+
+
+@quiet
+def test(
+    results: Fitted,
+    extra: Any,
+    params: Any,
+    hypothesis: str,
+    cov_type: str | None,
+    count: int | None,
+    matrix: Any,
+) -> ScoreTest:
+    """See ``score_test`` of the results."""
+    model, details = results.model, results._fit.details
+    joint = one_of("hypothesis", hypothesis, ("joint", "separate")) == "joint"
+    name = one_of(
+        "For a score test (others have wald_test), cov_type",
+        cov_type or results.cov_type,
+        ("nonrobust", "HC0", "HC1"),
+    )
+    if name == "nonrobust" and not (model.has_likelihood or results.method == "quasi"):
+        raise ValueError("Without a likelihood, a score test needs cov_type='HC0'.")
+    x, likelihood = np.asarray(results.params if params is None else params, float), None
+    if x.shape != results.params.shape:
+        raise ValueError(f"params_constrained needs a value for each of {model.param_names}.")
+    if extra is not None:
+        if "constraints" in details:
+            raise ValueError("A constrained fit tests its own constraints: leave out exog_extra.")
+        likelihood, x, matrix = _extended(results, x, extra)
+    elif matrix is None and "constraints" in details and params is None:
+        matrix = details["constraints"][0]
+    elif params is None or (matrix is None and (count is None or name != "nonrobust" or not joint)):
+        raise ValueError(
+            "score_test needs exog_extra; a fit from fit_constrained; or params_constrained with "
+            "r_matrix (for a joint, nonrobust test, k_constraints is enough)."
+        )
+    likelihood = likelihood or model.plain_likelihood
+    free = (np.arange(x.size) < likelihood.k_coef) | (x > 0)  # dispersion at zero is held there
+    _, score, hessian = likelihood.derivatives(x)
+    size = np.sqrt(np.abs(np.diag(hessian)))[free]
+    score, information = score[free] / size, -hessian[free][:, free] / size / size[:, None]
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
+        raise ValueError(
+            "The information is not positive at the restricted estimate, so the score test has "
+            "no valid statistic. Fit the larger model, and use lr_test()."
+        )
+    if matrix is None:
+        assert count is not None
+        statistic = score @ np.linalg.solve(information, score) / results.scale
+        return ScoreTest(statistic, stats.chi2.sf(statistic, count), count)
+    matrix = np.atleast_2d(np.asarray(matrix, float))
+    if matrix.shape[1] != x.size or matrix[:, likelihood.k_coef :].any():
+        raise ValueError("r_matrix needs a column for each parameter, with zeros for dispersion.")
+    lever = np.linalg.solve(information, (matrix[:, free] / size).T)
+    if name == "nonrobust":
+        variance = results.scale * lever.T @ information @ lever
+    else:
+        repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+        rows = likelihood.scores(x)[:, free] / size @ lever
+        rows *= (likelihood.frequencies / repeats)[:, None]
+        rows -= repeats @ rows / model.nobs
+        variance = (rows.T * repeats) @ rows * model.nobs / (model.nobs - 1)
+    z, spread = score @ lever, np.sqrt(np.diag(variance))
+    z, correlation = z / spread, variance / spread / spread[:, None]
+    if not joint:
+        return ScoreTest(z, 2 * stats.norm.sf(np.abs(z)), z.size)
+    statistic = z @ np.linalg.solve(correlation, z)
+    return ScoreTest(statistic, stats.chi2.sf(statistic, z.size), z.size)
