@@ -212,13 +212,6 @@ class Fitted(LikelihoodModelResults):
         ratios[self._fit.details.get("pinned", [])] = np.nan
         return ratios
 
-    def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
-        """Compare each pair of a factor's levels. The arguments are statsmodels'."""
-        sample, data = self.model.sample, self.model.data
-        if (formula := sample.parts[0].formula) is not None:
-            data.design_info = data.model_spec = formula.described(sample.frame)
-        return super().t_test_pairwise(term_name, *args, **options)
-
     @cached_property
     def llf_conditional(self) -> float:
         """The log-likelihood at the estimate, given the estimates of any effects."""

@@ -162,8 +162,8 @@ def test_misspelt_options_list_the_valid_ones():
         smf.lgnb(FORMULA, CLEAN).fit("gibs")
     with pytest.raises(TypeError, match="Did you mean 'chains'"):
         smf.lgnb(FORMULA, CLEAN).fit(chain=2)
-    with pytest.raises(ValueError, match="'HC0', 'HC1', 'cluster', 'HAC'"):
-        smf.poisson(FORMULA, CLEAN).fit(cov_type="HC3")
+    with pytest.raises(ValueError, match="'HC0', 'HC1', 'HC2', 'HC3', 'cluster'"):
+        smf.poisson(FORMULA, CLEAN).fit(cov_type="HC4")
     with pytest.raises(ValueError, match="'nb2'"):
         smf.hurdle(FORMULA, CLEAN, family="negbin")
     with pytest.raises(MissingDataError, match="'x' in 1 row"):

@@ -108,11 +108,11 @@ def fit(
     optimizer: str | None = None,
 ) -> CountResultsWrapper:
     named, method = method, _method(model, method)
-    known(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     if restriction is not None or restrictions.has_own_penalty(model):
         restrictions.require_no_effects(model, "A penalty")
         one_of("With constraints or a penalty, method", method, ("mle", "quasi"))
         known(options, (*_OPTIONS["quasi"], "n_jobs", "disp"), "This fit")
+    known(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     given = {name: value for name, value in options.items() if value is not None}
     whole_numbers(given)
     exact, asked = method in ("mle", "quasi", "moments"), dict(given)

@@ -52,7 +52,7 @@ class Influence(MLEInfluence):
         if point.distribution.count is point.distribution:
             slopes = np.eye(count, 1) * self.results.fittedvalues
         else:
-            slopes = np.array([point.average(rows, slope_in(mean, j)) for j in range(count)])
+            slopes = np.nan_to_num([point.average(rows, slope_in(mean, j)) for j in range(count)])
         return (self._likelihood.by_parameter(slopes) * self.d_params).sum(axis=1)
 
 

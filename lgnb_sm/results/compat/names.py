@@ -12,7 +12,7 @@ from statsmodels.base.covtype import descriptions
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inputs.options import known, one_of
-from lgnb_sm.results.compat import score
+from lgnb_sm.results.compat import pairs, score
 from lgnb_sm.results.with_effects import WithEffects
 
 if TYPE_CHECKING:
@@ -75,6 +75,10 @@ class StatsmodelsNames(WithEffects):
         unknown = 1.0 * (self._zeroed | self._zeroed[:, None])
         touched = super().cov_params(sides[0], column, None, unknown, sides[1])
         return np.where(touched > 0, np.nan, found)
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
+        """Compare each pair of a factor's levels. The arguments are statsmodels'."""
+        return pairs.compare(self, term_name, *args, **options)
 
     def _get_robustcov_results(
         self, cov_type: str = "nonrobust", use_self: bool = True, use_t: Any = None, **keywords: Any

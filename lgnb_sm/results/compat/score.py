@@ -15,6 +15,8 @@ from lgnb_sm.inputs.from_arrays import design_from
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.results.fitted import Fitted
 
+_TYPES = ("nonrobust", "HC0", "HC1")
+
 
 class ScoreTest(NamedTuple):
     """Chi-squared with ``k_constraint`` degrees of freedom; or a normal for each constraint."""
@@ -59,11 +61,12 @@ def test(
     """See ``score_test`` of the results."""
     model, details = results.model, results._fit.details
     joint = one_of("hypothesis", hypothesis, ("joint", "separate")) == "joint"
-    name = one_of(
-        "For a score test (others have wald_test), cov_type",
-        cov_type or results.cov_type,
-        ("nonrobust", "HC0", "HC1"),
-    )
+    name = one_of("cov_type", cov_type, _TYPES) if cov_type else results.cov_type
+    if name not in _TYPES:
+        raise ValueError(
+            f"score_test is not available with cov_type={name!r}. Use wald_test() on the larger "
+            "model, or pass cov_type='HC0'."
+        )
     if name == "nonrobust" and not (model.has_likelihood or results.method == "quasi"):
         raise ValueError("Without a likelihood, a score test needs cov_type='HC0'.")
     x, likelihood = np.asarray(results.params if params is None else params, float), None

@@ -1,0 +1,42 @@
+"""statsmodels' comparison of a factor's levels, which finds columns by the formula alone."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from statsmodels.stats.contrast import t_test_pairwise
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.results.fitted import Fitted
+
+
+def compare(results: Fitted, term: str, *args: Any, **options: Any) -> Any:
+    """A fit may lack columns of its formula, such as an absorbed intercept, so they are mapped."""
+    sample = results.model.sample
+    formula = sample.parts[0].formula
+    if formula is None or term not in (terms := {t.name: t.columns for t in formula.terms}):
+        raise ValueError(
+            f"t_test_pairwise needs a factor in the formula of the mean, not {term!r}. Use t_test()."
+        )
+    spec = formula.described(sample.frame)
+
+    def placed(contrasts: Array) -> Array:
+        own = contrasts[:, contrasts.any(axis=0)]
+        if own.shape[1] != len(terms[term]):
+            raise ValueError(f"Some levels of {term!r} were not estimated. Use t_test().")
+        full = np.zeros((len(own), results.params.size))
+        full[:, terms[term]] = own
+        return full
+
+    view = SimpleNamespace(
+        model=SimpleNamespace(data=SimpleNamespace(design_info=spec, model_spec=spec)),
+        params=spec.column_names,
+        t_test=lambda contrasts: results.t_test(placed(contrasts)),
+    )
+    found = t_test_pairwise(view, term, *args, **options)
+    if hasattr(found, "_replace"):
+        return found._replace(contrasts=placed(found.contrasts))
+    vars(found)["contrasts"] = placed(found.contrasts)
+    return found
