@@ -114,6 +114,7 @@ def test_inherited_methods_of_the_model(fit):
     assert again.loglike(away) == pytest.approx(model.loglike(away))
 
 
+@pytest.mark.core
 def test_inherited_methods_of_the_results(fit):
     b, cov, names = fit.params, fit.cov_params(), ["f[T.b]", "f[T.c]"]
     assert_allclose(fit.bse**2, np.diag(cov))
@@ -144,7 +145,7 @@ def test_added_methods_work_or_refuse(fit):
     calls = [
         lambda: fit.get_influence().summary_frame(),
         lambda: fit.get_diagnostic().test_chisquare_prob(np.arange(5)).pvalue,
-        lambda: fit.score_test(extra),
+        lambda: tuple(fit.score_test(extra)),
         lambda: fit.get_prediction(average=True).summary_frame(),
         lambda: fit.get_robustcov_results("HC1").bse,
         lambda: fit.info_criteria("tic"),
@@ -252,6 +253,7 @@ def test_the_geometric_and_other_names_against_a_glm():
         model.fit("lbfgs", bounds=[(0, 1)] * 4)
 
 
+@pytest.mark.core
 def test_averages_and_diagnostics_are_statsmodels():
     fit, expected = (api.poisson(FORMULA, DATA).fit(disp=0) for api in (smf, stock))
     for options in ({}, {"which": "prob", "y_values": np.arange(3)}):

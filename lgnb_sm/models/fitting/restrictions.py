@@ -190,7 +190,7 @@ def described(
         details["penalty"] = [asked.lasso, asked.ridge]
     if asked.lasso is not None or penalised is not None:
         details["penalised"] = True
-        zeros = f", and {lost} are set to zero" * bool(lost)
+        zeros = f", with {lost} at zero" * bool(lost)
         notes.append(
             f"The coefficients are penalised{zeros}. Errors and p-values allow for neither "
             "shrinkage bias nor selection. The log-likelihood leaves the penalty out, and AIC and "

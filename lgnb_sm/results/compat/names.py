@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from statsmodels.base.covtype import descriptions
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inputs.options import known, one_of
+from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.results.compat import pairs, score
 from lgnb_sm.results.with_effects import WithEffects
 
@@ -47,6 +49,35 @@ class StatsmodelsNames(WithEffects):
         if "_fit" in vars(self):
             raise ValueError("A fit cannot be changed. Use fit(start_params=params, maxiter=0).")
         super().initialize(model, params, **options)
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance behind every error. statsmodels' own functions replace it."""
+        return self._fit.covariance
+
+    @cov_params_default.setter
+    def cov_params_default(self, covariance: Array) -> None:
+        if self._fit.draws is not None or self.model.effects:
+            raise ValueError("This fit's covariance cannot be set. Use get_robustcov_results().")
+        details = self._fit.details | {"normalized_cov": self.normalized_cov_params}
+        self._fit = replace(self._fit, covariance=np.array(covariance, float), details=details)
+        self._forget_errors()
+
+    @property
+    def _current(self) -> Fit:
+        """The fit, with what has been changed on the results since."""
+        now = {"cov_type": self.cov_type, "use_t": bool(self.use_t)}
+        now |= {"df_inference": int(self.df_resid_inference)} if self.use_t else {}
+        return replace(self._fit, details=self._fit.details | now)
+
+    @cached_property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the fit ended. ``fopt`` is minus the mean log-likelihood."""
+        found = {"converged": self.converged, "iterations": self._fit.details.get("iterations")}
+        found |= {"warnflag": int(not self.converged)}
+        if self._fit.draws is None:
+            found["fopt"] = -self.llf / self.nobs
+        return found | ({"trimmed": self._zeroed} if "penalty" in self._fit.details else {})
 
     def cov_params(
         self,

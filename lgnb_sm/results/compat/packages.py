@@ -64,5 +64,6 @@ def for_marginaleffects(wrapped: Any, results: Fitted) -> Any:
     made = Adapter(wrapped)
     made.vault.modeldata = importlib.import_module("marginaleffects.utils").ingest(frame)
     made.vault.variable_names = list(frame.columns)
-    made.validation()  # it notes each variable's type
+    made.vault.formula = "~ " + " + ".join(frame.columns)
+    made.validation()  # it notes the type of each variable in that formula
     return made

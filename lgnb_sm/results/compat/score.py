@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -18,12 +18,22 @@ from lgnb_sm.results.fitted import Fitted
 _TYPES = ("nonrobust", "HC0", "HC1")
 
 
-class ScoreTest(NamedTuple):
-    """Chi-squared with ``k_constraint`` degrees of freedom; or a normal for each constraint."""
+@dataclass(frozen=True)
+class ScoreTest:
+    """Chi-squared with ``k_constraint`` degrees of freedom; or a normal for each constraint.
+
+    It unpacks to the statistic and the p-value.
+    """
 
     statistic: Any
     pvalue: Any
     k_constraint: int
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, at: int | slice) -> Any:
+        return (self.statistic, self.pvalue)[at]
 
 
 def _extended(results: Fitted, params: Array, extra: Any) -> tuple[Likelihood, Array, Array]:

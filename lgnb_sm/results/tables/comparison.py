@@ -77,6 +77,8 @@ def _cell(fit: Fitted, name: str, stars: bool) -> list[str]:
     j = fit.model.param_names.index(name)
     if j in fit._fit.details.get("unidentified", ()):
         return ["not estimable", ""]
+    if j in fit._fit.details.get("pinned", ()):
+        return [f"{fit.params[j]:.6g}", "(zeroed)" if fit._zeroed[j] else "(fixed)"]
     estimate, error = estimates([fit.params[j], fit.bse[j]], fit.bse[j])
     marks = "*" * int(
         (stars and j < fit.model.k_coef) * np.sum(fit.pvalues[j] < np.array([0.1, 0.05, 0.01]))
@@ -158,7 +160,7 @@ def compare(
             fit.model.absorbs and any(e.name == name for e in fit.model.effects) for fit in listed
         )
         rows.append([f"Absorbs {name}", *("Yes" if yes else "No" for yes in absorbs)])
-    rows.append(["Method", *(fit.method for fit in listed)])
+    rows.append(["Method", *(fit.method + restriction(fit) for fit in listed)])
     numbers = [[_statistic(fit, attribute) for fit in listed] for _, attribute, _ in _STATISTICS]
     for (label, _, decimals), values in zip(_STATISTICS, numbers, strict=True):
         rows.append([label, *(number(value, decimals) for value in values)])

@@ -37,6 +37,12 @@ def label(results: Fitted) -> str:
     return " + ".join([name, *dict.fromkeys(effect.title for effect in results.model.effects)])
 
 
+def restriction(results: Fitted) -> str:
+    """What follows the method's name."""
+    penalised = "penalised" in results._fit.details
+    return ", penalised" if penalised else ", constrained" * results._restricted
+
+
 def _sampled(results: Fitted) -> bool:
     return results.method in ("gibbs", "mh")
 
@@ -49,7 +55,7 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
 def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
     model, details = results.model, results._fit.details
     method = METHODS[results.method] + " (published)" * details.get("published", False)
-    method += ", penalised" if "penalised" in details else ", constrained" * results._restricted
+    method += restriction(results)
     left = [("Dep. Variable", yname or model.endog_names), ("Model", label(results))]
     left += [("Method", method), ("Converged", str(results.converged))]
     right = [
