@@ -17,9 +17,7 @@ def compare(results: Fitted, term: str, *args: Any, **options: Any) -> Any:
     sample = results.model.sample
     formula = sample.parts[0].formula
     if formula is None or term not in (terms := {t.name: t.columns for t in formula.terms}):
-        raise ValueError(
-            f"t_test_pairwise needs a factor in the formula of the mean, not {term!r}. Use t_test()."
-        )
+        raise ValueError(f"t_test_pairwise needs a factor of the mean, not {term!r}. Use t_test().")
     spec = formula.described(sample.frame)
 
     def placed(contrasts: Array) -> Array:
