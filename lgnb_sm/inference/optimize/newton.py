@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, Sparse, positive_inverse
+from lgnb_sm._numeric import Array, Sparse, positive_solve
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
 
@@ -49,7 +49,9 @@ def direction(x: Array, gradient: Array, hessian: Array, free: Array, bounded: A
     moving = free & ~(resting & (gradient <= 0))
     while moving.any():
         step = np.zeros_like(x)
-        step[moving] = positive_inverse(-hessian[moving][:, moving]) @ gradient[moving]
+        step[moving] = positive_solve(
+            -(hessian if moving.all() else hessian[moving][:, moving]), gradient[moving]
+        )
         if not (blocked := resting & (step < 0)).any():
             return step
         moving &= ~blocked

@@ -131,6 +131,11 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
                 "The variance of an effect runs off to infinity: whole levels are fitted exactly. "
                 "Remove the term, or use method='mh', whose prior holds it."
             )
+    if not (found.converged or alerts) and model.is_mixed and "inflation" in d.predictors:
+        alerts.append(
+            "The fit has not converged. With zero inflation, Laplace's approximation can rise "
+            "without bound where a level's mode goes flat. Use method='mh', or simplify the model."
+        )
     if not (found.converged or alerts):
         alerts.append(
             f"The fit has not converged after {found.iterations} iteration(s). Raise maxiter, or "
