@@ -25,6 +25,7 @@ _LARGEST_TABLE = 20_000
 _AUGMENT_EVERY = 4  # draws
 _WORK = 4e8  # cells times chains times draws, in a default run
 _MOST_WATCHED = 50
+_RARE_TOTAL = 4
 
 
 def _information(weight: Array, design: Array, prior: Prior) -> Array:
@@ -180,6 +181,23 @@ class Sampler:
             self.log_alpha, now = np.where(taken, new, self.log_alpha), np.where(taken, there, now)
             self.alpha_step *= np.exp(tuning * (taken.mean(axis=0) - 0.4))
 
+    def move_rare(self, rng: np.random.Generator) -> None:
+        """A random walk for the effects of nearly empty columns, where Newton's step overshoots."""
+        totals = self.y.sum(axis=0)
+        if not (rare := totals <= _RARE_TOTAL).any():
+            return
+        eta, gap = (
+            log_means(self.rows, self.columns),
+            self.columns[..., 0] - self.intercept[:, None],
+        )
+        shift = 2 * rare * rng.standard_normal(gap.shape) / np.sqrt(totals + 4 * self.tau[:, 1:2])
+        gain = self._kernel(eta + shift[:, None], self.log_alpha) - self._kernel(
+            eta, self.log_alpha
+        )
+        self.columns[..., 0] += shift * _taken(
+            rng, gain - self.tau[:, 1:2] * shift * (gap + shift / 2)
+        )
+
     def move_scales(self, rng: np.random.Generator, tuning: float) -> None:
         """Stretch each set of effects together with its sd, which frees an sd near zero."""
         now = self._kernel(log_means(self.rows, self.columns), self.log_alpha).sum(axis=1)
@@ -239,6 +257,7 @@ class Sampler:
                 self.draw_sides(rng)
             self.move_alpha(rng, tuning)
         self.move_sides(rng)
+        self.move_rare(rng)
         self.move_scales(rng, tuning)
         self.move_unseen(rng)
         self.draw_priors(rng)
