@@ -1,0 +1,1 @@
+"""Several outcomes whose normal effects are correlated within each row."""

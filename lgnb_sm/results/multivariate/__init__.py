@@ -1,0 +1,1 @@
+"""The results of a model of several outcomes."""

@@ -1,0 +1,296 @@
+"""What the tables, tests and plots of several outcomes read of a fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+
+from lgnb_sm._numeric import Array, evenly_spaced, quiet, tail_probability
+from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.inference.mcmc import chains
+from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.outcomes import JointSpecification
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.frequentist import MLResults
+from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.results.prediction.quantities import check_level
+
+#: The statistics of each outcome alone.
+BY_OUTCOME = ("deviance", "pearson_chi2", "mad", "mspe", "observed_zeros", "expected_zeros")
+
+
+class JointFitted(LikelihoodModelResults):
+    """For a posterior, estimates are means and ``bse`` holds standard deviations."""
+
+    model: JointSpecification
+    #: Computed before the data are removed, and stored in a saved fit.
+    _kept = ("llf", "p_dic")
+
+    def __init__(self, model: JointSpecification, fit: Fit) -> None:
+        super().__init__(model, fit.params, fit.covariance)
+        self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
+        self.notes, self.outcomes, self.rank = fit.notes, list(model.outcomes.names), model.rank
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.cov_params_default, self.cov_type, self.use_t = fit.covariance, "nonrobust", False
+        self.seed, self.lower_bound = fit.details.get("seed"), fit.details.get("lower_bound")
+        iterations = fit.details.get("iterations")
+        self.mle_retvals = {"converged": self.converged, "iterations": iterations}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_margins"}
+
+    @cached_property
+    def _point(self) -> Point:
+        return self.model.point_of(self.params)
+
+    @property
+    def _chains(self) -> Array:
+        if self._fit.draws is None:
+            raise AttributeError("That needs a posterior fit: use fit(method='gibbs').")
+        return self._fit.draws
+
+    @property
+    def _flat(self) -> Array:
+        return self._chains.reshape(-1, self.params.size)
+
+    def _points(self, most: int) -> list[Point]:
+        """What predictions average over: the estimate, or some of the draws."""
+        if self._fit.draws is None or self._fit.details.get("medians"):
+            return [self._point]
+        return list(map(self.model.point_of, self._flat[evenly_spaced(len(self._flat), most)]))
+
+    @cached_property
+    @quiet
+    def _margins(self) -> list[CountResults]:
+        """Each outcome's own regression, at the joint estimates."""
+        fit, found, p = self._fit, list[CountResults](), len(self.model.term_names)
+        details = {"medians": bool(fit.details.get("medians"))}
+        for j, margin in enumerate(self.model.margins):
+            at = self.model.own_params(j)
+            own = Fit(fit.method, fit.params[at], fit.covariance[np.ix_(at, at)], True, [], details)
+            if fit.draws is not None:
+                own.draws = fit.draws[..., at]
+                own.log_theta = np.log(np.maximum(own.draws[..., p:], 1e-300))
+            found.append((MLResults if fit.draws is None else PosteriorResults)(margin, own))
+        return found
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self.outcomes, float, name, copy=True)
+
+    def _by_row(self, values: Array, columns: list[str] | None = None) -> pd.DataFrame:
+        return pd.DataFrame(values, self.model.shared.sample.index, columns or self.outcomes)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The coefficients of the log-means: terms by outcomes."""
+        return pd.DataFrame(self._point.coef.T, self.model.term_names, self.outcomes, copy=True)
+
+    @property
+    def sigma2(self) -> pd.Series:
+        """The variance of each outcome's normal effect."""
+        return self._series(self.params[self.model.slices[1]], "sigma2")
+
+    @property
+    def alpha(self) -> pd.Series:
+        """The variance of each outcome's gamma effect, which is zero in a lognormal-Poisson."""
+        return self._series(self._point.alpha, "alpha")
+
+    @property
+    def r(self) -> pd.Series:
+        """``1 / alpha``; for a posterior, its median."""
+        return self._series([own.r for own in self._margins], "r")
+
+    @property
+    def kappa(self) -> pd.Series:
+        """Each outcome's variance is ``mu + kappa * mu**2``."""
+        return self._series([own.kappa for own in self._margins], "kappa")
+
+    @cached_property
+    def _correlation(self) -> Array:
+        if self.rank:
+            points = self._points(2000)
+            return sum(point.correlation for point in points) / np.float64(len(points))
+        matrix, pairs = np.eye(len(self.outcomes)), self.model.pairs
+        matrix[pairs] = matrix[pairs[::-1]] = self.params[self.model.slices[3]]
+        return matrix
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlation of the normal effects. That of the counts is weaker."""
+        return pd.DataFrame(self._correlation, self.outcomes, self.outcomes, copy=True)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Outcomes by factors, along the principal axes of the effects' covariance.
+
+        Each axis has its largest loading positive. With a ``rank``, a posterior's draws are each
+        rotated towards the axes of the mean covariance before they are averaged.
+        """
+        found = self._point.loadings
+        found = self.params[self.model.slices[3]].reshape(found.shape) if self.rank else found
+        return pd.DataFrame(found, self.outcomes, self.model.factor_names, copy=True)
+
+    @cached_property
+    @quiet
+    def _integral(self) -> tuple[float, int, float]:
+        self.model.shared.require_data()
+        return self.model.integrated(self.model.whitened(self._point))
+
+    @cached_property
+    @quiet
+    def _scores(self) -> Array:
+        level = min(self._integral[1], 2)
+        return self.model.likelihood.scores(self.model.whitened(self._point), level)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Rows by factors: the mean of each row's factors given its counts, at the estimate."""
+        return self._by_row(self._scores.copy(), self.model.factor_names)
+
+    @cached_property
+    def bse(self) -> Array:
+        """NaN for a parameter on its boundary."""
+        variances = np.diag(self._fit.covariance)
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    @cached_property
+    def tvalues(self) -> Array:
+        return self.params / self.bse
+
+    @cached_property
+    def pvalues(self) -> Array:
+        """Two-sided: Wald's, or twice the smaller posterior tail. Variances have none."""
+        sampled = self._fit.draws is not None
+        found = tail_probability(self._flat) if sampled else 2 * stats.norm.sf(np.abs(self.tvalues))
+        found[self.model.k_coef : self.model.slices[3].start] = np.nan
+        return found
+
+    @quiet
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+        """Credible intervals, or Wald's: on the log of a variance, and a correlation's arctanh."""
+        check_level(alpha)
+        if self._fit.draws is not None:
+            limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T
+        else:
+            x, half = (
+                self.params[:, None],
+                np.outer(self.bse, stats.norm.isf(alpha / 2) * np.r_[-1, 1]),
+            )
+            limits, last = x + half, self.model.slices[3]
+            own = slice(self.model.k_coef, last.start)
+            # Near zero the log's interval is endless, and the plain one serves.
+            near = limits[own, :1] <= 0
+            limits[own] = np.where(near, np.maximum(limits, 0)[own], (x * np.exp(half / x))[own])
+            if not self.rank:
+                near = np.abs(limits[last]).max(axis=1, keepdims=True) >= 1
+                fisher = np.tanh(np.arctanh(x) + half / (1 - x * x))
+                limits[last] = np.where(near, np.clip(limits[last], -1, 1), fisher[last])
+        return limits if cols is None else limits[np.asarray(cols)]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws, indexed by chain and draw. After a variational fit they come from q."""
+        ranges = list(map(range, self._chains.shape[:2]))
+        index = pd.MultiIndex.from_product(ranges, names=["chain", "draw"])
+        return pd.DataFrame(self._flat, index, self.model.param_names, copy=True)
+
+    @cached_property
+    def _diagnostics(self) -> tuple[Array, Array]:
+        known = self._fit.details
+        return (known["rhat"], known["ess"]) if "ess" in known else chains.diagnose(self._chains)
+
+    @property
+    def rhat(self) -> Array:
+        """Rank-normalised split R-hat. It says nothing of how good a variational fit is."""
+        return self._diagnostics[0]
+
+    @property
+    def ess(self) -> Array:
+        """The bulk effective sample size."""
+        return self._diagnostics[1]
+
+    @cached_property
+    @quiet
+    @one_at_a_time()
+    def mcse(self) -> Array:
+        """The Monte Carlo standard error of each posterior mean."""
+        from arviz_stats.base import array_stats
+
+        scale = np.nan_to_num(self.bse, nan=1)
+        return scale * array_stats.mcse(np.moveaxis(self._chains / scale, -1, 0), method="mean")
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate, with the effects integrated out."""
+        return float(self._fit.details["llf"] if "llf" in self._fit.details else self._integral[0])
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.model.k_estimated
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + np.log(self.nobs) * self.model.k_estimated)
+
+    @cached_property
+    @quiet
+    def p_dic(self) -> float:
+        """The effective number of parameters, from up to 400 draws; for an ML fit, their count."""
+        model, known = self.model, self._fit.details
+        if self._fit.draws is None:
+            return float(model.k_estimated)
+        if "mean_loglike" in known:
+            return 2 * (self.llf - known["mean_loglike"])
+        level = int(self._integral[1] > 1)
+        count = int(np.clip(1e8 / model.merged.cells(model.factors, level), 50, 400))
+        points = map(model.whitened, [self._point, *self._points(count)])
+        top, *values = (model.merged.value(point, level) for point in points)
+        return float(2 * (top - np.mean(values)))
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion; for an ML fit, its large-sample value."""
+        return -2 * self.llf + 2 * self.p_dic
+
+    @cached_property
+    def _by_outcome(self) -> Array:
+        return np.array([[getattr(own, name) for name in BY_OUTCOME] for own in self._margins])
+
+    @property
+    def statistics(self) -> pd.DataFrame:
+        """How well each outcome's own distribution fits the rows that have it."""
+        table = pd.DataFrame(self._by_outcome, self.outcomes, BY_OUTCOME, copy=True)
+        table.insert(0, "nobs", [margin.nobs for margin in self.model.margins])
+        return table
+
+    def _of_counts(self, columns: Any) -> pd.DataFrame:
+        """A value for each count, and NaN where a count is missing."""
+        self.model.shared.require_data()
+        table = np.full(self.model.outcomes.y.shape, np.nan)
+        table.T[~np.isnan(self.model.outcomes.y.T)] = np.concatenate(list(columns))
+        return self._by_row(table)
+
+    @property
+    def resid_response(self) -> pd.DataFrame:
+        return self._of_counts(own.resid_response for own in self._margins)
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        return self._of_counts(own.resid_pearson for own in self._margins)
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        return self._of_counts(own.resid_deviance for own in self._margins)
+
+    def resid_quantile(self, seed: Any = None) -> pd.DataFrame:
+        """Randomised quantile residuals. Each column is standard normal if the model is right."""
+        rng = np.random.default_rng(seed)
+        return self._of_counts(own.resid_quantile(rng) for own in self._margins)

@@ -1,0 +1,255 @@
+"""The results of several outcomes. Each method hands its work to the module for that job."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.stats.contrast import WaldTestResults
+
+from lgnb_sm._numeric import quiet
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results import intervals
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.hypotheses.statistic import TestResult
+from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
+from lgnb_sm.results.multivariate.fitted import JointFitted
+from lgnb_sm.results.plots import diagnostic
+from lgnb_sm.results.tables.rendering import Summary
+from lgnb_sm.storage import multivariate
+
+
+class MultivariateResults(JointFitted):
+    """A fitted model of several outcomes. ``notes`` lists what its summary warns of."""
+
+    def _one(self, outcome: str | None) -> int:
+        if outcome is None and len(self.outcomes) > 1:
+            raise ValueError(f"Pass outcome=, as one of {self.outcomes}.")
+        return 0 if outcome is None else self.model.position(outcome)
+
+    def _margin(self, outcome: str | None) -> CountResults:
+        return self._margins[self._one(outcome)]
+
+    def _rows(self, exog: Any, transform: bool, j: int, columns: Mapping[str, Any]) -> Rows:
+        return prediction.rows_for(self.model, exog, transform, columns, [j]).of(j)
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        outcome: str | None = None,
+        given: Any = None,
+        y_values: Any = None,
+        **columns: Any,
+    ) -> Any:
+        """Predict each outcome, for the rows of the fit or for new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New rows. Those that lack a term give NaN.
+        which : str
+            ``"mean"``, ``"var"``, ``"linear"``, ``"prob-zero"``, or ``"prob"`` for one outcome.
+        outcome : str, optional
+            Predict only this one.
+        given : bool, str, list or dict, optional
+            Outcomes whose counts in the same row are known: their names, True for all that the
+            rows have, or a dict of their counts. An outcome is never given itself, and a missing
+            count is left out.
+        y_values : array, optional
+            The counts for ``"prob"``.
+        **columns
+            ``exposure`` and ``offset``, in the forms that the model takes.
+        """
+        model, lone = self.model, outcome is not None or which == "prob"
+        asked = [self._one(outcome)] if lone else list(range(len(self.outcomes)))
+        known = {} if given is None or given is False else prediction.named(model, exog, given)
+        needed = sorted({*asked, *map(model.position, known)})
+        rows = prediction.rows_for(model, exog, transform, columns, needed)
+        y, counts = prediction.known_counts(model, rows, known), None
+        found = []
+        for j in asked:
+            margin, own = self._margins[j], rows.of(j)
+            counts = margin._counts(which, y_values)
+            if known or not len(own):
+                values = prediction.conditional(self, rows, y, j, which, counts)
+            else:
+                values = margin._predict(own, which, counts)
+            if lone:
+                return own.labelled(values.T, counts)
+            found.append(own.filled(values))
+        table, index = np.column_stack(found), rows.shared.index
+        return table if index is None else pd.DataFrame(table, index, self.outcomes)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The mean of each count, exposure included, with the effects integrated out."""
+        return self._by_row(np.asarray(self.predict()))
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        outcome: str | None = None,
+        which: str = "mean",
+        y_values: Any = None,
+        **columns: Any,
+    ) -> intervals.PredictionResults:
+        """One outcome's prediction, with errors and with confidence and prediction intervals."""
+        rows, margin = (
+            self._rows(exog, transform, self._one(outcome), columns),
+            self._margin(outcome),
+        )
+        return intervals.PredictionResults(margin, rows, which, margin._counts(which, y_values))
+
+    def get_distribution(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        outcome: str | None = None,
+        **columns: Any,
+    ) -> Any:
+        """The distribution of one outcome's count in each row."""
+        rows = self._rows(exog, transform, self._one(outcome), columns)
+        return self._margin(outcome)._distribution(rows)
+
+    def get_margeff(self, *args: Any, outcome: str | None = None, **options: Any) -> Any:
+        """Marginal effects on one outcome's mean. The options are those of a single regression."""
+        return self._margin(outcome).get_margeff(*args, **options)
+
+    def simulate(
+        self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
+    ) -> pd.DataFrame:
+        """Correlated counts for each row. With ``nsim``, the index gains a first level, ``sim``."""
+        if isinstance(exog, Integral) and nsim is None:
+            exog, nsim = None, int(exog)
+        if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
+            raise ValueError(f"nsim must be a whole number, at least 1, not {nsim!r}.")
+        rows = prediction.rows_for(self.model, exog, True, columns, range(len(self.outcomes)))
+        rng, shared, tables = np.random.default_rng(seed), rows.shared, []
+        for _ in range(nsim or 1):
+            point = self._point
+            if self._fit.draws is not None:
+                point = self.model.point_of(rng.choice(self._flat))
+            counts = prediction.simulate(rng, point, shared.designs[0], rows.offset)
+            tables.append(pd.DataFrame(shared.filled(counts), shared.index, self.outcomes))
+        return tables[0] if nsim is None else pd.concat(tables, keys=range(nsim), names=["sim"])
+
+    @quiet
+    def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Exponentiated coefficients with their intervals."""
+        logs, span = np.column_stack([self.params, self.conf_int(alpha)]), self.model.slices[0]
+        table = np.column_stack([np.exp(logs), self.pvalues])[span]
+        names = ["rate_ratio", "lower", "upper", "pvalue"]
+        return pd.DataFrame(table, self.model.param_names[span], names)
+
+    def lr_test(self, *, bootstrap: int = 0, seed: Any = 0) -> TestResult:
+        """The likelihood-ratio test of independent outcomes, always between maximised likelihoods.
+
+        Under the null each outcome has its own normal effect; with a ``rank``, it has none, and
+        the p-value is an upper bound. ``bootstrap`` simulates it from so many data sets instead.
+        """
+        return hypotheses.independence(self, bootstrap, seed)
+
+    def equality_test(self, term: str, outcomes: Sequence[str] | None = None) -> TestResult:
+        """Wald's test that a term has the same coefficients in all the outcomes, or in some."""
+        return hypotheses.equality(self, term, outcomes)
+
+    def wald_test_terms(self, *, scalar: bool = True) -> WaldTestResults:
+        """For each term, a joint Wald test that it is zero in every outcome."""
+        found, every = {}, range(len(self.outcomes))
+        for term in self.model.shared.terms:
+            matrix = hypotheses.term_rows(self.model, term, every).reshape(-1, self.params.size)
+            test = self.wald_test(matrix, scalar=True)
+            found[term] = float(test.statistic), float(test.pvalue), len(matrix)
+        names = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame(list(found.values()), list(found), names)
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """The table for a paper, as text, HTML, LaTeX or CSV."""
+        return summary.build(self, title, alpha)
+
+    def plot_correlation(self, cluster: bool = True, ax: Any = None) -> Any:
+        """The effects' correlations. ``cluster`` puts outcomes that go together side by side."""
+        return plots.correlation(self, cluster, ax)
+
+    def plot_ordination(
+        self, factors: Any = (1, 2), color: Any = None, arrows: int = 12, ax: Any = None
+    ) -> Any:
+        """The rows' scores, with the longest loadings as ``arrows`` on a common scale.
+
+        ``color`` is a numeric column, or a value for each row.
+        """
+        return plots.ordination(self, factors, color, arrows, ax)
+
+    def plot_rootogram(
+        self, outcome: str | None = None, max_count: int | None = None, ax: Any = None
+    ) -> Any:
+        """One outcome's observed frequencies, hanging from the expected ones."""
+        return self._margin(outcome).plot_rootogram(max_count, ax)
+
+    def plot_residuals(self, outcome: str | None = None, seed: Any = 0) -> Any:
+        """One outcome's randomised quantile residuals."""
+        return self._margin(outcome).plot_residuals(seed)
+
+    def plot_trace(self, params: Any = None) -> Any:
+        """Each chain's path and autocorrelation; by default, for the eight slowest parameters."""
+        if self._fit.draws is None:
+            raise ValueError("plot_trace needs draws from a posterior: use fit(method='gibbs').")
+        slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
+        return diagnostic.trace(self, slowest if params is None else params)  # type: ignore[arg-type]
+
+    def _statistics(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self._kept, "_by_outcome")}
+
+    def remove_data(self) -> None:
+        """Forget the rows. The summary, and predictions for new rows, still work."""
+        self._statistics()
+        self.model = self.model.without_data()
+        for name in ("_margins", "_scores", "_integral"):
+            self.__dict__.pop(name, None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
+        statistics, model = self._statistics(), self.model
+        multivariate.write(
+            fname, model.without_data() if remove_data else model, self._fit, statistics
+        )
+
+    load = CountResults.load
+
+
+class MultivariateResultsWrapper(LikelihoodResultsWrapper):
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **dict.fromkeys(("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse"), "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
+        limits = pd.DataFrame(self._results.conf_int(alpha), self._results.model.param_names)
+        return limits if cols is None else limits.iloc[list(cols)]
+
+    def __copy__(self) -> MultivariateResultsWrapper:
+        return type(self)(copy.copy(self._results))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    load = CountResults.load
+    save.__doc__ = MultivariateResults.save.__doc__
+
+
+wrapper.populate_wrapper(MultivariateResultsWrapper, MultivariateResults)

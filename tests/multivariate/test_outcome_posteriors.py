@@ -1,0 +1,98 @@
+"""The sampler's moves and the variational fit, against a posterior found by importance sampling."""
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy import special, stats
+
+from lgnb_sm import Priors
+from lgnb_sm.inference.multivariate import trades
+from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.inference.multivariate.sampler import OutcomesSampler
+from lgnb_sm.inference.multivariate.state import State
+from lgnb_sm.models.fitting.outcomes import joint_prior
+from lgnb_sm.models.multivariate import MultivariateLGNB
+from lgnb_sm.priors import Gamma, Normal
+
+PRIORS = Priors(coef=Normal(1, 0.5), precision=Gamma(4, 2), r=Gamma(4, 1))
+
+
+def from_prior(rng, count, rank, rows):
+    """Parameters and factors of two outcomes with an intercept."""
+    loadings = rng.normal(size=(count, 2, rank)) / np.sqrt(rank * rng.gamma(4, 0.5, (count, 2, 1)))
+    point = Point(rng.normal(1, 0.5, (count, 2, 1)), loadings, 1 / rng.gamma(4, 1, (count, 2)))
+    return State(point, rng.normal(size=(count, rank, rows)))
+
+
+def summaries(point):
+    logs = np.log([point.sigma2, point.alpha])
+    return np.column_stack([point.coef[..., 0], *logs, point.correlation[:, 0, 1]])
+
+
+Y = np.array([[0, 1], [5, 7], [2, np.nan], [np.nan, 3]])
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def exact(request):
+    """The rank, and draws from the prior with their weights under the counts."""
+    point, z = state = from_prior(np.random.default_rng(0), 200_000, request.param, len(Y))
+    rate = np.exp(point.coef + point.loadings @ z - point.sigma2[..., None] / 2)
+    alpha = point.alpha[..., None]
+    logs = np.nansum(stats.nbinom.logpmf(Y.T, 1 / alpha, 1 / (1 + alpha * rate)), axis=(1, 2))
+    return request.param, state, special.softmax(logs)
+
+
+def moments(values, weights):
+    """Means and mean squares, with their errors."""
+    values = np.hstack([values, values[:, :-1] ** 2])
+    mean = weights @ values
+    return mean, np.sqrt(weights**2 @ (values - mean) ** 2)
+
+
+MOVES = {
+    "path": lambda own, rng, state: own.paths.move(rng, state, np.full(len(state.z), 0.5), 3)[0],
+    "sweep": lambda own, rng, state: own.sweep(rng, state),
+    "recentre": lambda own, rng, state: own.sweep.recentre(rng, state),
+    "rotation": lambda own, rng, state: trades.by_rotation(own.target, rng, state, 1, 0.5)[0],
+    "normal": lambda own, rng, s: trades.by_normal_approximation(own.target, rng, s, 0, 0.3)[0],
+}
+
+
+def test_each_move_keeps_the_posterior(exact, quiet_numpy):
+    (rank, (point, z), weights), rng, count = exact, np.random.default_rng(1), 2000
+    model = MultivariateLGNB(Y, np.ones((4, 1)), rank=rank, priors=PRIORS)
+    start = Point(*(part[0] for part in point))
+    own = OutcomesSampler(rng, model.likelihood, joint_prior(model)[0], start, np.ones(1), 4)
+    mean, error = moments(summaries(point), weights)
+    for name in list(MOVES)[: 5 if rank == 2 else 3]:
+        at = rng.choice(weights.size, count, p=weights)
+        state = first = own.target.anchored(State(Point(*(part[at] for part in point)), z[at]))
+        for _ in range(6):
+            state = own.target.anchored(MOVES[name](own, rng, state))
+        found, noise = moments(summaries(state.point), np.full(count, 1 / count))
+        assert (np.abs(state.point.sigma2 - first.point.sigma2).max(axis=1) > 1e-9).mean() > 0.8
+        assert (np.abs(found - mean) < 4 * np.hypot(error, noise)).all(), name
+
+
+@pytest.mark.parametrize("exact", [2], indirect=True)
+def test_the_fit_has_the_exact_posterior(exact):
+    _, (point, _), weights = exact
+    model = MultivariateLGNB(Y, np.ones((4, 1)), priors=PRIORS)
+    results = model.fit(seed=1, chains=16, burn=60)
+    draws = results.draws.to_numpy()
+    values = np.hstack([draws[:, :2], np.log(draws[:, 2:6])])
+    noise = array_stats.mcse(values.T.reshape(6, 16, -1), method="mean")
+    mean, error = (part[:6] for part in moments(summaries(point), weights))
+    assert results.converged
+    assert (np.abs(values.mean(axis=0) - mean) < 4 * np.hypot(error, noise)).all()
+
+
+def test_variational_bayes_is_close_to_the_maximum_on_many_rows():
+    rng = np.random.default_rng(0)
+    effects = rng.multivariate_normal([0.5, 0], [[0.5, 0.3], [0.3, 0.6]], 3000)
+    y = rng.poisson(np.exp(effects))
+    model = MultivariateLGNB(y, np.ones((3000, 1)), family="lognormal_poisson")
+    approximate, best = model.fit("vb"), model.fit("mle")
+    assert approximate.converged
+    assert (np.abs(approximate.params - best.params) < 0.2 * best.bse).all()
+    np.testing.assert_allclose(approximate.bse, best.bse, rtol=0.1)
