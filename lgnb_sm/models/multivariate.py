@@ -178,7 +178,8 @@ def _open(content: dict[str, Any], user_scope: Mapping[str, Any]) -> Multivariat
     kept = MultivariateResults._kept
     model, fit, statistics = multivariate.restore(content, user_scope, MultivariateLGNB, kept)
     results = MultivariateResults(model, fit)
-    vars(results).update(statistics)
+    for name, value in statistics.items():
+        setattr(results, name, value)
     return MultivariateResultsWrapper(results)
 
 

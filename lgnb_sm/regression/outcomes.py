@@ -157,7 +157,7 @@ class JointSpecification(LikelihoodModel):
     def merged(self) -> JointLikelihood:
         """The same, with equal rows counted together."""
         own = self.likelihood
-        table = np.hstack([self.exog, own.y, own.seen, own.offset])
+        table = np.hstack([self.shared.sample.designs[0].columns(), own.y, own.seen, own.offset])
         _, first, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
         # The errors of importance sampling cancel between rows only if none counts for too many.
         copies = -(-counts // (4 if rules.rule(self.factors, 0).sampled else counts))

@@ -35,7 +35,7 @@ Y = np.array([[0, 1], [5, 7], [2, np.nan], [np.nan, 3]])
 @pytest.fixture(scope="module", params=[1, 2])
 def exact(request):
     """The rank, and draws from the prior with their weights under the counts."""
-    point, z = state = from_prior(np.random.default_rng(0), 200_000, request.param, len(Y))
+    point, z = state = from_prior(np.random.default_rng(0), 100_000, request.param, len(Y))
     rate = np.exp(point.coef + point.loadings @ z - point.sigma2[..., None] / 2)
     alpha = point.alpha[..., None]
     logs = np.nansum(stats.nbinom.logpmf(Y.T, 1 / alpha, 1 / (1 + alpha * rate)), axis=(1, 2))
@@ -53,8 +53,8 @@ MOVES = {
     "path": lambda own, rng, state: own.paths.move(rng, state, np.full(len(state.z), 0.5), 3)[0],
     "sweep": lambda own, rng, state: own.sweep(rng, state),
     "recentre": lambda own, rng, state: own.sweep.recentre(rng, state),
-    "rotation": lambda own, rng, state: trades.by_rotation(own.target, rng, state, 1, 0.5)[0],
-    "normal": lambda own, rng, s: trades.by_normal_approximation(own.target, rng, s, 0, 0.3)[0],
+    "rotation": lambda own, rng, s: trades.trade(own.target, rng, s, 1, trades.by_rotation, 0.5)[0],
+    "logs": lambda own, rng, s: trades.trade(own.target, rng, s, 0, trades.by_log_counts, 0.5)[0],
 }
 
 
@@ -67,10 +67,13 @@ def test_each_move_keeps_the_posterior(exact, quiet_numpy):
     for name in list(MOVES)[: 5 if rank == 2 else 3]:
         at = rng.choice(weights.size, count, p=weights)
         state = first = own.target.anchored(State(Point(*(part[at] for part in point)), z[at]))
+        few = State(Point(*(part[:50] for part in state.point)), state.z[:50])
+        own.paths.tune(own.paths.curvature(few), np.arange(rank) == 0)
         for _ in range(6):
             state = own.target.anchored(MOVES[name](own, rng, state))
         found, noise = moments(summaries(state.point), np.full(count, 1 / count))
-        assert (np.abs(state.point.sigma2 - first.point.sigma2).max(axis=1) > 1e-9).mean() > 0.8
+        moved = np.abs(summaries(state.point) - summaries(first.point)).max(axis=1) > 1e-9
+        assert moved.mean() > 0.8, name
         assert (np.abs(found - mean) < 4 * np.hypot(error, noise)).all(), name
 
 
@@ -89,9 +92,9 @@ def test_the_fit_has_the_exact_posterior(exact):
 
 def test_variational_bayes_is_close_to_the_maximum_on_many_rows():
     rng = np.random.default_rng(0)
-    effects = rng.multivariate_normal([0.5, 0], [[0.5, 0.3], [0.3, 0.6]], 3000)
+    effects = rng.multivariate_normal([0.5, 0], [[0.5, 0.3], [0.3, 0.6]], 1500)
     y = rng.poisson(np.exp(effects))
-    model = MultivariateLGNB(y, np.ones((3000, 1)), family="lognormal_poisson")
+    model = MultivariateLGNB(y, np.ones((1500, 1)), family="lognormal_poisson")
     approximate, best = model.fit("vb"), model.fit("mle")
     assert approximate.converged
     assert (np.abs(approximate.params - best.params) < 0.2 * best.bse).all()

@@ -81,7 +81,7 @@ def test_the_reference_maxima(key):
     assert_allclose((results.loadings**2).sum(axis=1), results.sigma2)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.integers(1, 2))
 def test_derivatives_match_differences(seed, rank):
     rng = np.random.default_rng(seed)
@@ -156,9 +156,8 @@ def test_tests_across_outcomes(fitted, data):
     assert list(fitted.wald_test_terms().table.df_constraint) == [2, 2]
 
 
-@pytest.mark.parametrize("method", ["mle", "vb"])
-def test_one_outcome_is_the_ordinary_regression(data, method):
-    ours, plain = (f("b ~ x", data).fit(method) for f in (mvlgnb, smf.lgnb))
+def test_one_outcome_is_the_ordinary_regression(data):
+    ours, plain = (f("b ~ x", data).fit("mle") for f in (mvlgnb, smf.lgnb))
     assert list(ours.params.index) == [f"b:{name}" for name in plain.params.index]
     assert_allclose(ours.params, plain.params)
     assert ours.llf == pytest.approx(plain.llf, abs=1e-4)

@@ -6,7 +6,7 @@ and in single precision where the counts allow.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,11 +32,11 @@ class Hamiltonian:
     An intercept is taken less ``sigma2 / 2``, which makes the log-mean linear in the position.
     """
 
-    def __init__(self, target: Augmented, constant: Array) -> None:
-        self.target, self.constant, layout = target, constant, target.layout
-        self.centred = not constant.any()  # there is no intercept to take up that term
+    def __init__(self, target: Augmented) -> None:
+        self.target, self.constant, layout = target, target.constant, target.layout
+        self.centred = not self.constant.any()  # there is no intercept to take up that term
         self.p, self.k, self.has_alpha = layout.terms, layout.rank, layout.has_alpha
-        self.dtype = np.float32 if target.y.max() < 2e4 else np.float64
+        self.dtype: Any = np.float32 if target.y.max() < 2e4 else np.float64
         self.y, self.seen, self.offset = (
             part.astype(self.dtype) for part in (target.y, target.seen, target.offset)
         )
@@ -71,9 +71,15 @@ class Hamiltonian:
         blocks[:, at, at] += target.prior.stiffness(point.loadings).mean(axis=0)
         return Curvature(blocks, 1 + ((point.loadings**2).swapaxes(1, 2) @ weight).mean(axis=0))
 
-    def tune(self, curvature: Curvature) -> None:
-        """Take the masses from the curvature. The few parameters can go faster than the factors."""
-        both = self.free[:, :, None] & self.free[:, None, :]
+    def tune(self, curvature: Curvature, firm: Array) -> None:
+        """Take the masses from the curvature. The few parameters can go faster than the factors.
+
+        Anchoring turns a factor's sign round, which must not change the move. So a path that
+        takes a ``firm`` factor's anchor below zero is refused, and no other's masses have a sign.
+        """
+        self.firm, group = np.flatnonzero(firm), np.zeros(self.free.shape[1])
+        group[self.p : -1] = np.where(firm, 0, 1 + np.arange(self.k))
+        both = self.free[:, :, None] & self.free[:, None, :] & (group[:, None] == group)
         blocks = np.where(both, curvature.blocks, np.eye(self.free.shape[1]))
         faster = np.clip((curvature.factors.size / self.free.sum()) ** 0.125 / 1.4, 1, 1.7)
         self.root = np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2) * both * faster
@@ -151,4 +157,6 @@ class Hamiltonian:
                 z += pace
         proposal = State(self.point(position), z.astype(float))
         gain = np.nan_to_num(target.log_density(proposal) - kinetic() - before, nan=-np.inf)
+        anchors = proposal.point.loadings[:, target.layout.anchors[self.firm], self.firm]
+        gain[(anchors < 0).any(axis=1)] = -np.inf
         return state.where(accepted(rng, gain), proposal), np.exp(np.minimum(gain, 0))

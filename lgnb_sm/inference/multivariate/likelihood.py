@@ -158,7 +158,7 @@ class JointLikelihood:
             total[:k_coef, k_coef:], total[k_coef:, :k_coef] = side, side.T
             total[k_coef:, k_coef:] = np.tensordot(weights, second[:, m:, m:], 1)
             slopes = np.append((weighted @ first[:, :m]).T, weights @ first[:, m:])
-            return weights @ nodes.value, slopes, total
+            return float(weights @ nodes.value), slopes, total
 
         constants = self.weights @ self._constants(point.alpha, 2 * layout.has_alpha)
         value = constants[0].sum()

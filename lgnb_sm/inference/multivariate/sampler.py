@@ -36,20 +36,20 @@ class OutcomesSampler:
         chains: int,
     ) -> None:
         self.layout = layout = Layout.around(start, prior.r is not None)
-        self.target = target = Augmented(likelihood, prior, layout)
-        self.paths, self.sweep = Hamiltonian(target, constant), Sweep(target, constant)
+        self.target = target = Augmented(likelihood, prior, layout, constant)
+        self.paths, self.sweep = Hamiltonian(target), Sweep(target)
         self.schedule = Schedule(150, 400, 8000, 50, LEAST_ESS)
         self.state = self._scattered(rng, layout.anchored(start), chains)
-        self.paths.tune(self.paths.curvature(self.state))
+        self.paths.tune(self.paths.curvature(self.state), np.zeros(layout.rank, bool))
         self.size, self.length, self.count = 0.2, 2.0, 0
         #: The step of each outcome's trades.
-        self.trades: dict[tuple[int, Callable[..., tuple[State, float]]], float] = {}
+        self.trades: dict[tuple[int, trades.Carrier], float] = {}
         for j in range(layout.outcomes * (layout.has_alpha and layout.rank == layout.outcomes)):
             median = np.median(target.y[j][target.seen[j] > 0])
             if median < _SMALL_BELOW:
                 self.trades[j, trades.by_rotation] = 0.3
             if median >= _LARGE_FROM:
-                self.trades[j, trades.by_normal_approximation] = 0.3
+                self.trades[j, trades.by_log_counts] = 0.3
 
     def _scattered(self, rng: np.random.Generator, start: Point, chains: int) -> State:
         """Each chain's own start, with factors drawn about their modes."""
@@ -75,20 +75,23 @@ class OutcomesSampler:
         steps = min(self.length / self.size, _MOST_STEPS) * rng.uniform(0.5, 1.5)
         state, chance = self.paths.move(rng, self.state, sizes, int(np.ceil(steps)))
         self.size *= np.exp(tuning * (chance.mean() - _ACCEPTANCE))
-        self.state = self.target.anchored(state)
+        # The other moves are the same in any rotation of the factors.
         with suppress(np.linalg.LinAlgError):  # rounding can make a covariance singular
-            self.state = self.sweep.recentre(rng, self.state)
+            state = self.sweep.recentre(rng, state)
             if self.layout.has_alpha and self.count % _SWEEP_EVERY == 0:
-                self.state = self.sweep(rng, self.state)
-            for (j, trade), step in self.trades.items():
-                self.state, rate = trade(self.target, rng, self.state, j, step)
-                self.trades[j, trade] = min(step * np.exp(tuning * (rate - 0.4)), 1.0)
+                state = self.sweep(rng, state)
+        for key, step in self.trades.items():
+            state, rate = trades.trade(self.target, rng, state, *key, step)
+            self.trades[key] = min(step * np.exp(tuning * (rate - 0.4)), 1.0)
+        self.state = self.target.anchored(state)
         self.count += 1
 
     def _retune(self, curvatures: list[Curvature], positions: list[Array]) -> None:
         """Set the masses, and make a path long enough to cross the widest direction."""
         paths = self.paths
-        paths.tune(Curvature(*(np.mean(part, axis=0) for part in zip(*curvatures, strict=True))))
+        anchors = np.array(positions)[:, :, self.layout.anchors, paths.p + np.arange(paths.k)]
+        mean = Curvature(*(np.mean(part, axis=0) for part in zip(*curvatures, strict=True)))
+        paths.tune(mean, anchors.mean(axis=(0, 1)) > 3 * anchors.std(axis=(0, 1)))
         root = paths.root + np.eye(paths.free.shape[1]) * ~paths.free[..., None]
         scaled = np.linalg.solve(root, np.array(positions)[..., None])[..., 0]
         # The coefficients are left out: recentring moves them when they are slow.

@@ -37,7 +37,11 @@ def accepted(rng: np.random.Generator, gain: Array) -> Array:
 class Augmented:
     """The posterior of the parameters and the factors. Arrays are shaped (outcome, row)."""
 
-    def __init__(self, likelihood: JointLikelihood, prior: JointPrior, layout: Layout) -> None:
+    def __init__(
+        self, likelihood: JointLikelihood, prior: JointPrior, layout: Layout, constant: Array
+    ) -> None:
+        """``constant`` holds the coefficients that give a column of ones, or zeros if none do."""
+        self.constant = constant
         self.likelihood, self.prior, self.layout = likelihood, prior, layout
         self.y, self.seen, self.offset, self.x = (
             np.ascontiguousarray(part.T, float)

@@ -18,7 +18,7 @@ def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> A
     return np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
 
 
-def row_precision(loadings: Array, weight: Array) -> Array:
+def _row_precision(loadings: Array, weight: Array) -> Array:
     """The precision of each row's factors, given normal observations of its effects."""
     k = loadings.shape[-1]
     outer = (loadings[..., None] * loadings[..., None, :]).reshape(*loadings.shape[:2], -1)
@@ -26,14 +26,13 @@ def row_precision(loadings: Array, weight: Array) -> Array:
 
 
 class Sweep:
-    """``constant`` holds the coefficients that give a column of ones, or zeros if none do.
+    """The draws hold the logit's coefficients fixed, as the paper's do.
 
-    The draws hold the logit's coefficients fixed, as the paper's do. That moves the log-mean's
-    intercept, so each is a Metropolis proposal against its prior.
+    That moves the log-mean's intercept, so each is a Metropolis proposal against its prior.
     """
 
-    def __init__(self, target: Augmented, constant: Array) -> None:
-        self.target, self.constant = target, constant
+    def __init__(self, target: Augmented) -> None:
+        self.target, self.constant = target, target.constant
         cheap = target.y.max(axis=1) <= _LARGEST_TABLE
         self.above = {j: exceedances(target.y[j]) for j in np.flatnonzero(cheap)}
 
@@ -92,11 +91,11 @@ class Sweep:
         omega = polya_gamma.draw(rng, target.y + r, psi) * target.seen
         half = (target.y - r) / 2 * target.seen
         pull = (half - omega * (target.centre(point) + log_alpha)).swapaxes(1, 2) @ point.loadings
-        z = _draw_normal(rng, row_precision(point.loadings, omega), pull).swapaxes(1, 2)
+        z = _draw_normal(rng, _row_precision(point.loadings, omega), pull).swapaxes(1, 2)
         if self.constant.any():
             linear = half - omega * (target.offset + log_alpha)
             point = self._draw_outcomes(rng, State(point, z), omega, linear)
-        return target.anchored(State(point, z))
+        return State(point, z)
 
     def recentre(self, rng: np.random.Generator, state: State) -> State:
         """Regress the factors on the covariates, and standardise them, keeping every log-mean.
@@ -121,4 +120,4 @@ class Sweep:
         shift = (new.sigma2 - point.sigma2)[..., None] / 2
         new = new._replace(coef=point.coef + shift * self.constant)
         gain = target.prior.by_outcome(new) - target.prior.by_outcome(point)
-        return target.anchored(state.where(accepted(rng, gain.sum(axis=1)), State(new, turn @ z)))
+        return state.where(accepted(rng, gain.sum(axis=1)), State(new, turn @ z))

@@ -115,7 +115,7 @@ class JointFitted(LikelihoodModelResults):
     def _correlation(self) -> Array:
         if self.rank:
             points = self._points(2000)
-            return sum(point.correlation for point in points) / np.float64(len(points))
+            return np.asarray(sum(point.correlation for point in points)) / len(points)
         matrix, pairs = np.eye(len(self.outcomes)), self.model.pairs
         matrix[pairs] = matrix[pairs[::-1]] = self.params[self.model.slices[3]]
         return matrix

@@ -162,7 +162,7 @@ def conditional(
     work = others.cells(results.model.factors, level) * (1 + asked.size)
     points = results._points(int(np.clip(1e8 / work, 1, 200)))
     points = points if len(points) >= 20 else [results._point]
-    found = sum(map(at, points)) / np.float64(len(points))
+    found = np.asarray(sum(map(at, points))) / len(points)
     if which == "var":
         return found[0] + found[1] - found[0] ** 2
     return found if which == "prob" else found[0]

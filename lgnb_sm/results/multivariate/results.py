@@ -208,7 +208,7 @@ class MultivariateResults(JointFitted):
         if self._fit.draws is None:
             raise ValueError("plot_trace needs draws from a posterior: use fit(method='gibbs').")
         slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
-        return diagnostic.trace(self, slowest if params is None else params)  # type: ignore[arg-type]
+        return diagnostic.trace(self, slowest if params is None else params)
 
     def _statistics(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._kept, "_by_outcome")}
