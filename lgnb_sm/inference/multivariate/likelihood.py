@@ -64,6 +64,10 @@ class JointLikelihood:
     def counts(self) -> list[Counts]:
         return [Counts(column) for column in self.y.T]
 
+    @cached_property
+    def positives(self) -> Array:
+        return self.weights @ (self.y > 0)
+
     def cells(self, rank: int, level: int) -> int:
         """The number of probabilities in one evaluation."""
         return self.y.size * rules.rule(rank, level).log_weights.size

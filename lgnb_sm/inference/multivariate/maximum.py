@@ -74,7 +74,7 @@ def starts(likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool)
 def _climb(
     likelihood: JointLikelihood, point: Point, has_alpha: bool, level: int, maxiter: int, tol: float
 ) -> tuple[Layout, newton.Optimum]:
-    layout = Layout.around(point, has_alpha)
+    layout = Layout.around(point, has_alpha, likelihood.positives)
     objective = partial(likelihood.derivatives, layout, level=level)
     bounded = np.arange(layout.size) >= layout.first_alpha
     # The gradient is the rule's estimate of the true one, and not quite that of the rule's value.
@@ -107,7 +107,7 @@ def search(
 ) -> tuple[Point, int, int]:
     """The best of up to ``most`` rough maxima, the iterations to it, and how many were lower."""
     points, m = list(islice(starts(likelihood, coef, rank, has_alpha), most)), len(coef)
-    layout = Layout.around(points[0], has_alpha)
+    layout = Layout.around(points[0], has_alpha, likelihood.positives)
     level = int(rank == m and work(likelihood, layout, 1) < _SEARCH_WORK / 2)
     count = int(np.clip(_SEARCH_WORK / work(likelihood, layout, level), 1, most))
 

@@ -52,9 +52,14 @@ class Layout:
     has_alpha: bool
 
     @classmethod
-    def around(cls, point: Point, has_alpha: bool) -> Layout:
-        """The layout whose anchors are far from collinear at this point."""
-        order = linalg.qr(point.loadings.T, mode="r", pivoting=True)[1]
+    def around(cls, point: Point, has_alpha: bool, positives: Array) -> Layout:
+        """The layout whose anchors have the best known directions, and are far from collinear.
+
+        ``positives`` is each outcome's number of counts above zero. A rare outcome is a poor
+        anchor however large its loadings: all the others would turn with its errors.
+        """
+        sureness = np.sqrt(positives / (0.3 + point.alpha + point.sigma2))
+        order = linalg.qr(point.loadings.T * sureness, mode="r", pivoting=True)[1]
         return cls(
             len(point.coef), point.coef.shape[1], order[: point.loadings.shape[1]], has_alpha
         )

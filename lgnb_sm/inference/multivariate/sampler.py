@@ -35,7 +35,7 @@ class OutcomesSampler:
         constant: Array,
         chains: int,
     ) -> None:
-        self.layout = layout = Layout.around(start, prior.r is not None)
+        self.layout = layout = Layout.around(start, prior.r is not None, likelihood.positives)
         self.target = target = Augmented(likelihood, prior, layout, constant)
         self.paths, self.sweep = Hamiltonian(target), Sweep(target)
         self.schedule = Schedule(150, 400, 8000, 50, LEAST_ESS)

@@ -127,7 +127,8 @@ def _standard_points(dimension: int, pairs: int) -> Array:
 def _mode(
     likelihood: JointLikelihood, prior: JointPrior, start: Point, constant: Array
 ) -> tuple[Collapsed, newton.Optimum]:
-    target = Collapsed(likelihood, prior, Layout.around(start, prior.r is not None), constant)
+    layout = Layout.around(start, prior.r is not None, likelihood.positives)
+    target = Collapsed(likelihood, prior, layout, constant)
     t = target.chart(start)
     return target, newton.maximize(target.derivatives, t, tol=0.05, noise=0.05, maxiter=30)
 
