@@ -1,4 +1,4 @@
-"""The samplers for random effects against long NUTS runs, and their short cuts against the long way."""
+"""The samplers for random effects against long NUTS runs, and checks of their short cuts."""
 
 import numpy as np
 import pytest
@@ -14,8 +14,8 @@ from lgnb_sm.distributions import NB1, NB2, Counts, Hurdle, Poisson, ZeroInflate
 from lgnb_sm.distributions.lognormal import LognormalPoisson
 from lgnb_sm.inference.mcmc.effects import blocked, fitted_map, joint, starts
 from lgnb_sm.inference.mcmc.effects.row_terms import row_terms
-from lgnb_sm.models.fitting import prior_setup
-from lgnb_sm.priors import Uniform
+from lgnb_sm.models.fitting import prior_check, prior_setup
+from lgnb_sm.priors import Gamma, Uniform
 
 QUIET = {"seed": 1, "progress": False}
 MODELS = {
@@ -34,7 +34,9 @@ def assert_matches_nuts(res, name):
     for parameter, own in known["parameters"].items():
         draws = res.draws[parameter]
         assert abs(draws.mean() - own["mean"]) < 4 * np.hypot(mcse(res, draws), own["mcse"])
-        for level, point, error in zip(known["levels"], own["quantiles"], own["share_mcse"], strict=True):
+        for level, point, error in zip(
+            known["levels"], own["quantiles"], own["share_mcse"], strict=True
+        ):
             below = draws < point
             assert abs(below.mean() - level) < 4 * np.hypot(mcse(res, below), error)
 
@@ -83,7 +85,9 @@ def test_a_fitted_map_knows_its_jacobian(reach, monkeypatch, quiet_numpy):
     sampler.warm_up(rng, 40, int)
     maps, size = fitted_map.FittedMaps(sampler.anchor, sampler.proposal), 38
     found = maps(sampler.model.hyper(np.tile(sampler.hyper.v[0], (size, 1))), np.empty((size, 0)))
-    jacobian = np.hstack(found.forward(np.eye(size))) - np.hstack(found.forward(np.zeros((size, size))))
+    jacobian = np.hstack(found.forward(np.eye(size))) - np.hstack(
+        found.forward(np.zeros((size, size)))
+    )
     assert_allclose(-np.linalg.slogdet(jacobian)[1], found.log_det, atol=1e-5)
     assert_allclose(found.pull_back(*np.hsplit(np.eye(size), [2])), jacobian.T, atol=1e-5)
 
@@ -104,7 +108,9 @@ def test_row_terms_against_scipy(seed, alpha, level):
     assert (error < 1e-5 * (y + mean) * shrink).all()
 
 
-@pytest.mark.parametrize("base", [Poisson(), NB2(), NB1(), LognormalPoisson()], ids=lambda d: d.name)
+@pytest.mark.parametrize(
+    "base", [Poisson(), NB2(), NB1(), LognormalPoisson()], ids=lambda d: d.name
+)
 @pytest.mark.parametrize("wrapper", [ZeroInflated, Hurdle, ZeroTruncated])
 @pytest.mark.parametrize("level", [-14.0, 0.0, 5.0])
 def test_quick_slopes_of_the_zero_models(wrapper, base, level, quiet_numpy):
@@ -118,5 +124,18 @@ def test_quick_slopes_of_the_zero_models(wrapper, base, level, quiet_numpy):
 
 
 def test_a_structural_zero_survives_an_overflow(quiet_numpy):
-    value, slopes = ZeroInflated(NB2()).linear_slopes(Counts(0), np.array([800.0]), np.zeros(1), 0.5)
+    value, slopes = ZeroInflated(NB2()).linear_slopes(
+        Counts(0), np.array([800.0]), np.zeros(1), 0.5
+    )
     assert_allclose([*value, *slopes.ravel()], [np.log(0.5), 0, 0.5])
+
+
+def test_the_prior_screen_ignores_an_sd_whose_prior_is_already_unit_free(epilepsy):
+    def changed(formula, **options):
+        model = smf.negativebinomial(formula, epilepsy, **options)
+        free = model.with_priors(prior_setup.without_defaults(model))
+        return prior_check._changed(*(prior_setup.posterior(m)[0] for m in (model, free))).tolist()
+
+    assert changed("y ~ lbase + (1 + period | subject)") == [True, False, False, False]
+    assert changed("y ~ lbase", groups="subject") == [True, True]
+    assert changed("y ~ lbase", groups="subject", priors=lgnb_sm.Priors(r=Gamma())) == [False, True]
