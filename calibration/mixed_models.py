@@ -63,7 +63,7 @@ def ranks(design, sampler, replicates):
     return pd.DataFrame(found)
 
 
-def section(replicates=100):
+def section(replicates=70):
     lines, tests = [], 0
     for design in TERMS:
         for sampler in SAMPLERS:

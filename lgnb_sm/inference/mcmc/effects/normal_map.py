@@ -28,7 +28,8 @@ class Anchor:
     def __init__(self, density: JointDensity, eta: Array, spread: Array) -> None:
         self.density, self.eta, self.spread = density, eta, spread
         self._known: dict[tuple[float, ...], Array] = {}
-        self._spacing = 0.2 * max(density.k_theta, 1)
+        # The interpolation's errors add up over the effects, so few of them allow a wider lattice.
+        self._spacing = max(0.2 * density.k_theta, min(1.3 * density.size**-0.25, 0.5), 0.2)
         self._lowest = -5 - np.log1p(density.likelihood.y.max())
         self._corners = np.array(list(product((0, 1), repeat=density.k_theta)))[:, None]
 
@@ -58,7 +59,7 @@ class Anchor:
                 likelihood.total_hessian(weights),
                 likelihood.total_gradient(target)[:, None],
             )
-            dense = np.block([list(by_effects), list(by_coefficients)])
+            dense = np.vstack([np.hstack(by_effects), np.hstack(by_coefficients)])
             found = np.append(dense, system.information(lambda a, b: weights[a, b]))
             if len(self._known) * found.size > _KEPT_NUMBERS:
                 self._known.clear()
