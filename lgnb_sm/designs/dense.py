@@ -61,7 +61,7 @@ class Dense(Design):
         matrix = self.matrix
         if not self.width:
             return [], np.empty((0, 0))
-        triangle, means = _triangle(matrix, np.full(len(matrix), 1 / len(matrix)))
+        triangle, means = triangle_of(matrix, np.full(len(matrix), 1 / len(matrix)))
         sizes = np.linalg.norm(triangle, axis=0)
         least = _OF_SPREAD * np.sqrt(np.maximum(sizes**2 - means**2, 0)) + _OF_SIZE * sizes
         basis, found = np.zeros(triangle.shape), []
@@ -83,7 +83,7 @@ class Dense(Design):
     def whitened(self, weights: Array | None = None) -> Whitened:
         """Uncorrelated columns of unit size."""
         matrix, share = self.matrix, shares(len(self), weights)
-        triangle, means = _triangle(matrix, share)
+        triangle, means = triangle_of(matrix, share)
         sizes = np.linalg.norm(triangle, axis=0)
         spreads = np.sqrt(np.maximum(sizes**2 - means**2, 0))
         for j in np.flatnonzero(np.diag(triangle) <= _OF_SPREAD * spreads + _OF_SIZE * sizes)[:1]:
@@ -113,7 +113,7 @@ def tidy_constant(constant: Array, means: Array, sizes: Array) -> Array:
     return constant / (constant @ means)
 
 
-def _triangle(matrix: Array, weights: Array) -> tuple[Array, Array]:
+def triangle_of(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """The R factor of the weighted matrix, and the column means."""
     gram, means = np.zeros((matrix.shape[1],) * 2), weights @ matrix
     roots = np.sqrt(weights)[:, None]

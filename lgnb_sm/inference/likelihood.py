@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -13,6 +14,11 @@ from lgnb_sm.distributions.jets import Jet
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.rows import Block, RowsInMemory, RowSource, Sums
+
+
+def _linear_slopes(distribution: Distribution, block: Block, v: list[Array]) -> Sums:
+    slopes = distribution.linear_slopes
+    return block.weighted_jet(lambda *given: Jet(*slopes(*given), None), v)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +62,13 @@ class Likelihood(Block):
     @cached_property
     def rows(self) -> RowSource:
         return RowsInMemory(self)
+
+    def over_parts(self, function: Callable[[Likelihood], Sums]) -> Sums:
+        """The sum of a function over likelihoods in memory that make up this one.
+
+        Like one for ``rows.total``, it may be sent to other machines, so it must hold no rows.
+        """
+        return function(self)
 
     @cached_property
     def system(self) -> EffectSystem:
@@ -102,12 +115,13 @@ class Likelihood(Block):
         """The log-likelihood of each row of ``params``; minus infinity where it overflows."""
         # Neighbours in the first dispersion parameter need the same quadrature.
         order = np.argsort(params[:, min(self.k_coef, self.k_params - 1)])
+        logpmf = self.distribution.logpmf
 
         def of_block(block: Block) -> Sums:
             sums = np.empty(len(params))
             for chunk in blocks(len(params), min(BLOCK // block.y.size, 160)):
                 chosen = order[chunk]
-                terms = block.values(self.distribution.logpmf, block.arguments(params[chosen]))
+                terms = block.values(logpmf, block.arguments(params[chosen]))
                 sums[chosen] = block.weighted(terms).sum(axis=-1)
             return (sums,)
 
@@ -127,16 +141,26 @@ class Likelihood(Block):
         """Each row's unweighted gradient."""
         return self.by_parameter(self.row_derivatives(params, order=1).gradient)
 
+    def outer_scores(self, params: Array) -> Array:
+        """The weighted sum of the outer products of the rows' gradients."""
+        derivatives = partial(self.distribution.derivatives, order=1)
+
+        def of_block(block: Block) -> Sums:
+            slopes = block.jet(derivatives, block.arguments(params)).gradient
+            return (block.total_hessian(slopes[:, None] * block.weighted(slopes)),)
+
+        return self.rows.total(of_block)[0]
+
     def linear_slopes(self, block: Block, v: list[Array]) -> Sums:
         """A block's weighted log-probabilities, and their slopes in the linear predictors."""
-        slopes = self.distribution.linear_slopes
-        return block.weighted_jet(lambda *given: Jet(*slopes(*given), None), v)
+        return _linear_slopes(self.distribution, block, v)
 
     def coef_gradient(self, params: Array) -> tuple[Array, Array]:
         """The log-likelihood of a batch, and its gradient in the coefficients."""
+        distribution = self.distribution
 
         def of_block(block: Block) -> Sums:
-            value, slopes = self.linear_slopes(block, block.arguments(params))
+            value, slopes = _linear_slopes(distribution, block, block.arguments(params))
             return value.sum(axis=-1), block.total_gradient(slopes)
 
         total, gradient = self.rows.total(of_block)
@@ -144,10 +168,11 @@ class Likelihood(Block):
 
     def derivatives(self, params: Array) -> tuple[float, Array, Array]:
         """The log-likelihood at one parameter vector, its gradient and its Hessian."""
+        derivatives = self.distribution.derivatives
 
         def of_block(block: Block) -> Sums:
             v = block.arguments(params)
-            value, first, second = block.weighted_jet(self.distribution.derivatives, v)
+            value, first, second = block.weighted_jet(derivatives, v)
             return value.sum(), block.total_gradient(first), block.total_hessian(second)
 
         total, gradient, hessian = self.rows.total(of_block)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -104,6 +104,22 @@ def to_chart(log_theta: Array) -> Array:
     return np.concatenate([np.logaddexp(first, second), first - second], axis=-1)
 
 
+def _from_table(likelihood: Likelihood, params: Array) -> float:
+    eta, *theta = likelihood.arguments(params)
+    table = Table.build(likelihood.y, eta, eta.size // 3)
+    if table is not None:
+        values = likelihood.distribution.logpmf(Counts(table.y), table.eta, *theta)
+        if np.isfinite(total := likelihood.weighted(table.interpolate(values)).sum()):
+            return float(total)
+    total = likelihood.weighted(likelihood.pointwise(params)).sum()
+    return float(total) if np.isfinite(total) else -np.inf
+
+
+def _from_tables(params: Array, likelihood: Likelihood) -> tuple[Array]:
+    values = mapped(partial(_from_table, likelihood), list(params))
+    return (np.fromiter(values, float, len(params)),)
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A likelihood and its priors. A point holds the coefficients and then the dispersion chart.
@@ -150,7 +166,7 @@ class Posterior:
 
     def log_likelihood(self, x: Array) -> Array:
         if self._tabulated:
-            return np.fromiter(mapped(self._from_table, list(self.params(x))), float, len(x))
+            return self.likelihood.over_parts(partial(_from_tables, self.params(x)))[0]
         return self.likelihood.value(self.params(x))
 
     @cached_property
@@ -161,14 +177,3 @@ class Posterior:
             likelihood.distribution.k_linear == 1 and "sigma2" in likelihood.distribution.dispersion
         )
         return dear and likelihood.y.size >= _TABULATE_FROM and likelihood.y.mean() < 50
-
-    def _from_table(self, params: Array) -> float:
-        likelihood = self.likelihood
-        eta, *theta = likelihood.arguments(params)
-        table = Table.build(likelihood.y, eta, eta.size // 3)
-        if table is not None:
-            values = likelihood.distribution.logpmf(Counts(table.y), table.eta, *theta)
-            if np.isfinite(total := likelihood.weighted(table.interpolate(values)).sum()):
-                return float(total)
-        total = likelihood.weighted(likelihood.pointwise(params)).sum()
-        return float(total) if np.isfinite(total) else -np.inf

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.distributions import Counts
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.posterior import Posterior
 
@@ -28,9 +30,8 @@ class Shifts(NamedTuple):
         return cls(np.zeros(size), np.full(size, np.inf))
 
 
-def _skew(reference: Posterior, x: Array, covariance: Array) -> Array:
+def _skew(x: Array, covariance: Array, likelihood: Likelihood) -> tuple[Array]:
     """The change in the score when it is averaged over each predictor's uncertainty."""
-    likelihood = reference.likelihood
     change = np.zeros(likelihood.k_coef)
     for i, (design, part) in enumerate(zip(likelihood.designs, likelihood.parts, strict=True)):
         for rows, _ in likelihood.chunks:
@@ -45,7 +46,7 @@ def _skew(reference: Posterior, x: Array, covariance: Array) -> Array:
             change[part] += some.designs[i].transposed_times(
                 some.weighted(np.array([0.5, -1, 0.5]) @ slopes)
             )
-    return change
+    return (change,)
 
 
 def from_maximum(
@@ -69,7 +70,7 @@ def from_maximum(
     # The sds that each coefficient moves when the dispersion moves by one of its own.
     coupling = (np.abs(to_user @ trend) / np.sqrt(np.abs(left))).sum(axis=1) / sd
     pull = to_user @ covariance @ prior.normal_part(best.x[:p])[1] / sd
-    skew = to_user @ covariance @ _skew(reference, best.x, covariance) / sd
+    skew = to_user @ covariance @ likelihood.over_parts(partial(_skew, best.x, covariance))[0] / sd
     shift = (estimate - to_user @ best.x[:p]) / sd - pull - skew
     # The dispersion is held at its maximum, and only positive counts say much about it.
     positives = likelihood.weighted(1.0 * (likelihood.y > 0)).sum()

@@ -7,6 +7,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ _NUMBER_LIKE = re.compile(
 )
 _PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+#: While this holds a dict, ``refuse`` counts the rows with each fault there, and does not raise.
+FAULTS: ContextVar[dict[tuple[str, str, str], int] | None] = ContextVar("faults", default=None)
 
 
 def examples(values: Iterable[Any], most: int = 5) -> str:
@@ -38,6 +42,10 @@ def suggestion(name: str, known: Iterable[Any]) -> str:
 
 def is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "__dask_graph__")
 
 
 def as_series(values: Any, name: Any = None) -> pd.Series:
@@ -79,6 +87,10 @@ def as_frame(data: Any, lazy: bool = False) -> pd.DataFrame:
         return data
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
+    if is_dask(data):
+        raise TypeError(
+            "A Dask DataFrame is not available here. Call .compute() on it, if it fits in memory."
+        )
     if is_polars(data):
         data = data.collect() if hasattr(data, "collect") else data
         if lazy:
@@ -122,6 +134,10 @@ def aligned(value: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) 
         if frame is None:
             raise ValueError(f"{role}={value!r} names a column, but there is no DataFrame.")
         return column_of(frame, value, role)
+    if is_dask(value):
+        raise TypeError(
+            f"{role} is a Dask collection, but the data are not. Call .compute() on it."
+        )
     if np.ndim(value) == 0:
         return pd.Series(value, index=index)
     if np.ndim(value) == 2 and np.shape(value)[1] == 1:
@@ -281,7 +297,14 @@ def numbers(series: pd.Series, role: str) -> Array:
 
 def refuse(bad: Array, subject: str, fault: str, remedy: str) -> None:
     """Raise the error for the rows flagged in ``bad``, if there are any."""
-    if count := int(np.count_nonzero(bad)):
+    refuse_rows(int(np.count_nonzero(bad)), subject, fault, remedy)
+
+
+def refuse_rows(count: int, subject: str, fault: str, remedy: str) -> None:
+    """The same for a number of rows."""
+    if (tally := FAULTS.get()) is not None:
+        tally[subject, fault, remedy] = max(count, tally.get((subject, fault, remedy), 0))
+    elif count:
         raise ValueError(f"{subject} is {fault} in {count} row(s). {remedy}")
 
 

@@ -23,6 +23,10 @@ from lgnb_sm.inputs.selection import WEIGHTS, checked_vectors
 _HINTS = {"exposure": " Use exposure=1 for a rate.", "groups": " Any new label is a new group."}
 
 
+class NoCompleteRow(ValueError):
+    """None of the new rows can be predicted for."""
+
+
 def _matrix(exog: Any, part: Part, role: str) -> Array:
     """A design given as numbers. A frame's columns are matched by name if the fit's had names."""
     if isinstance(exog, pd.DataFrame):
@@ -176,7 +180,7 @@ class RowBuilder:
         if frame is not None and by_formula:
             designs = self._from_formulas(frame, complete, effects != "zero")
         if not complete.any():
-            raise ValueError(
+            raise NoCompleteRow(
                 "There is no complete row to predict for: check for missing values, values outside "
                 "a term's bins, and empty cells of an interaction."
             )

@@ -16,15 +16,17 @@ from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution, VaryingDispersion
 from lgnb_sm.inputs import options as checks
+from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import with_options
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.from_arrays import from_arrays
 from lgnb_sm.inputs.from_formula import from_formula
+from lgnb_sm.inputs.partitions.source import Request
 from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.inputs.selection import NUMERIC
-from lgnb_sm.models import fitting
+from lgnb_sm.models import fitting, partitioned
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.fitting import bayesian, prior_check, restrictions
+from lgnb_sm.models.fitting import prior_check, restrictions
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.naming import PREDICTORS
@@ -79,6 +81,10 @@ class CountRegression(Evaluated):
         checks.known(options, _OPTIONS + self._own_options, type(self).__name__)
         sample = endog
         if not isinstance(sample, Sample):
+            if any(map(is_dask, [endog, *exogs.values()])):
+                raise TypeError(
+                    "Dask data need a formula: pass the Dask DataFrame to from_formula."
+                )
             if isinstance(options.get("dispersion"), str) or options.get("absorb") is not None:
                 raise ValueError("absorb=, and a formula for dispersion=, need from_formula.")
             if options.get("dispersion") is not None:
@@ -102,7 +108,7 @@ class CountRegression(Evaluated):
     def from_formula(
         cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
     ) -> Self:
-        """The model for a formula and a pandas or polars frame.
+        """The model for a formula and a pandas, polars or Dask frame.
 
         The options are those of the class. Terms see every row of the subset, and then the rows
         that lack a term are dropped. ``eval_env`` is a dict of the names that the formula may use,
@@ -117,8 +123,12 @@ class CountRegression(Evaluated):
         if (text := _side("dispersion", options.pop("dispersion", None))) is not None:
             others.append(text)
         rows = _row_options(options | {"subset": subset}) | {"absorb": options.pop("absorb", None)}
-        sample = from_formula(formula, others, data, rows, scope.capture(eval_env, 1))
-        return cls(sample, None, **{k: v for k, v in options.items() if k not in _ROW_OPTIONS})
+        caller = scope.capture(eval_env, 1)
+        rest = {name: value for name, value in options.items() if name not in _ROW_OPTIONS}
+        if is_dask(data):
+            rows["spatial"] = rest.get("spatial")
+            return partitioned.build(cls, Request.of(formula, others, data, rows, caller), rest)
+        return cls(from_formula(formula, others, data, rows, caller), None, **rest)
 
     @classmethod
     def _zero_formula(
@@ -139,7 +149,7 @@ class CountRegression(Evaluated):
         )  # statsmodels names the link with this option
 
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
-        return prior_check.table(self, fit, bayesian.fit)
+        return prior_check.table(self, fit, fitting.fit_posterior)
 
     def with_covariance(
         self, fit: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool

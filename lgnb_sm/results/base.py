@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import map_of
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.naming import PREDICTORS
@@ -21,7 +22,7 @@ from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio, nesting
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
-from lgnb_sm.results.prediction import quantities
+from lgnb_sm.results.prediction import lazy, quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Summary2
@@ -58,7 +59,8 @@ class CountResults(StatsmodelsNames):
         Parameters
         ----------
         exog : DataFrame or array, optional
-            New rows. With ``transform=False``, a design matrix even for a formula fit.
+            New rows. With ``transform=False``, a design matrix even for a formula fit. A Dask
+            DataFrame gives a lazy answer.
         which : str
             ``"mean"``, ``"var"``, ``"linear"`` (the count part's log-mean), ``"prob"``,
             ``"prob-zero"``, ``"mean-main"`` (the count part's mean), ``"mean-nonzero"``,
@@ -71,7 +73,10 @@ class CountResults(StatsmodelsNames):
             ``effects="zero"`` sets all random effects to zero, and ``effects="marginal"``
             integrates them out. By default a known level has its own, and a new one is integrated.
         """
-        rows, counts = self.model.rows_for(exog, transform, columns), self._counts(which, y_values)
+        counts = self._counts(which, y_values)
+        if is_dask(exog):
+            return lazy.predict(self, exog, transform, which, counts, columns)
+        rows = self.model.rows_for(exog, transform, columns)
         return rows.labelled(self._predict(rows, which, counts).T, counts)
 
     def get_prediction(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import singledispatch
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -80,10 +81,15 @@ class CountResultsWrapper(_Forwarding):
 wrapper.populate_wrapper(CountResultsWrapper, CountResults)
 
 
+def kind_of(fit: Fit) -> type[CountResults]:
+    point = QuasiResults if fit.method == "quasi" else MLResults
+    return point if fit.draws is None else PosteriorResults
+
+
+@singledispatch
 def wrap(model: Specification, fit: Fit) -> CountResultsWrapper:
     """The results object for a fit."""
-    point = QuasiResults if fit.method == "quasi" else MLResults
-    return CountResultsWrapper((point if fit.draws is None else PosteriorResults)(model, fit))
+    return CountResultsWrapper(kind_of(fit)(model, fit))
 
 
 def unwrap(results: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -16,7 +17,7 @@ from lgnb_sm.inference.optimize.newton import Objective, Optimum, direction, max
 
 _PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
 _SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
-_NO_INFLATION = -40.0
+NO_INFLATION = -40.0
 #: A dispersion parameter above this is taken to be infinite.
 RUNAWAY = 1e5
 
@@ -208,7 +209,7 @@ def _without_inflation(likelihood: Likelihood) -> Optimum:
     """The plain model's maximum, as a point of the inflated model."""
     plain, p = fit(likelihood.under(likelihood.distribution.count)), likelihood.parts[0].stop
     ones = np.ones(likelihood.y.size)
-    logit = _least_squares(likelihood, likelihood.designs[1], _NO_INFLATION * ones, ones)
+    logit = _least_squares(likelihood, likelihood.designs[1], NO_INFLATION * ones, ones)
     x = np.concatenate([plain.x[:p], logit, plain.x[p:]])
     return Optimum(x, *likelihood.derivatives(x), plain.converged, plain.iterations)
 
@@ -233,6 +234,7 @@ def rough(likelihood: Likelihood) -> Array:
     return fit(likelihood).x if found is None else found
 
 
+@singledispatch
 @quiet
 def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
     """The highest of the maxima reached from ``start`` and from the starts chosen here."""
@@ -252,6 +254,11 @@ def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) 
             sharper[likelihood.parts[1]] *= 10
             ends.append(climb(likelihood, sharper, maxiter=maxiter))
         ends.insert(0, _without_inflation(likelihood))
+    return highest(ends)
+
+
+def highest(ends: list[Optimum]) -> Optimum:
+    """Among equals the first, unless only a later one has converged."""
     best = ends[0]
     for end in ends[1:]:
         if end.value > best.value + (1e-7 if end.converged <= best.converged else -1e-7):
@@ -279,9 +286,14 @@ def unidentified(likelihood: Likelihood, uninformative: Array) -> list[Array]:
         if not idle.any():
             directions.append(np.empty((design.width, 0)))
             continue
-        values, vectors = np.linalg.eigh(design.gram(1.0 * ~idle))
-        directions.append(vectors[:, values < 1e-12 * len(design)])
+        directions.append(flat_directions(design.gram(1.0 * ~idle), len(design)))
     return directions
+
+
+def flat_directions(gram: Array, rows: int) -> Array:
+    """The null space of the cross-products of some rows of a whitened design."""
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values < 1e-12 * rows]
 
 
 @quiet
@@ -331,6 +343,7 @@ def profile_interval(
     return limit(-1), limit(1)
 
 
+@singledispatch
 def fit_constant(likelihood: Likelihood) -> Optimum:
     """The maximum with an intercept alone in each linear predictor, and no effects."""
     likelihood = likelihood.without_effects

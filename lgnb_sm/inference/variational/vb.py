@@ -14,13 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
-from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature, positive_inverse, quiet
-from lgnb_sm.distributions import Counts
+from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.inference.posterior import Posterior, log_dispersion
 from lgnb_sm.inference.proposals import laplace, piecewise
 from lgnb_sm.inference.proposals.independence import lower_root
-from lgnb_sm.inference.tabulation import Table
-from lgnb_sm.inference.variational import ard_sites
+from lgnb_sm.inference.variational import ard_sites, averages
 
 _ACROSS = np.linspace(-5.0, 5.0, 11)  # grid points across the ridge, in standard deviations
 _FAINT = 16.0  # a cell whose log-mass is this far down waits for the next grid
@@ -53,12 +51,6 @@ def _likely(log_theta: Array, log_mass: Array, least: float) -> tuple[Array, Arr
     return log_theta[probabilities > least], probabilities[probabilities > least]
 
 
-def _batches(log_theta: Array, counts: Counts) -> list[Array]:
-    """Grid points by the first dispersion parameter, as neighbours need the same quadrature."""
-    order = np.argsort(log_theta[:, 0])
-    return [order[cells] for cells in blocks(order.size, min(BLOCK // counts.y.size, 16))]
-
-
 class _Expectation:
     """Averages over the normal factor, as functions of the dispersion."""
 
@@ -67,38 +59,12 @@ class _Expectation:
 
     def __init__(self, posterior: Posterior, mean: Array, covariance: Array) -> None:
         self.posterior, self.mean, self.covariance = posterior, mean, covariance
-        likelihood = posterior.likelihood
-        design, root = likelihood.designs[0], lower_root(covariance)
-        sd = np.concatenate(
-            [
-                np.linalg.norm(design.take(rows).times(root.T), axis=0)
-                for rows in blocks(len(design), BLOCK)
-            ]
-        )
-        nodes, self.node_weights = normal_quadrature(
-            2 if sd.max() < 0.05 else 3 if sd.max() < 0.4 else 7
-        )
-        self.nodes, self.sd = nodes, np.maximum(sd, 1e-3)
-        eta = design.times(mean) + likelihood.offset + np.outer(nodes, self.sd)
-        weights = likelihood.weighted(np.broadcast_to(self.node_weights[:, None], eta.shape))
-        self.table = Table.build(likelihood.y, eta, eta.size // 2)
-        if self.table is None:
-            y, self.eta, self.weights = (
-                np.tile(likelihood.y, nodes.size),
-                eta.ravel(),
-                weights.ravel(),
-            )
-        else:
-            y, self.eta, self.weights = self.table.y, self.table.eta, self.table.gather(weights)
-        self.blocks = [(rows, Counts(y[rows])) for rows in blocks(y.size, BLOCK)]
+        root = lower_root(covariance)
+        self.rows = averages.of(posterior.likelihood, mean, root)
         self.entropy = np.log(np.diag(root)).sum()
 
     def loglike(self, log_theta: Array) -> Array:
-        total, logpmf = np.zeros(len(log_theta)), self.posterior.likelihood.distribution.logpmf
-        for rows, counts in self.blocks:
-            for cells in _batches(log_theta, counts):
-                theta = np.exp(log_theta[cells]).T[..., None]
-                total[cells] += logpmf(counts, self.eta[rows], *theta) @ self.weights[rows]
+        total = self.rows.loglike(log_theta)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def log_joint(self, chart: Array) -> Array:
@@ -114,7 +80,7 @@ class _Expectation:
     def match_sites(self, log_theta: Array, log_mass: Array) -> None:
         """Fit the stand-ins, given the dispersion's mass under any earlier ones."""
         log_theta, probabilities = _likely(log_theta, log_mass, 1e-7)
-        gradient, matrix = self.newton_system(log_theta, probabilities)
+        gradient, matrix = self.rows.newton_system(log_theta, probabilities)
         shift, log_mass = self.posterior.shift(log_theta), np.log(probabilities)
         if hasattr(self, "sites"):
             log_mass -= self.sites.by_dispersion(shift).sum(axis=0)
@@ -124,21 +90,6 @@ class _Expectation:
             positive_inverse(matrix + sites.matrix) @ (vector + sites.vector)
         )
         self.widening = self.sites.matrix - sites.matrix
-
-    def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
-        """The likelihood's expected gradient and information for the coefficients."""
-        likelihood = self.posterior.likelihood
-        slopes, design = np.zeros(self.eta.size), likelihood.designs[0]
-        for rows, counts in self.blocks:
-            for cells in _batches(log_theta, counts):
-                theta = np.exp(log_theta[cells]).T[..., None]
-                found = likelihood.distribution.linear_slopes(counts, self.eta[rows], *theta)[1]
-                slopes[rows] += probabilities[cells] @ found[0]
-        slopes = slopes if self.table is None else self.table.interpolate(slopes)
-        slopes = likelihood.weighted(slopes.reshape(self.nodes.size, -1))
-        first = self.node_weights @ slopes
-        second = (self.node_weights * self.nodes) @ slopes / self.sd  # Stein's identity
-        return design.transposed_times(first), -design.gram(second)
 
 
 def _across(
@@ -179,7 +130,7 @@ def _lay_grid(expectation: _Expectation, start: Array, spread: Array) -> Grid:
 
 def _ascend(current: _Expectation, grid: Grid, log_mass: Array) -> tuple[_Expectation, Array]:
     """A natural-gradient step in the normal factor, shortened until the bound rises."""
-    gradient, precision = current.newton_system(
+    gradient, precision = current.rows.newton_system(
         *_likely(log_dispersion(grid.chart), log_mass, 1e-7)
     )
     sites, old = current.sites, positive_inverse(current.covariance)
@@ -257,7 +208,7 @@ def _climb(posterior: Posterior, peak: laplace.Slice, maxiter: int, tol: float) 
             break
     log_theta, probabilities = _likely(log_dispersion(grid.chart), log_mass, 1e-12)
     loglike, sampler = float(probabilities @ current.loglike(log_theta)), _sampler(grid, log_mass)
-    covariance, widest = _widened(current.covariance, current.widening), float(current.sd.max())
+    covariance, widest = _widened(current.covariance, current.widening), current.rows.widest
     return Approximation(current.mean, covariance, loglike, bound, converged, widest, sampler)
 
 

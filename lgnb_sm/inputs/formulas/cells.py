@@ -110,16 +110,18 @@ def _has_empty_cell(factors: list[Levels]) -> bool:
     return True
 
 
-def left_out(
-    design: Design, names: list[str], terms: list[Term], found: dict[str, Levels]
-) -> dict[str, Any] | None:
-    """The columns that empty cells make redundant, and how they follow from the others."""
-    suspects = {
+def suspects(terms: list[Term], found: dict[str, Levels]) -> set[int]:
+    """The columns of the terms that have empty cells."""
+    return {
         j
         for term in terms
         if _has_empty_cell([found[code] for code in term.codes if code in found])
         for j in term.columns
     }
+
+
+def left_out(design: Design, names: list[str], suspects: set[int]) -> dict[str, Any] | None:
+    """The columns that empty cells make redundant, and how they follow from the others."""
     at, relation = design.redundant() if suspects else ([], None)
     if not at or not suspects.issuperset(at):
         return None
@@ -127,7 +129,7 @@ def left_out(
     warnings.warn(
         f"An interaction has empty cells, so the column(s) {listed} cannot be estimated and are "
         "left out. There is no prediction for an empty cell.",
-        stacklevel=7,
+        stacklevel=8,
     )
     return {"columns": at, "relation": relation}
 

@@ -134,14 +134,19 @@ class Derived:
 
     @classmethod
     @quiet
-    def learn(cls, plan: Plan, frame: pd.DataFrame) -> tuple[Derived, Pieces]:
-        """Compute the pieces on all of ``frame``, which may have missing values."""
+    def learn(
+        cls, plan: Plan, frame: pd.DataFrame, given: Mapping[str, Any] | None = None
+    ) -> tuple[Derived, Pieces]:
+        """Compute the pieces on all of ``frame``, which may have missing values.
+
+        ``given`` holds the values of statistics that are known already, by their code.
+        """
         made, pieces = cls(), Pieces()
         for name, node in plan.pieces.items():
             inputs = frame[sorted(plan.reads(node) - plan.tables)]
             made.kinds |= {key: columns.kind_of(series) for key, series in inputs.items()}
             with explained(plan.owners[name]):
-                value = Interpreter(plan, inputs, made.learned, learning=True).value(node)
+                value = Interpreter(plan, inputs, made.learned, True, given=given).value(node)
             pieces.add(name, value, plan.owners[name])
             if value.gaps is None and (
                 name in plan.rewritten.values()

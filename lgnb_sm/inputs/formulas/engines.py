@@ -47,7 +47,7 @@ class _Factor(patsy.EvalFactor):
 
 class Patsy:
     name = "patsy"
-    _KEEP_NAN = patsy.NAAction(NA_types=[])
+    _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
 
     def builtins(self) -> dict[str, Any]:
         return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}

@@ -79,10 +79,12 @@ class Formula:
         frame: pd.DataFrame,
         namespace: dict[str, Any],
         side: Side | None = None,
+        outline: bool = False,
     ) -> tuple[Formula, Design]:
         """Evaluate a right-hand side on the rows of the fit.
 
-        ``side`` is the same text as it saw more rows than these, before some were dropped.
+        ``side`` is the same text as it saw more rows than these, before some were dropped. For an
+        ``outline``, these rows only show the levels, and their number and values are not judged.
         """
         with explained(text):
             factors = engine.factors(text)
@@ -95,7 +97,7 @@ class Formula:
         with explained(text):
             levels = cells.levels(side.plan, factors, data, extras)
         width, code, design = (
-            cells.check_width(factors, levels, len(frame)),
+            cells.check_width(factors, levels, cells.MAX_COLUMNS if outline else len(frame)),
             Code(text, side.plan.rewritten, kept),
             None,
         )
@@ -115,15 +117,19 @@ class Formula:
         made._spec = spec
         made.piece_kinds = {n: columns.kind_of(data[n]) for n in side.plan.pieces if n in data}
         built = made._coded(data, extras, levels) if design is None else design
+        if outline:
+            return made, built
         made._judge_loose(data, extras, built, bool(side.keep.all()))
         check_finite(built, names)
-        if omitted := cells.left_out(built, names, terms, levels):
-            made._leave_out(omitted["columns"])
-            made.omitted, built = (
-                omitted,
-                built.selected(np.delete(np.arange(built.width), omitted["columns"])),
-            )
-        return made, built
+        return made, made.omit_empty_cells(built, cells.suspects(terms, levels))
+
+    def omit_empty_cells(self, design: Design, suspects: set[int]) -> Design:
+        """Leave the redundant columns out of this formula and its design, if all are suspects."""
+        if not (omitted := cells.left_out(design, self.names, suspects)):
+            return design
+        self._leave_out(omitted["columns"])
+        self.omitted = omitted
+        return design.selected(np.delete(np.arange(design.width), omitted["columns"]))
 
     def _judge_loose(self, data: pd.DataFrame, extras: Any, design: Design, whole: bool) -> None:
         """Find the factors that do something across rows to a result of the engine's."""

@@ -76,6 +76,7 @@ class Interpreter:
 
     ``learned`` is plain data, keyed by the code of the step that it stands in for. Rows take
     the statistics of the groups that they have in ``home``, which is ``frame`` by default.
+    ``given`` holds statistics that were learned elsewhere, from more rows than these.
     """
 
     def __init__(
@@ -85,7 +86,9 @@ class Interpreter:
         learned: dict[str, Any],
         learning: bool = False,
         home: pd.DataFrame | None = None,
+        given: Mapping[str, Any] | None = None,
     ) -> None:
+        self.given = given or {}
         self.home = None if home is None else Interpreter(plan, home, learned)
         self.plan, self.index, self.learned, self.learning = plan, frame.index, learned, learning
         self.data = {**plan.names, **dict(frame.items())}
@@ -119,6 +122,9 @@ class Interpreter:
         if name := expressions.column_name(node):
             return self._valued(self.data[name])
         key = ast.unparse(node)
+        if key in self.given:
+            self.learned[key] = {"value": self.given[key]}
+            return Value(self.given[key])
         known = None if self.learning else self.learned.get(key)
         if known and "value" in known:
             labels = known.get("labels")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,12 @@ def _settings(model: Specification, optimizer: str, given: dict[str, Any]) -> di
     return found | {"optimizer": optimizer}
 
 
+@singledispatch
+def fit_posterior(model: Specification, method: str, **options: Any) -> tuple[Fit, list[str]]:
+    """The fit, and what to warn of."""
+    return bayesian.fit(model, method, **options)
+
+
 def fit(
     model: Specification,
     method: Any,
@@ -131,7 +138,7 @@ def fit(
             )
         else:
             checks.whole_counts(model.sample)
-            record, alerts = bayesian.fit(model, method, **given)
+            record, alerts = fit_posterior(model, method, **given)
     record.notes[:0] = map(str, alerts)
     for message in alerts if warn else ():
         advice = record.converged or isinstance(message, bayesian.Advice)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.inference.leverage import Leverage
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed, maximum, moments
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
@@ -90,7 +92,10 @@ def _information_inverse(
         inverse = free @ positive_inverse(free.T @ information @ free) @ free.T
         covariance[np.ix_(interior, interior)] = inverse
     if not interior[:k].all():
-        outer = _scores(model, found).outer(model.likelihood.frequencies)
+        if model.effects:
+            outer = _scores(model, found).outer(model.likelihood.frequencies)
+        else:
+            outer = model.likelihood.outer_scores(found.x)
         for j in np.flatnonzero(~interior[:k]):
             explained = outer[j, :p] @ np.linalg.pinv(outer[:p, :p], hermitian=True) @ outer[:p, j]
             covariance[j, j] = 1 / max(outer[j, j] - explained, 1e-6 * outer[j, j], 1e-12)
@@ -115,49 +120,60 @@ def _repeats(model: Specification) -> Array:
     return np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
 
 
-def _row_scores(
-    model: Specification, method: str, found: Optimum, bread: Array, name: str, penalised: bool
+def weighted_scores(
+    likelihood: Likelihood, x: Array, scores: Scores, repeats: Array, bread: Array, name: str
 ) -> Scores:
     """Those that the sandwich squares: of one copy of each row, with any other weights."""
+    share = likelihood.frequencies / repeats
+    slopes = scores.slopes * share
+    if name in ("HC2", "HC3"):
+        second = likelihood.row_derivatives(x).hessian
+        assert second is not None
+        leverage = Leverage.of(likelihood.designs, second * share, bread)
+        slopes = leverage.inflated(slopes, 0.5 if name == "HC2" else 1)
+    return scores._replace(slopes=slopes)
+
+
+def refuse_lone_rows(name: str, count: int) -> None:
+    if count and name in ("HC2", "HC3"):
+        raise ValueError(
+            f"cov_type={name!r} is not defined, as {count} row(s) have a leverage of 1: a "
+            "parameter rests on each alone. Merge rare levels, or use cov_type='HC1'."
+        )
+
+
+@singledispatch
+def meat(
+    model: Specification,
+    method: str,
+    found: Optimum,
+    bread: Array,
+    name: str,
+    penalised: bool,
+    k: int,
+    clusters: list[Array],
+    panel: serial.Panel,
+    keywords: dict[str, Any],
+) -> Array:
+    """The covariance of the summed scores, with the factors for ``k`` parameters."""
     likelihood, repeats = model.likelihood, _repeats(model)
     if method == "moments":
         scores = Scores.of(moments.estimating_equations(likelihood, found.x)[0])
     else:
         scores = _scores(model, found)
-    share = likelihood.frequencies / repeats
-    slopes = scores.slopes * share
-    if name in ("HC2", "HC3"):
-        second = likelihood.row_derivatives(found.x).hessian
-        assert second is not None
-        leverage = Leverage.of(likelihood.designs, second * share, bread)
-        slopes = leverage.inflated(slopes, 0.5 if name == "HC2" else 1)
-        if lone := np.isnan(slopes).any(axis=0).sum():
-            raise ValueError(
-                f"cov_type={name!r} is not defined, as {lone} row(s) have a leverage of 1: a "
-                "parameter rests on each alone. Merge rare levels, or use cov_type='HC1'."
-            )
-    scores = scores._replace(slopes=slopes)
-    if not penalised:
-        return scores
-    return Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
+    scores = weighted_scores(likelihood, found.x, scores, repeats, bread, name)
+    refuse_lone_rows(name, np.isnan(scores.slopes).any(axis=0).sum())
+    if penalised:
+        scores = Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
+    return sandwich.meat(name, scores, repeats, k, clusters, panel, keywords)
 
 
 def _robust(
-    model: Specification,
-    covariance: Array,
-    scores: Scores,
-    interior: Array,
-    lost: int,
-    name: str,
-    clusters: list[Array],
-    panel: serial.Panel,
-    keywords: dict[str, Any],
+    covariance: Array, meat: Array, interior: Array, name: str, clusters: list[Array]
 ) -> list[str]:
     """Turn the covariance into the sandwich, in place. Returns the notes."""
-    k = int(interior.sum()) - lost + sandwich.absorbed_count(model, clusters)
     at = np.flatnonzero(np.append(interior, np.ones(len(covariance) - interior.size)))
     bread = covariance[np.ix_(at, at)]
-    meat = sandwich.meat(name, scores, _repeats(model), k, clusters, panel, keywords)
     found = bread @ meat[np.ix_(at, at)] @ bread
     if name.lower().startswith("hac") and (np.diag(found) < 0).any():
         raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
@@ -266,10 +282,20 @@ def fit(
         plain = effect_modes.reported(model, found, covariance)[1]
         details["normalized_cov"] = plain * (1 if method == "moments" else model.outcome_scale)
         bread = covariance * np.pad(interior, (0, model.absorbs))
-        scores = _row_scores(model, method, found, bread, cov_type, "penalised" in details)
-        notes += _robust(
-            model, covariance, scores, interior, lost, cov_type, clusters, panel, keywords
+        k = int(interior.sum()) - lost + sandwich.absorbed_count(model, clusters)
+        middle = meat(
+            model,
+            method,
+            found,
+            bread,
+            cov_type,
+            "penalised" in details,
+            k,
+            clusters,
+            panel,
+            keywords,
         )
+        notes += _robust(covariance, middle, interior, cov_type, clusters)
     covariance = covariance * (keywords.get("scaling_factor") or 1)
     if plain_options := {
         name: value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import singledispatch
 from itertools import combinations
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
@@ -127,6 +128,7 @@ def _labels(model: Specification, groups: Any) -> pd.Series:
     return columns.aligned(groups, "The cluster groups", used, frame)
 
 
+@singledispatch
 def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
     """The model without the rows that lack a cluster, and each remaining row's clusters."""
     ways, origin = [_labels(model, way) for way in _ways(groups, model.n_rows)], model.sample.origin
@@ -142,6 +144,7 @@ def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
     return model, found
 
 
+@singledispatch
 def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
     if name not in _CORRECTIONS:
         return serial.Panel()
@@ -196,6 +199,12 @@ def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
     return total / width
 
 
+def cluster_factor(count: int, n: float, k: int, keywords: Mapping[str, Any]) -> float:
+    """The small-sample factor for so many clusters, observations and parameters."""
+    factor = count / (count - 1) * (n - 1) / max(n - k, 1)
+    return factor if keywords.get("use_correction", True) else 1
+
+
 def meat(
     name: str,
     scores: Scores,
@@ -212,8 +221,7 @@ def meat(
         for size in range(1, len(clusters) + 1):
             for ways in combinations(clusters, size):
                 codes = ways[0] if size == 1 else levels_of(list(map(pd.Series, ways)))[0]
-                factor = (codes.max() + 1) / codes.max() * (n - 1) / max(n - k, 1)
-                factor = factor if keywords.get("use_correction", True) else 1
+                factor = cluster_factor(codes.max() + 1, n, k, keywords)
                 pieces.append((-1) ** (size - 1) * factor * scores.clustered(weights, codes))
         return np.sum(pieces, axis=0)
     if name in _CORRECTIONS:

@@ -2,14 +2,50 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.regression.specification import Specification
+
+
+class Idle(NamedTuple):
+    """The ``rows`` whose probability has stopped depending on one predictor, and their number.
+
+    ``top`` is the predictor's largest value in them, and ``top_of_all`` in any row.
+    """
+
+    rows: Array | None
+    size: int
+    positive: bool  # whether any has a count above zero
+    top: float
+    top_of_all: float
+
+    def merged(self, other: Idle) -> Idle:
+        tops = max(self.top, other.top), max(self.top_of_all, other.top_of_all)
+        return Idle(None, self.size + other.size, self.positive or other.positive, *tops)
+
+
+@singledispatch
+def idle(likelihood: Likelihood, x: Array, effects: Array | None) -> list[Idle]:
+    v, y = likelihood.arguments_with(x, effects), likelihood.y
+    return [
+        Idle(rows, int(rows.sum()), bool(y[rows].any()), eta[rows].max(initial=-np.inf), eta.max())
+        for rows, eta in zip(fixed.uninformative_rows(likelihood, v), v, strict=False)
+    ]
+
+
+@singledispatch
+def directions(likelihood: Likelihood, x: Array, idle: list[Idle]) -> list[Array]:
+    """For each design, those that only idle rows depend on."""
+    return fixed.unidentified(likelihood, np.array([own.rows for own in idle]))
 
 
 class Separation:
@@ -17,9 +53,8 @@ class Separation:
 
     def __init__(self, model: Specification, found: Optimum) -> None:
         effects = None if found.modes is None else found.modes.values
-        self.model, self.arguments = model, model.likelihood.arguments_with(found.x, effects)
-        self.idle = fixed.uninformative_rows(model.likelihood, self.arguments)
-        self.directions = fixed.unidentified(model.likelihood, self.idle)
+        self.model, self.idle = model, idle(model.likelihood, found.x, effects)
+        self.directions = directions(model.likelihood, found.x, self.idle)
 
     @property
     def basis(self) -> Array:
@@ -29,11 +64,11 @@ class Separation:
     @property
     def no_inflation(self) -> bool:
         """Whether the inflation probability is zero in every row."""
-        return bool(self.arguments[1].max() < -12)
+        return bool(self.idle[1].top_of_all < -12)
 
     def vanishing(self, part: int) -> bool:
         """Whether a predictor falls, and does not rise, in the rows that have lost it."""
-        return bool(self.arguments[part][self.idle[part]].max() < 0)
+        return bool(self.idle[part].top < 0)
 
     def positions(self, part: int) -> list[int]:
         """The parameters of one part that run off."""
@@ -49,28 +84,30 @@ class Separation:
             self.model.sample.frame,
             list[str](),
         )
-        if formula is None or frame is None:
+        if formula is None or frame is None or (mask := self.idle[part].rows) is None:
             return []
         for term in formula.terms:
             if term.categorical and (names := sorted(formula.variables_of(term))):
                 rows = frame.groupby(names, observed=True).indices
                 if len(rows) <= 20 * (len(term.columns) + 1):
-                    levels = [level for level, at in rows.items() if self.idle[part][at].all()]
+                    levels = [level for level, at in rows.items() if mask[at].all()]
                     found += [f"{':'.join(names)} = {examples(levels)}"] * bool(levels)
         return found
 
     def describe(self, part: int) -> str:
         names = examples((self.model.param_names[j] for j in self.positions(part)), 8)
-        y, levels = self.model.sample.y[self.idle[part]], self._levels(part)
+        own, levels = self.idle[part], self._levels(part)
         where = f" ({'; '.join(levels)})" if levels else ""
         if self.model.distribution.predictors[part] == "dispersion":
             return (
-                f"The dispersion is on its boundary in {y.size} row(s){where}, so there is no "
+                f"The dispersion is on its boundary in {own.size} row(s){where}, so there is no "
                 f"finite estimate of {names}."
             )
         if part:
-            cause = f"the zero part gives {y.size} row(s){where} a probability of exactly 0 or 1"
+            cause = f"the zero part gives {own.size} row(s){where} a probability of exactly 0 or 1"
         else:
-            values = "only zero counts" if not y.any() else "no count above the lowest possible"
-            cause = f"the covariates pick out {y.size} row(s){where} with {values}"
+            values = (
+                "only zero counts" if not own.positive else "no count above the lowest possible"
+            )
+            cause = f"the covariates pick out {own.size} row(s){where} with {values}"
         return f"Separation: {cause}, so there is no finite estimate of {names}."

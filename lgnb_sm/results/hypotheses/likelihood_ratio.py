@@ -18,6 +18,7 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting
 from lgnb_sm.results.hypotheses.statistic import TestResult
@@ -140,7 +141,12 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
                 f"The two fits are not on the same rows: {difference}. Drop the rows that are "
                 "incomplete for either model, and fit both again."
             )
-    gap, (best, null) = nesting.gap(large, small), _maxima(results, small)
+    gap = nesting.gap(large, small)
+    if not isinstance(large.y, np.ndarray) and (bootstrap or np.isnan(asymptotic(1, gap)[0])):
+        raise unavailable(
+            "The bootstrap" + ", which this test needs," * (not bootstrap), "Compare by AIC."
+        )
+    best, null = _maxima(results, small)
     details = getattr(getattr(restricted, "_fit", None), "details", {})
     if "penalised" in details or hasattr(restricted, "nnz_params"):
         raise ValueError("A penalised fit is not a maximum of its likelihood. Compare by AIC.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,8 +100,11 @@ def require_likelihood(results: Fitted) -> None:
         )
 
 
+@singledispatch
 def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str | None:
     """How the rows of two fits differ, if they do."""
+    if not isinstance(b.y, np.ndarray):
+        return row_difference(b, a, labels[::-1])
     if a.y.size != b.y.size:
         return f"one has {a.y.size} rows and the other {b.y.size}"
     if not np.array_equal(a.y, b.y):
@@ -144,6 +148,7 @@ def _dispersion_gap(large: Distribution, small: Distribution) -> Gap | None:
     return Gap(interior, min(boundary, 1))
 
 
+@singledispatch
 def gap(large: Likelihood, small: Likelihood) -> Gap:
     """What ``large`` adds to ``small``; an error if they are not nested."""
 

@@ -1,0 +1,1 @@
+"""From formulas and a Dask DataFrame to samples that stay on the workers."""

@@ -1,0 +1,116 @@
+"""Values that stay with the workers, one for each partition. Dask is imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+from lgnb_sm._numeric import quiet
+
+_FAN_IN = 16
+_KEPT_SHARE = 0.3  # of the workers' memory
+
+
+def added(a: Sequence[Any], b: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(x + y for x, y in zip(a, b, strict=True))
+
+
+def unavailable(subject: str, remedy: str = "") -> ValueError:
+    remedy = remedy or "If the rows fit in memory, fit to data.compute()."
+    return ValueError(f"{subject} is not available with a Dask DataFrame. {remedy}")
+
+
+class _Held:
+    """A result, with the size that Dask needs to know when to spill it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __sizeof__(self) -> int:
+        return int(getattr(self.value, "nbytes", 0))
+
+
+@quiet
+def _apply(function: Callable[..., Any], *given: Any) -> _Held:
+    values = [item.value if isinstance(item, _Held) else item for item in given]
+    return _Held(function(*values))
+
+
+def _unless_empty(function: Callable[..., Any], value: Any, *others: Any) -> Any:
+    return None if value is None else function(value, *others)
+
+
+def _fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+    present = [value for value in values if value is not None]
+    return reduce(combine, present) if present else None
+
+
+def _task(function: Callable[..., Any], name: str) -> Any:
+    import dask
+
+    task = partial(_apply, function)
+    task.__name__ = f"lgnb_{name}"  # type: ignore[attr-defined]
+    return dask.delayed(task, pure=False, traverse=False)
+
+
+def _memory() -> float:
+    """The bytes that the active scheduler's workers have."""
+    import psutil
+    from dask.base import get_scheduler
+
+    client: Any = getattr(get_scheduler(), "__self__", None)
+    own = psutil.virtual_memory().available
+    if not hasattr(client, "scheduler_info"):
+        return own
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    return sum(worker["memory_limit"] or own / len(workers) for worker in workers)
+
+
+class Parts:
+    """A lazy value for each partition. One without rows is None, and every step skips it.
+
+    Each is a task that Dask can run again, so a lost worker loses nothing.
+    """
+
+    def __init__(self, tasks: Sequence[Any]) -> None:
+        self.tasks = list(tasks)
+
+    def map(self, function: Callable[..., Any], *others: Sequence[Any]) -> Parts:
+        """``others`` hold further arguments, one for each partition."""
+        task = _task(partial(_unless_empty, function), "map")
+        return Parts([task(*given) for given in zip(self.tasks, *others, strict=True)])
+
+    def folded(self, combine: Callable[[Any, Any], Any] = added) -> Parts:
+        """All as one, in a tree whose order does not depend on the workers."""
+        tasks, task = self.tasks, _task(partial(_fold, combine), "fold")
+        while len(tasks) > 1:
+            tasks = [task(*tasks[j : j + _FAN_IN]) for j in range(0, len(tasks), _FAN_IN)]
+        return Parts(tasks)
+
+    def fetch(self) -> Any:
+        """Bring a lone value to the client. Nothing else does."""
+        (task,) = self.tasks
+        return task.compute().value
+
+    def total(self, function: Callable[..., Any], combine: Callable[..., Any] = added) -> Any:
+        """One pass over the partitions."""
+        return self.map(function).folded(combine).fetch()
+
+    def kept(self, nbytes: float) -> Parts:
+        """The same values, held by the workers if there is room; otherwise made for each pass."""
+        import dask
+
+        return Parts(dask.persist(*self.tasks)) if nbytes < _KEPT_SHARE * _memory() else self
+
+    def as_frame(self, meta: Any) -> Any:
+        """Values that are pandas objects like ``meta``, as one Dask collection."""
+        import dask
+        import dask.dataframe
+
+        task = dask.delayed(partial(_or_empty, meta), pure=False)
+        return dask.dataframe.from_delayed(list(map(task, self.tasks)), meta, verify_meta=False)
+
+
+def _or_empty(meta: Any, held: _Held) -> Any:
+    return meta if held.value is None else held.value

@@ -1,0 +1,197 @@
+"""The results of a model of a Dask frame. Each partition's own results give its rows' values."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
+
+import pandas as pd
+
+from lgnb_sm._numeric import Array
+from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.partitions.parts import unavailable
+from lgnb_sm.inputs.partitions.reader import Piece
+from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.models.partitioned.likelihood import Local
+from lgnb_sm.models.partitioned.model import PartitionedModel
+from lgnb_sm.models.partitioned.refusals import restricted
+from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results import statsmodels_wrappers as wrappers
+from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.prediction import lazy
+
+_SUMS = (
+    *("llf_conditional", "deviance", "pearson_chi2", "mad", "mspe"),
+    *("observed_zeros", "expected_zeros"),
+)
+_ALLOWED = """
+    adjusted_deviance adjusted_pearson_chi2 aic bic bse conf_int constraints cov_kwds cov_params
+    cov_params_default dic draws ess family get_robustcov_results info_criteria initialize
+    inverse_dispersion k_constr kappa kappa_draws llf llnull llr llr_pvalue lnalpha
+    lnalpha_std_err load logit_params lr_test mcse mle_retvals mle_settings mu nnz_params p_dic
+    plot_dispersion plot_posterior plot_trace prior_sensitivity prsquared pvalues r rate_ratios
+    rhat save set_null_options summary summary2 t_test_pairwise trimmed tvalues wald_test_terms
+""".split()  # noqa: SIM905
+
+
+class _Shipped(NamedTuple):
+    """A fit and its model, as a worker needs them."""
+
+    outline: Sample
+    facts: dict[str, Any]
+    local: Local
+    fit: Fit
+
+    def on(self, piece: Piece) -> Any:
+        """The results for a piece's rows. ``facts`` makes their means shares of the whole."""
+        sample = replace(
+            self.outline, y=piece.y, designs=piece.designs, vectors=piece.vectors, index=None
+        )
+        model = object.__new__(Specification)
+        model.adopt(self.local.distribution, sample, None, self.facts)
+        model.case_weights = self.local.cases(piece)
+        return wrappers.kind_of(self.fit)(model, self.fit)
+
+    def sums(self, piece: Piece) -> tuple[float, ...]:
+        own = self.on(piece)
+        return tuple(getattr(own, name) for name in _SUMS)
+
+    def attribute(self, name: str, piece: Piece) -> pd.Series:
+        return pd.Series(getattr(self.on(piece), name), piece.index)
+
+    def predicted(self, which: str, counts: Array | None, piece: Piece) -> Any:
+        own = self.on(piece)
+        return replace(own._rows, index=piece.index).labelled(
+            own._predict(own._rows, which, counts).T, counts
+        )
+
+
+def _summed(name: str) -> Any:
+    return cached_property(lambda self: float(self._sums[name]))
+
+
+def _by_row(name: str) -> Any:
+    return property(lambda self: self._lazy(partial(self._shipped.attribute, name), None))
+
+
+def _for_new_rows(name: str) -> Any:
+    def method(self: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
+        if exog is None or isinstance(exog, int) or columns.is_dask(exog):
+            raise unavailable(f"{name}() for all rows", "Pass some rows as a pandas DataFrame.")
+        return getattr(self._plain, name)(self, exog, *args, **options)
+
+    return method
+
+
+class PartitionedResults(CountResults):
+    """Statistics are summed in one pass, and what has a value for each row is a Dask Series."""
+
+    model: PartitionedModel
+    _plain: ClassVar[Any]
+
+    llf_conditional, deviance, pearson_chi2, mad, mspe = map(_summed, _SUMS[:5])
+    observed_zeros, expected_zeros = map(_summed, _SUMS[5:])
+    fittedvalues = _by_row("fittedvalues")
+    resid = resid_response = _by_row("resid_response")
+    resid_pearson, resid_deviance = _by_row("resid_pearson"), _by_row("resid_deviance")
+    get_prediction = _for_new_rows("get_prediction")
+    get_distribution = _for_new_rows("get_distribution")
+    simulate = _for_new_rows("simulate")
+
+    @property
+    def _shipped(self) -> _Shipped:
+        model = self.model
+        parts = [part._replace(formula=None) for part in model.sample.parts]
+        outline = replace(model.source.outline(), parts=parts)
+        return _Shipped(outline, model.facts, model.likelihood.local, self._fit)
+
+    @cached_property
+    def _sums(self) -> Mapping[str, float]:
+        return dict(zip(_SUMS, self.model.source.total(self._shipped.sums), strict=True))
+
+    def _lazy(self, function: Any, counts: Array | None) -> Any:
+        source = self.model.source
+        return source.pieces.map(function).as_frame(lazy.meta(source.request.frame, counts))
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        which: str = "mean",
+        y_values: Any = None,
+        **given: Any,
+    ) -> Any:
+        """As in memory. For the rows of the fit or of a Dask frame, the answer is lazy."""
+        if exog is not None:
+            return super().predict(exog, transform, which=which, y_values=y_values, **given)
+        for role in (role for role, value in given.items() if value is not None):
+            raise unavailable(f"predict({role}=) without rows", "Pass the frame as well.")
+        counts = self._counts(which, y_values)
+        if which != "var":
+            self._quantity(which, counts)
+        return self._lazy(partial(self._shipped.predicted, which, counts), counts)
+
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The draws, without the counts or their log-likelihood."""
+        if log_likelihood:
+            raise unavailable("to_arviz(log_likelihood=True)")
+        return self._detached(False).to_arviz(False)
+
+    def _detached(self, statistics: bool = True) -> Any:
+        """A copy without the rows."""
+        if statistics:
+            self._statistics()
+        other = object.__new__(self._plain)
+        vars(other).update(vars(self), model=self.model.without_data())
+        return other
+
+    def remove_data(self) -> None:
+        """Let go of the frame. The summary, and predictions for new rows, still work."""
+        plain = self._detached()
+        self.__class__, self.__dict__ = type(plain), vars(plain)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit for :func:`lgnb_sm.load`, always without the rows."""
+        self._detached().save(fname)
+
+    def __copy__(self) -> Any:
+        other: Any = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        other: Any = object.__new__(type(self))
+        memo[id(self.model)] = self.model
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self._detached(),)
+
+
+class PartitionedWrapper(wrappers.CountResultsWrapper):
+    """Lazy values carry their own labels."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        name: how for name, how in wrappers.CountResultsWrapper._wrap_attrs.items() if how != "rows"
+    }
+
+    def to_marginaleffects(self) -> Any:
+        raise unavailable("to_marginaleffects()")
+
+
+@functools.cache
+def _subclass(kind: Any) -> Any:
+    return restricted(PartitionedResults, kind, _ALLOWED)
+
+
+@wrappers.wrap.register
+def _wrap(model: PartitionedModel, fit: Fit) -> wrappers.CountResultsWrapper:
+    kind: Any = wrappers.kind_of(fit)
+    return PartitionedWrapper(_subclass(kind)(model, fit))
