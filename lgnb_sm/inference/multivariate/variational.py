@@ -161,9 +161,9 @@ def fit(
     cost = maximum.work(likelihood, layout, target.level)
     points = _standard_points(mean.size, 32 if cost < 5e6 else 16 if cost < 3e7 else 8)
     bounds: list[float] = []
-    rate, change, covariance = 0.6, np.inf, covariance / 2
+    rate, change, covariance, settled = 0.6, np.inf, covariance / 2, False
     with _progress.bar(maxiter, "Approximating", "step", progress) as bar:
-        while len(bounds) < maxiter and change > _SETTLED:
+        while len(bounds) < maxiter and not settled:
             root = np.linalg.cholesky(covariance)
             found = [target.derivatives(t) for t in mean + points @ root.T]
             value, gradient, hessian = (np.mean(part, axis=0) for part in zip(*found, strict=True))
@@ -178,9 +178,13 @@ def fit(
             mean = mean + basis @ np.clip(min(1.4 * rate, 1) * step, -1, 1)
             covariance = basis / precision @ basis.T
             rate = max(rate * 0.6, 0.2) if change > last else rate
+            # Along a level ridge the steps never quite vanish, but the bound stands still.
+            still = len(bounds) > 3 and np.ptp(bounds[-4:]) < 0.02 and change < 3 * _SETTLED
+            settled = bool(change <= _SETTLED or still)
             bar.update()
     root = np.linalg.cholesky(covariance)
     fresh = np.random.default_rng(0).standard_normal((_CHECKS, mean.size))
     ratios = [target.value(mean + root @ u) + u @ u / 2 for u in fresh]
-    misfit = float(np.nan_to_num(np.var(ratios), nan=np.inf)) / (layout.size - layout.k_coef)
-    return Approximation(target, mean, root, bounds, bool(change <= _SETTLED), misfit)
+    sd = np.ptp(np.quantile(ratios, [0.1, 0.9])) / 2.563  # a few wild ratios would rule np.std
+    misfit = float(np.nan_to_num(sd * sd, nan=np.inf)) / (layout.size - layout.k_coef)
+    return Approximation(target, mean, root, bounds, settled, misfit)
