@@ -21,6 +21,7 @@ from lgnb_sm.models.classes import (
     ZeroTruncated,
 )
 from lgnb_sm.models.dispersion import estimate_dispersion
+from lgnb_sm.models.factorization import factorize
 from lgnb_sm.priors import Priors
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
@@ -51,6 +52,7 @@ __all__ = [
     "datasets",
     "distance_weights",
     "estimate_dispersion",
+    "factorize",
     "families",
     "load",
     "priors",
