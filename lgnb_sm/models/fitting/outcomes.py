@@ -151,11 +151,10 @@ def by_likelihood(model: JointSpecification, maxiter: int = 200) -> tuple[Fit, l
             f"rules differ by {found.error:.2g} in the log-likelihood, and by {found.shift:.2g} "
             f"standard errors in the estimates. {_USE_GIBBS}"
         )
-    elif found.error > maximum.VALUE_WITHIN:
-        notes.append(f"The log-likelihood is accurate to about {found.error:.1g}.")
     if found.rivals:
         notes.append("The likelihood has several maxima. This is the highest that was found.")
     details = {"iterations": found.optimum.iterations, "llf": found.optimum.value}
+    details["llf_error"] = found.error
     return Fit("mle", params, slopes.T @ covariance @ slopes, not alerts, notes, details), alerts
 
 

@@ -30,7 +30,7 @@ class JointFitted(LikelihoodModelResults):
 
     model: JointSpecification
     #: Computed before the data are removed, and stored in a saved fit.
-    _kept = ("llf", "p_dic")
+    _kept = ("llf", "llf_error", "p_dic")
 
     def __init__(self, model: JointSpecification, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance)
@@ -229,6 +229,12 @@ class JointFitted(LikelihoodModelResults):
     def llf(self) -> float:
         """The log-likelihood at the estimate, with the effects integrated out."""
         return float(self._fit.details["llf"] if "llf" in self._fit.details else self._integral[0])
+
+    @cached_property
+    def llf_error(self) -> float:
+        """How far ``llf`` is from its value on the next coarser rule: a cautious error."""
+        known = self._fit.details
+        return float(known["llf_error"] if "llf_error" in known else self._integral[2])
 
     @property
     def aic(self) -> float:

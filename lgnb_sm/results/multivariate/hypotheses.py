@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import NB2, Poisson
@@ -32,9 +34,10 @@ def _independent(model: JointSpecification) -> tuple[float, Point]:
     return value, Point(x[:, :p], np.diag(np.sqrt(sigma2)), alpha)
 
 
-def _highest(model: JointSpecification, null: Point) -> float:
+def _highest(model: JointSpecification, null: Point) -> tuple[float, bool]:
+    """The maximum for correlated outcomes, and whether it was reached."""
     found = maximum.fit(model.merged, model.whitened(null).coef, model.factors, model.has_alpha)
-    return found.optimum.value
+    return found.optimum.value, found.optimum.converged and found.error < 0.5
 
 
 def _simulated(rng: np.random.Generator, model: JointSpecification, null: Point) -> float:
@@ -45,7 +48,7 @@ def _simulated(rng: np.random.Generator, model: JointSpecification, null: Point)
         return np.nan
     other.adopt(model.family, model.rank, model.shared, replace(own, y=y.astype(float)))
     value, point = _independent(other)
-    return max(2 * (_highest(other, point) - value), 0)
+    return max(2 * (_highest(other, point)[0] - value), 0)
 
 
 @quiet
@@ -62,7 +65,11 @@ def independence(results: JointFitted, bootstrap: int, seed: Any) -> TestResult:
             "effects. Read the intervals of the correlations, or fit a smaller rank."
         )
     restricted, null = _independent(model)
-    full = results.llf if results.method == "mle" else _highest(model, null)
+    known = results.llf, results.converged
+    full, reached = known if results.method == "mle" else _highest(model, null)
+    if not reached:
+        message = "The maximum of the likelihood has not converged, so the test is approximate."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     statistic = max(2 * (full - restricted), 0)
     # A low rank is within the full covariance, whose statistic is therefore a bound.
     df = m * (m - 1) // 2 + m * bool(model.rank)

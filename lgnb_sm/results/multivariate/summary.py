@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lgnb_sm.inference.multivariate.maximum import VALUE_WITHIN
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.regression.estimates import METHODS
 from lgnb_sm.results.hypotheses.statistic import format_p
@@ -42,6 +43,8 @@ def _notes(results: JointFitted) -> list[str]:
         notes.append(f"Some rows lack outcomes. The rows used are: {', '.join(short)}.")
     if dropped := model.shared.sample.dropped:
         notes.append(f"{dropped} row(s) that lack a term, or every outcome, were dropped.")
+    if results.llf_error > VALUE_WITHIN:
+        notes.append(f"The log-likelihood may be in error by about {results.llf_error:.2f}.")
     if "priors" in details:
         notes.append(f"Priors: {details['priors']}. Seed: {details.get('seed')}.")
     return notes
