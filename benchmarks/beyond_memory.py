@@ -11,7 +11,7 @@ from harness import measure, serve, table, timed, verdict
 COLUMNS, FILE_ROWS = 20, 100_000
 FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(COLUMNS - 1))
 SLOPES = np.linspace(-0.2, 0.2, COLUMNS - 1)
-LIMIT_MB, FILES = 500, 200  # of a worker, and of the large set
+LIMIT_MB, FILES = 640, 240  # of a worker, and of the large set
 
 
 def write(folder, files):

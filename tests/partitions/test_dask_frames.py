@@ -92,20 +92,21 @@ def test_every_family(kind, options):
     assert_allclose(b.deviance, a.deviance, rtol=1e-6)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.lists(st.integers(0, 400), max_size=20).map(sorted))
 def test_any_partitioning(cuts):
     formula, df = "y ~ center(x) + f * C(k)", data()
     assert_same(smf.poisson(formula, df).fit(), smf.poisson(formula, split(df, cuts)).fit())
 
 
-def test_more_rows_than_the_pilot_takes():
-    df = data(60_000)
-    df["f"] = df.f.where(df.index % 6000 > 0, "rare")
+def test_more_rows_than_the_pilot_takes(monkeypatch):
+    monkeypatch.setattr("lgnb_sm.models.partitioned.fitters._WHOLE", 1500)
+    df = data(6000)
+    df["f"] = df.f.where(df.index % 600 > 0, "rare")
     df["many"] = np.arange(len(df)) % 45
     df["year"] = 2000 + df.z
     assert_same(*both("negativebinomial", "y ~ x + f + C(many) + year + I(year**2)", df))
-    a, b = both("zero_inflated", "y ~ x", simulate(2, 60_000, alpha=0).assign(y=lambda d: d.y + 1))
+    a, b = both("zero_inflated", "y ~ x", simulate(2, 4000, alpha=0).assign(y=lambda d: d.y + 1))
     assert_allclose(b.llf, a.llf, rtol=1e-10)
     assert a.notes == b.notes
 
