@@ -145,8 +145,8 @@ class Request:
         asked = written.read(formula, others, meta, named, engine, caller)
         if asked.requests:
             needs = columns.examples(dict.fromkeys(n for _, r in asked.requests for n in r.needs))
-            kind = "absorbed" if asked.absorbed else "random"
-            raise unavailable(f"A model with {kind} effects (of {needs})", _NO_EFFECTS)
+            kind = "absorbed effects" if asked.absorbed else "random effects, ar1() or gp()"
+            raise unavailable(f"A model with {kind} (of {needs})", _NO_EFFECTS)
         factors = [[[asked.response]]]
         for text in asked.sides:
             with explained(text):
