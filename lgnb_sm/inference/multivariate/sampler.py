@@ -97,7 +97,9 @@ class OutcomesSampler:
         # The coefficients are left out: recentring moves them when they are slow.
         spread = scaled[..., paths.p :].std(axis=(0, 1))
         # So do the trades, which on many rows are cheaper than a long path.
-        longest = 12 if not self.trades else 2 if self.target.y.size > 2000 else 6
+        # They do little for an alpha above 1, whose gamma effects are far from normal.
+        skewed = (np.array(positions)[..., -1] ** 2).mean(axis=(0, 1)).max() > 1
+        longest = 12 if skewed or not self.trades else 2 if self.target.y.size > 2000 else 6
         self.length = float(np.clip(1.3 * spread.max(), 2, longest))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
