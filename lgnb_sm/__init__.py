@@ -22,6 +22,7 @@ from lgnb_sm.models.classes import (
 )
 from lgnb_sm.models.dispersion import estimate_dispersion
 from lgnb_sm.models.factorization import factorize
+from lgnb_sm.models.multivariate import MultivariateLGNB
 from lgnb_sm.priors import Priors
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
@@ -40,6 +41,7 @@ __all__ = [
     "InverseGaussianPoisson",
     "LognormalPoisson",
     "MLResults",
+    "MultivariateLGNB",
     "NegativeBinomial",
     "Poisson",
     "PosteriorResults",

@@ -5,6 +5,7 @@ from typing import Any
 import statsmodels.formula.api as _stock
 
 from lgnb_sm.models import classes as _classes
+from lgnb_sm.models import multivariate as _multivariate
 
 lgnb = _classes.LGNB.from_formula
 lognormal_poisson = _classes.LognormalPoisson.from_formula
@@ -13,6 +14,7 @@ compoisson = _classes.COMPoisson.from_formula
 zero_inflated = _classes.ZeroInflated.from_formula
 hurdle = _classes.Hurdle.from_formula
 zero_truncated = _classes.ZeroTruncated.from_formula
+mvlgnb = _multivariate.MultivariateLGNB.from_formula
 poisson = _classes.Poisson.from_formula
 negativebinomial = _classes.NegativeBinomial.from_formula
 

@@ -209,7 +209,6 @@ def test_sparse_determinants_match_dense_ones(make):
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_a_55_by_55_lattice_recovers_its_parameters():
-    """A short run. The benchmark takes such a lattice to convergence."""
     rng, w = np.random.default_rng(0), lattice(55)
     precision = 2 * (sparse.diags_array(w.sum(axis=1)) - 0.9 * w)
     root = linalg.cholesky_banded(
@@ -217,10 +216,8 @@ def test_a_55_by_55_lattice_recovers_its_parameters():
     )
     x, effect = rng.normal(size=3025), linalg.solve_banded((0, 55), root, rng.normal(size=3025))
     y = rng.poisson(np.exp(1.5 + 0.4 * x + effect) * rng.gamma(10, 0.1, 3025))
-    res = smf.negativebinomial("y ~ x", {"y": y, "x": x}, spatial=CAR(w)).fit(draws=80, **QUIET)
-    assert (
-        res.ess.min() > 40 and (np.abs(res.params - [1.5, 0.4, 0.1, 2, 0.9]) < 3.5 * res.bse).all()
-    )
+    res = smf.negativebinomial("y ~ x", {"y": y, "x": x}, spatial=CAR(w)).fit(**QUIET)
+    assert res.converged and (np.abs(res.params - [1.5, 0.4, 0.1, 2, 0.9]) < 3.5 * res.bse).all()
     table = res.random_effects
     assert np.mean((table["lower"] < effect) & (effect < table["upper"])) > 0.9
 
