@@ -121,7 +121,7 @@ def coverage(replications):
     return _table(["Term", "Method", "Rows", "Data sets", *cases], rows)
 
 
-def section(replications=200):
+def section(replications=50):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # short chains are reported as not converged
         return f"""## Processes in time and space

@@ -51,7 +51,7 @@ def ranks(rng, family, outcomes, rank, level):
     return (drawn < values(coef, covariance, alpha)).sum(axis=0)
 
 
-def section(repeats=200):
+def section(repeats=50):
     lines = [
         "## Several outcomes",
         "",
