@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +18,11 @@ from lgnb_sm._numeric import quiet
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
-_POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_MOST_THREADS = 8  # that are started unasked: more would only queue for the interpreter
+_FEWEST_ITEMS = 4  # that repay threads nobody asked for
+
+#: The threads of the present fit, and the fewest items that they are used for.
+_POOL: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 0))
 
 
 @functools.cache
@@ -87,14 +92,31 @@ def one_at_a_time() -> Iterator[None]:
         yield
 
 
+def _cores() -> int:
+    """The cores that this process may run on."""
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
+def automatic() -> int:
+    """The threads to use unasked: the cores, unless something else is already sharing them out.
+
+    The workers of joblib, Dask and the standard pools are all child processes or other threads.
+    """
+    if multiprocessing.parent_process() or threading.current_thread() != threading.main_thread():
+        return 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(_cores(), _MOST_THREADS, int(limit) if limit.isdecimal() else _MOST_THREADS), 1)
+
+
 @contextmanager
-def using(n_jobs: int) -> Iterator[None]:
+def using(n_jobs: int | None) -> Iterator[None]:
     """Run ``mapped`` on this many threads, and BLAS on one: its own only slow small products."""
-    if not isinstance(n_jobs, Integral) or (n_jobs < 1 and n_jobs != -1):
-        raise ValueError(f"n_jobs must be a positive whole number or -1, not {n_jobs!r}.")
-    count = (os.cpu_count() or 1) if n_jobs == -1 else n_jobs
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or (n_jobs < 1 and n_jobs != -1)):
+        raise ValueError(f"n_jobs must be a positive whole number, -1 or None, not {n_jobs!r}.")
+    count = automatic() if n_jobs is None else _cores() if n_jobs == -1 else n_jobs
     pool = ThreadPoolExecutor(count) if count > 1 else None
-    token = _POOL.set(pool)
+    token = _POOL.set((pool, _FEWEST_ITEMS if n_jobs is None else 2))
     try:
         with _BLAS.one_thread():
             yield
@@ -105,5 +127,7 @@ def using(n_jobs: int) -> Iterator[None]:
 
 
 def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    pool = _POOL.get()
-    return pool.map(quiet(function), items) if pool and len(items) > 1 else map(function, items)
+    pool, fewest = _POOL.get()
+    if pool and len(items) >= fewest:
+        return pool.map(quiet(function), items)
+    return map(function, items)
