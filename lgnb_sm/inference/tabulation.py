@@ -8,7 +8,7 @@ import numpy as np
 
 from lgnb_sm._numeric import Array
 
-_STEP = 0.125
+STEP = 0.125
 _STENCIL = np.arange(-2, 4)
 # Row j holds the polynomial, constant first, that is one at stencil point j and zero at the rest.
 _LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
@@ -23,9 +23,9 @@ class Table(NamedTuple):
     fraction: Array
 
     @classmethod
-    def build(cls, y: Array, eta: Array, most: int) -> Table | None:
+    def build(cls, y: Array, eta: Array, most: int, step: float = STEP) -> Table | None:
         """The table for these rows, or None if it would have more than ``most`` entries."""
-        position = eta / _STEP
+        position = eta / step
         cell = np.floor(position)
         low = cell.min()
         span = cell.max() - low + _STENCIL.size
@@ -36,8 +36,18 @@ class Table(NamedTuple):
         entries = np.flatnonzero(used)
         if entries.size > most:
             return None
-        at = (entries % span + low + _STENCIL[0]) * _STEP
+        at = (entries % span + low + _STENCIL[0]) * step
         return cls(entries // span, at, (used.cumsum() - 1)[key], position - cell)
+
+    @staticmethod
+    def cell_start(first: Array) -> Array:
+        """The entry that a row with this first entry lies on when its fraction is zero."""
+        return first - _STENCIL[0]
+
+    @staticmethod
+    def polynomials(values: Array, first: Array) -> Array:
+        """A function in some cells, as coefficients of the powers of the fraction."""
+        return values[..., first[:, None] + np.arange(_STENCIL.size)] @ _LAGRANGE
 
     def interpolate(self, values: Array) -> Array:
         """A function at the rows, from its values on the table."""

@@ -20,6 +20,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.charts import Chart, RidgeChart, SpikeChart
 from lgnb_sm.inference.proposals.independence import Proposal
 from lgnb_sm.inference.proposals.mixture import Mixture
+from lgnb_sm.inference.proposals.surrogate import Surrogate
 
 Sweep = Callable[[np.random.Generator, Array], Array]
 
@@ -32,7 +33,12 @@ _LESSON_WORK = 8e4  # in one round
 _DEAR = 200  # work for a point, above which a fair proposal is not refitted
 _FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
+_SHORTEST_GUIDED = 0.1  # Hamiltonian step, below which a surrogate may be to blame
+_SCREENED_STEPS = 6
+_PLAIN_SHARE = 0.15  # of rounds, that keep the plain moves in the dispersion beside screened ones
+_WIDE = 50  # coefficients above which a poor proposal cannot be refitted from a warm-up
 _SWEEP_ROWS = 8192  # in one batch of sweeps
+_MOST_SWEPT = 400_000  # rows times chains, above which the chains take turns to save memory
 _ROWS_FOR_A_ROUND = 1500  # row evaluations that cost about as much as a round of local moves
 _SWEEP_EVERY = 10  # independence steps, which together cost about as much as a sweep
 
@@ -82,6 +88,12 @@ class CollapsedSampler:
         self.spiky, sharpest = self._spikes()
         self.local = self.awkward = self.efficiency < _POOR or sharpest > 6
         self.steps = np.full(1 + len(posterior.reciprocal), 0.5)
+        centre = np.median(self.pilot.x[0, :, : posterior.k_coef], axis=0)
+        guided = estimate.size > _MIXTURE_PARAMETERS
+        self.guide = Surrogate.build(posterior.likelihood, centre) if guided else None
+        #: What screened moves offer for the dispersion, and how often they have lately moved.
+        self.dispersions: Proposal | None = None
+        self.screened = 1.0
         self.count, self.visited = 0, [self.state.x]
         if self.lessons and (self.awkward or self.efficiency < _FAIR):
             self._learn(rng)
@@ -101,11 +113,15 @@ class CollapsedSampler:
             self.sweep_every = min(self.sweep_every, max(_SWEEP_EVERY // self.stride, 1))
         if large or self.local or self.mixture:
             first = 500
+        wide = self.posterior.k_coef > _WIDE
+        if self.local and wide and self.efficiency < 0.01:
+            self.stride = 0  # no offer would be accepted
+        burn = 90 if self.mixture else 120 if wide and not self.spiky.size else 300
         self.schedule = Schedule(
-            burn=(90 if self.mixture else 300) if self.local else 25 if first == 500 else 50,
+            burn=burn if self.local else 25 if first == 500 else 50,
             first=first,
             most=10_000 if first == 500 else 40_000,
-            chunk=10 if self.local or large else min(250, 1000 // self.stride),
+            chunk=10 if self.local else 50 if large else min(250, 1000 // self.stride),
             spent=self.work.spent,
         )
 
@@ -174,15 +190,32 @@ class CollapsedSampler:
             steps.size + min(self.spiky.size, _SPIKE_JUMPS)
         )
         self.work.add(state.x, calls=1.2, times=calls + 2)
-        state, accepted = kernels.hamiltonian(rng, posterior, state, self.information, steps[0])
+        state, accepted = kernels.hamiltonian(
+            rng, posterior, state, self.information, steps[0], self.guide
+        )
         steps[0] = np.clip(steps[0] * np.exp(rate * (accepted - 0.8)), 1e-3, 1.2)
+        if rate and steps[0] < _SHORTEST_GUIDED:
+            self.guide = None
+        state = self._dispersion_moves(rng, state, rate)
+        for j in rng.permutation(self.spiky)[:_SPIKE_JUMPS]:
+            state = kernels.spike_jump(rng, posterior, self.proposal, state, j)
+        return state
+
+    def _dispersion_moves(self, rng: np.random.Generator, state: State, rate: float) -> State:
+        """Screened moves once the warm-up has shown where to aim them, if they keep moving."""
+        posterior, steps = self.posterior, self.steps
+        if self.guide and self.dispersions and self.screened > 0.3:
+            state, moved = kernels.screened_dispersion(
+                rng, posterior, self.guide, self.dispersions, state, _SCREENED_STEPS
+            )
+            self.screened += rate * (moved - self.screened)
+            if self.screened > 0.6 and rng.random() > _PLAIN_SHARE:
+                return state
         for j in range(1, steps.size):
             state, accepted = kernels.random_walk(rng, posterior, state, -j, steps[j])
             steps[j] *= np.exp(2 * rate * (accepted - 0.44))
         if posterior.reciprocal:
             state = kernels.ridge_jump(rng, posterior, self.proposal, state)
-        for j in rng.permutation(self.spiky)[:_SPIKE_JUMPS]:
-            state = kernels.spike_jump(rng, posterior, self.proposal, state, j)
         return state
 
     def _weighed(self, state: State) -> Candidates:
@@ -191,7 +224,8 @@ class CollapsedSampler:
 
     def _swept(self, rng: np.random.Generator, x: Array) -> State:
         assert self.sweep is not None
-        size = max(min(_SWEEP_ROWS // int(self.posterior.likelihood.nobs), 200), self.chains)
+        nobs = int(self.posterior.likelihood.nobs)
+        size = max(min(_SWEEP_ROWS // nobs, 200), min(_MOST_SWEPT // nobs, self.chains))
         x = np.vstack([self.sweep(rng, x[rows]) for rows in blocks(len(x), size)])
         self.work.add(x, calls=8 + len(x) * self.posterior.likelihood.y.size / 200)
         return State(x, self.posterior.log_likelihood(x))
@@ -199,8 +233,9 @@ class CollapsedSampler:
     def _run(self, rng: np.random.Generator, count: int, rate: float = 0.0) -> State:
         """Advance ``count`` draws, and return their history."""
         posterior, offers, stride = self.posterior, self.mixture or self.proposal, self.stride
-        new = kernels.propose(rng, posterior, offers, self.chains, count * stride)
-        self.work.add(np.concatenate(new.x))
+        if stride:
+            new = kernels.propose(rng, posterior, offers, self.chains, count * stride)
+            self.work.add(np.concatenate(new.x))
         due = range(-self.count % self.sweep_every, count if self.sweep else 0, self.sweep_every)
         self.count += count
         if self.local:
@@ -208,8 +243,11 @@ class CollapsedSampler:
             for draw in range(count):
                 state = self._local_moves(rng, self.state, rate)
                 state = self._swept(rng, state.x) if draw in due else state
-                steps = new.steps(slice(draw * stride, (draw + 1) * stride))
-                paths.append(kernels.independence(rng, posterior, offers, state, steps))
+                if stride:
+                    steps = new.steps(slice(draw * stride, (draw + 1) * stride))
+                    paths.append(kernels.independence(rng, posterior, offers, state, steps))
+                else:
+                    paths.append(State(*(part[:, None] for part in state)))
                 self.state = State(*(part[:, -1] for part in paths[-1]))
             path = State(*(np.concatenate(part, axis=1) for part in zip(*paths, strict=True)))
         else:
@@ -221,7 +259,8 @@ class CollapsedSampler:
                 {draw * stride for draw in due},
             )
             self.state = State(*(part[:, -1] for part in path))
-        return State(*(part[:, stride - 1 :: stride].copy() for part in path))
+        every = max(stride, 1)
+        return State(*(part[:, every - 1 :: every].copy() for part in path))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         """Run in three stages, refitting the proposal and the metric to the middle one."""
@@ -235,7 +274,10 @@ class CollapsedSampler:
 
     def _refit(self, x: Array) -> None:
         p = self.posterior.k_coef
-        self.proposal = self.proposal.refit(x, np.full(len(x), 1 / len(x)), len(x) / 4)
+        weights = np.full(len(x), 1 / len(x))
+        if self.guide and self.posterior.reciprocal:
+            self.dispersions = self.proposal.after(p).refit(x[:, p:], weights, len(x) / 4)
+        self.proposal = self.proposal.refit(x, weights, len(x) / 4)
         if not self.posterior.coef.ard_rate.size and len(x) > 15 * p:
             observed = np.atleast_2d(np.cov(x[:, :p].T))
             assumed = positive_inverse(self.information + self.posterior.coef.normal_precision)

@@ -9,10 +9,12 @@ from __future__ import annotations
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.surrogate import Surrogate
 
 _T6_HEIGHT = 15 / (16 * np.sqrt(6))  # Student's density at zero, with six degrees of freedom
 
@@ -138,21 +140,70 @@ def ridge_jump(
     return metropolis(rng, posterior, state, x, density(state.x[:, -1]) - density(x[:, -1]))[0]
 
 
+def screened_dispersion(
+    rng: np.random.Generator,
+    posterior: Posterior,
+    guide: Surrogate,
+    offers: Offers,
+    state: State,
+    steps: int,
+) -> tuple[State, float]:
+    """Independence steps in the dispersion under a surrogate, accepted or refused as one.
+
+    The steps are reversible under the surrogate, so Metropolis's rule needs only its error at
+    the two ends. Also returns the share of chains that moved.
+    """
+    p, chains = posterior.k_coef, len(state.x)
+    x = np.repeat(state.x[:, None], 1 + steps, axis=1)
+    x[:, 1:, p:] = offers.sample(rng, chains * steps).reshape(chains, steps, -1)
+    flat = x.reshape(-1, x.shape[-1])
+    rough = guide.log_likelihood(state.x[:, :p], np.exp(posterior.log_theta(x)))
+    weights = rough + (posterior.log_prior(flat) - offers.log_density(flat[:, p:])).reshape(
+        rough.shape
+    )
+    # A point that the surrogate cannot score is neither entered nor left.
+    weights = np.where(np.isfinite(weights) & np.isfinite(weights[:, :1]), weights, -np.inf)
+    end = np.arange(chains), accepted_path(rng, weights)[1][:, -1]
+    new = State(x[end], posterior.log_likelihood(x[end]))
+    moved = _accept(rng, state, new, new.loglike - state.loglike - rough[end] + rough[:, 0])[0]
+    return moved, float((moved.x != state.x).any(axis=1).mean())
+
+
 def leapfrogs(step: float) -> int:
     return min(int(np.ceil(2.0 / step)), 40)
 
 
+def _inverse_roots(precision: Array) -> Array:
+    """The inverse of each matrix's Cholesky factor."""
+    roots = np.linalg.cholesky(precision)
+    if roots.shape[-1] < 32:  # one call for them all is quicker
+        return np.linalg.inv(roots)
+    return np.array([lapack.dtrtri(root.T)[0].T for root in roots])
+
+
 def hamiltonian(
-    rng: np.random.Generator, posterior: Posterior, state: State, information: Array, step: float
+    rng: np.random.Generator,
+    posterior: Posterior,
+    state: State,
+    information: Array,
+    step: float,
+    guide: Surrogate | None = None,
 ) -> tuple[State, float]:
-    """A Hamiltonian trajectory in the coefficients, given the dispersion and ARD precisions."""
+    """A Hamiltonian trajectory in the coefficients, given the dispersion and ARD precisions.
+
+    Leapfrog steps are reversible and keep volume under any force, so ``guide`` may supply it.
+    """
     p, coef, params = posterior.k_coef, posterior.coef, posterior.params(state.x)
     shift = posterior.shift(posterior.log_theta(state.x))
     precision = coef.draw_ard_precision(rng, posterior.ard_values(state.x))
-    covariance_root = np.linalg.inv(np.linalg.cholesky(information + coef.precision(precision)))
+    covariance_root = _inverse_roots(information + coef.precision(precision))
+    steer = guide.force(params[:, p:]) if guide else None
 
     def force() -> tuple[Array, Array, Array]:
-        loglike, gradient = posterior.likelihood.coef_gradient(params)
+        if steer:
+            loglike, gradient = state.loglike, steer(params[:, :p])
+        else:
+            loglike, gradient = posterior.likelihood.coef_gradient(params)
         normal, normal_gradient = coef.normal_part(params[:, :p])
         values = coef.ard_values(params[:, :p], shift)
         gradient += normal_gradient - (precision * values) @ coef.ard_rows
@@ -168,8 +219,10 @@ def hamiltonian(
         params[:, :p] += size * (momentum[:, None] @ covariance_root)[:, 0]
         loglike, prior, push = force()
         momentum += size / 2 * push
-    gain = loglike + prior - (momentum * momentum).sum(axis=1) / 2 - energy
-    return _accept(rng, state, State(np.hstack([params[:, :p], state.x[:, p:]]), loglike), gain)
+    x = np.hstack([params[:, :p], state.x[:, p:]])
+    new = State(x, posterior.log_likelihood(x) if steer else loglike)
+    gain = new.loglike + prior - (momentum * momentum).sum(axis=1) / 2 - energy
+    return _accept(rng, state, new, gain)
 
 
 def spike_proposal(

@@ -106,6 +106,12 @@ class Proposal:
         total = np.logaddexp(light, heavy) - log_scale.sum(axis=1) - self._log_volume
         return total if self.marginal is None else total + self.marginal.log_density(x[:, -1])
 
+    def after(self, first: int) -> Proposal:
+        """The proposal for the coordinates from ``first`` on, if one of them is tabulated."""
+        root = lower_root(self.root[first:] @ self.root[first:].T)
+        centres, log_scales = self.centres[:, first:], self.log_scales[:, first:]
+        return replace(self, centres=centres, log_scales=log_scales, root=root)
+
     def refit(self, x: Array, weights: Array, effective: float) -> Proposal:
         """Move towards the mean and covariance of weighted draws, as far as their number allows."""
         z, k = self._standardize(x)[0], len(self.root)

@@ -8,9 +8,12 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference import tabulated
 from lgnb_sm.inference.optimize.newton import maximize
 from lgnb_sm.inference.posterior import Posterior, to_chart
 from lgnb_sm.inference.proposals import piecewise
+
+_MANY_ROWS = 50_000  # above which a slice is dear, and the marginal smooth
 
 
 class Slice(NamedTuple):
@@ -26,7 +29,12 @@ def _smoothed(
 ) -> tuple[float, Array, Array, Array]:
     """The log-posterior and derivatives, with each ARD spike blurred by ``variances``."""
     p, coef, log_theta = posterior.k_coef, posterior.coef, posterior.log_theta(x)
-    value, gradient, hessian = posterior.likelihood.derivatives(posterior.params(x))
+    likelihood, params = posterior.likelihood, posterior.params(x)
+    value, gradient, hessian = (
+        tabulated.derivatives(likelihood, params)
+        if posterior._tabulated
+        else likelihood.derivatives(params)
+    )
     information = -hessian[:p, :p]
 
     slope = np.concatenate([np.ones(p), np.exp(log_theta)])
@@ -106,6 +114,7 @@ def profile(posterior: Posterior, peak: Slice) -> tuple[Array, Array, list[Slice
 
     variance = peak.covariance[-1, -1]
     trend = peak.covariance[:-1, -1] / variance
-    step = min(0.5 * np.sqrt(variance), 0.5)
-    nodes, values, states = piecewise.walk(visit, peak.x[-1], (peak, trend), step)
+    stride = 1.0 if posterior.likelihood.y.size > _MANY_ROWS else 0.5  # in standard deviations
+    step = min(stride * np.sqrt(variance), 0.5)
+    nodes, values, states = piecewise.walk(visit, peak.x[-1], (peak, trend), step, stride**2)
     return nodes, values, [state[0] for state in states]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array, softplus
+from lgnb_sm._numeric import Array, blocks, softplus
+from lgnb_sm._threads import mapped
 from lgnb_sm.distributions.quadrature import find_mode
 from lgnb_sm.inference.mcmc.chains import Schedule, Trace
 from lgnb_sm.inference.posterior import Posterior, to_chart
@@ -21,6 +22,7 @@ from lgnb_sm.inference.published import polya_gamma
 #: Above this r the sweep barely moves, and is left to the collapsed moves.
 R_CAP = 1e4
 _LARGEST_TABLE = 20_000
+_BLOCK = 16_384  # latent variables that are drawn from one stream of random numbers
 
 
 class Latent(NamedTuple):
@@ -29,6 +31,23 @@ class Latent(NamedTuple):
     c: Array  # coefficients of the log-mean
     log_theta: Array
     psi: Array
+
+
+def _by_rows(draw: Callable[..., Array], rng: np.random.Generator, *given: Array) -> Array:
+    """``draw(rng, *given)`` in blocks of rows, each with its own stream so that threads agree."""
+    shape = np.broadcast_shapes(*(part.shape for part in given))
+    pieces = list(blocks(shape[-1], max(_BLOCK // shape[0], 1024)))
+    if len(pieces) == 1:
+        return draw(rng, *given)
+    found = np.empty(shape)
+
+    def fill(piece: tuple[slice, int]) -> None:
+        rows, seed = piece
+        own = (part if part.shape[-1] == 1 else part[..., rows] for part in given)
+        found[:, rows] = draw(np.random.default_rng(seed), *own)
+
+    list(mapped(fill, list(zip(pieces, rng.integers(2**63, size=len(pieces)), strict=True))))
+    return found
 
 
 def exceedances(y: Array) -> Array:
@@ -150,7 +169,7 @@ class Sweep:
         ard = coef.draw_ard_precision(rng, coef.ard_values(state.c, shift))
         linear = coef.normal_centre @ coef.normal_rows
         linear = linear + (ard * coef.ard_loading * shift[:, None]) @ coef.ard_rows
-        omega, half = polya_gamma.draw(rng, self.y + r, state.psi), (self.y - r) / 2
+        omega, half = _by_rows(polya_gamma.draw, rng, self.y + r, state.psi), (self.y - r) / 2
         base, shrink = self.offset - self._shift(log_theta), 1 / (1 + sigma2 * omega)
 
         def logits(c: Array) -> Array:
@@ -189,7 +208,7 @@ class Sweep:
         psi = self.centre(c, log_theta)
         if "sigma2" in self.column:
             r, sigma2 = 1 / self._value(log_theta, "alpha"), self._value(log_theta, "sigma2")
-            psi = draw_logits(rng, self.y, r, psi, sigma2)
+            psi = _by_rows(draw_logits, rng, self.y, r, psi, sigma2)
         return Latent(c, log_theta, psi)
 
     def __call__(self, rng: np.random.Generator, x: Array) -> Array:
