@@ -4,9 +4,12 @@ Each runs in its own process, so that peak memory is its own.
 """
 
 import time
+import warnings
+from functools import partial
 
 import data
 import numpy as np
+import scale
 import statsmodels.api as sm
 from harness import serve
 
@@ -76,6 +79,16 @@ def large(kind, method, rows, columns, effects=0):
         runs.append(found)
         del res
     return runs[0] | {"seconds": np.median([run["seconds"] for run in runs])}
+
+
+def awkward():
+    """Default fits to the 60 small problems, after one that pays for the imports."""
+    warnings.simplefilter("ignore")
+    runs = []
+    for seed in [0, *range(60)]:
+        make = partial(smf.lgnb, *scale.awkward(seed))
+        runs.append(_timed(make, "gibbs", seed=0, progress=False)[1])
+    return {key: [run[key] for run in runs[1:]] for key in ("seconds", "converged")}
 
 
 def peer(name):

@@ -13,6 +13,7 @@ TITLES = {
     "carolina": "North Carolina",
     "lattice": "55 x 55 lattice",
 }
+MILLION = ("large", "LGNB", "gibbs", 10**6, 10)
 
 
 measure = functools.partial(harness.measure, "cases")
@@ -20,12 +21,12 @@ measure = functools.partial(harness.measure, "cases")
 
 def sampling():
     cases = [
-        (name, method, times)
-        for method, times in (("mh", 20), ("gibbs", 5))
+        (name, method, nascar if name == "nascar" else times)
+        for method, nascar, times in (("mh", 50, 20), ("gibbs", 25, 5))
         for name in list(TITLES)[:3]
     ]
     rows = []
-    for name, method, times in [*cases, ("carolina", "gibbs", 3), ("lattice", "gibbs", 3)]:
+    for name, method, times in [*cases, ("carolina", "gibbs", 10), ("lattice", "gibbs", 10)]:
         ours, theirs = measure("ours", name, method), measure("nutpie", name)
         ratio, form = (
             ours["rate"] / theirs["rate"],
@@ -96,10 +97,11 @@ def large_posteriors():
         ("LGNB `mh`, 1e5 x 10", ("large", "LGNB", "mh", 10**5, 10), 60),
         ("LGNB `gibbs`, 1e4 x 10", ("large", "LGNB", "gibbs", 10**4, 10), None),
         ("LGNB `gibbs`, 1e5 x 10", ("large", "LGNB", "gibbs", 10**5, 10), 120),
+        ("LGNB `gibbs`, 1e6 x 10", MILLION, 60),
         (
             "LGNB `gibbs`, ARD, 1,000 x 200 with 10 real effects",
             ("large", "LGNB", "gibbs", 1000, 200, 10),
-            60,
+            12,
         ),
         ("LGNB `gibbs`, NASCAR", ("ours", "nascar", "gibbs"), 2),
         ("NB2-CAR, 55 x 55 lattice", ("ours", "lattice", "gibbs"), 300),
@@ -113,6 +115,24 @@ def large_posteriors():
     return table(["Fit", "Seconds", "Worst R-hat", "Peak MiB", "Target"], rows)
 
 
+def million_memory():
+    peak = measure(*MILLION)["megabytes"] * 2**20 / 1e6
+    return f"{peak:.0f} MB ({verdict('below 540 MB', peak < 540)})"
+
+
+def awkward():
+    runs = measure("awkward")
+    seconds, converged = runs["seconds"], sum(runs["converged"])
+    quick = sum(time <= 3 for time in seconds)
+    cells = [
+        f"{statistics.median(seconds):.1f}",
+        f"{quick} ({verdict('54', quick >= 54)})",
+        f"{max(seconds):.1f} ({verdict('10 s', max(seconds) <= 10)})",
+        f"{converged:.0f} ({verdict('57', converged >= 57)})",
+    ]
+    return table(["Median seconds", "Fits within 3 s", "Slowest", "Converged"], [cells])
+
+
 def import_time():
     code = "import time, statsmodels.formula.api; t = time.time()\n"
     code += "import lgnb_sm; print(time.time() - t)"
@@ -121,5 +141,6 @@ def import_time():
 
 
 def section():
-    parts = {part.__name__: part() for part in (million, sampling, large_posteriors, import_time)}
+    makers = million, sampling, large_posteriors, million_memory, awkward, import_time
+    parts = {part.__name__: part() for part in makers}
     return (HERE / "page.md").read_text().format(**parts)
