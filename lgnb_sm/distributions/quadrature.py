@@ -109,8 +109,8 @@ def _even_rule(
 def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 0) -> Nodes:
     """The rule for ``exp(y u) / (1 + alpha exp(u))**(y + 1/alpha)`` against the normal.
 
-    ``sigma2`` and ``alpha`` must be positive. ``extra`` asks for that many more Gauss-Hermite
-    nodes, which serve the higher moments too.
+    ``sigma2`` and ``alpha`` must be positive. ``extra`` asks for an even number more
+    Gauss-Hermite nodes, which serve the higher moments too.
     """
     centre = eta - sigma2 / 2
     shift, curvature = find_mode(y, centre, sigma2, alpha)
@@ -139,11 +139,18 @@ def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 
 
     count = _NODE_COUNTS[bisect.bisect_left(_SIGMA2_LIMITS, np.max(sigma2))] + extra
     x, weights = normal_quadrature(count)
-    mass = np.multiply.outer(x, spread)
-    np.expm1(mass, out=mass)
-    mass *= chance
-    np.log1p(mass, out=mass)
-    mass *= size
+    # The nodes are zero and pairs about it, so one exponential serves a pair.
+    half, mass = count // 2, np.empty((count, *spread.shape))
+    below, above = mass[:half], mass[half + 1 :]
+    np.multiply.outer(x[half + 1 :], spread, out=above)
+    np.expm1(above, out=above)
+    np.divide(above[::-1], -1 - above[::-1], out=below)
+    np.fmax(below, -1, out=below)  # where its partner overflowed
+    for side in (below, above):
+        side *= chance
+        np.log1p(side, out=side)
+        side *= size
+    mass[half] = 0
     terms = np.array([rise * spread, 0.5 - 0.5 * narrowing, np.ones_like(spread)])
     powers = np.array([x, x * x, np.log(weights)]).T
     np.subtract((powers @ terms.reshape(3, -1)).reshape(mass.shape), mass, out=mass)

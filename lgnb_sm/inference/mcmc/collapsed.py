@@ -27,6 +27,7 @@ Sweep = Callable[[np.random.Generator, Array], Array]
 _LARGE = 5000  # rows above which a draw is dear
 _POOR = 0.2  # importance-sampling efficiency below which a posterior is awkward
 _FAIR = 0.5  # and below which a mixture repays its fitting
+_GOOD = 0.6  # and above which one pilot is enough
 _MIXTURE_PARAMETERS = 16
 _LESSONS, _ROUNDS = 2, 7  # times that a mixture is learned, and rounds in the first
 _LESSON_WORK = 8e4  # in one round
@@ -97,6 +98,10 @@ class CollapsedSampler:
         self.count, self.visited = 0, [self.state.x]
         if self.lessons and (self.awkward or self.efficiency < _FAIR):
             self._learn(rng)
+        elif self.lessons and self.efficiency > _GOOD and not self.local:
+            # With so few parameters, a good pilot fixes their covariance without a further test.
+            weights = special.softmax(self.pilot.log_weight[0])
+            self.proposal = self.proposal.refit(self.pilot.x[0], weights, 1 / (weights @ weights))
         self._plan()
 
     def _plan(self) -> None:
@@ -134,7 +139,7 @@ class CollapsedSampler:
             efficiency = adaptation.efficiency(new.log_weight[0])
             if efficiency > self.efficiency:
                 self.efficiency, self.proposal, self.pilot = efficiency, proposal, new
-            enough = 0.6 if self.work.point < _DEAR or not self.lessons else 0.45
+            enough = _GOOD if self.work.point < _DEAR or not self.lessons else 0.45
             if self.efficiency > enough or efficiency * size < 20:
                 break
             weights = np.nan_to_num(special.softmax(new.log_weight[0]))
