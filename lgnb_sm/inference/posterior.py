@@ -8,10 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from lgnb_sm._numeric import Array, softplus
-from lgnb_sm._threads import mapped
-from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.tabulation import Table
+from lgnb_sm.inference.tabulated import log_likelihoods
 from lgnb_sm.priors import ScalePrior
 
 _TABULATE_FROM = 8000  # rows
@@ -104,22 +102,6 @@ def to_chart(log_theta: Array) -> Array:
     return np.concatenate([np.logaddexp(first, second), first - second], axis=-1)
 
 
-def _from_table(likelihood: Likelihood, params: Array) -> float:
-    eta, *theta = likelihood.arguments(params)
-    table = Table.build(likelihood.y, eta, eta.size // 3)
-    if table is not None:
-        values = likelihood.distribution.logpmf(Counts(table.y), table.eta, *theta)
-        if np.isfinite(total := likelihood.weighted(table.interpolate(values)).sum()):
-            return float(total)
-    total = likelihood.weighted(likelihood.pointwise(params)).sum()
-    return float(total) if np.isfinite(total) else -np.inf
-
-
-def _from_tables(params: Array, likelihood: Likelihood) -> tuple[Array]:
-    values = mapped(partial(_from_table, likelihood), list(params))
-    return (np.fromiter(values, float, len(params)),)
-
-
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A likelihood and its priors. A point holds the coefficients and then the dispersion chart.
@@ -166,7 +148,7 @@ class Posterior:
 
     def log_likelihood(self, x: Array) -> Array:
         if self._tabulated:
-            return self.likelihood.over_parts(partial(_from_tables, self.params(x)))[0]
+            return self.likelihood.over_parts(partial(log_likelihoods, self.params(x)))[0]
         return self.likelihood.value(self.params(x))
 
     @cached_property

@@ -39,6 +39,8 @@ def _from_frame(frame: pd.DataFrame, role: str) -> Sparse:
 
 def _entries(data: Any, role: str) -> Sparse:
     """The entries that are not zero, as a new CSR array of floats. Missing ones are NaN."""
+    if columns.is_dask(data):
+        raise TypeError(f"factorize is not available with Dask. Call .compute() on {role}.")
     if not sparse.issparse(data) and not isinstance(data, pd.DataFrame):
         masked = isinstance(data, np.ma.MaskedArray)
         data = np.ma.filled(data.astype(float), np.nan) if masked else np.asarray(data)

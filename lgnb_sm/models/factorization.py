@@ -135,7 +135,7 @@ def factorize(
     seed: Any = None,
     *,
     priors: Priors | str | None = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> FactorizationResults:
     r"""Fit a table of counts by two margins and a few factors.
@@ -163,7 +163,7 @@ def factorize(
         loadings, and ``coef`` for the mean of the column effects. The default is
         ``Priors.unit_free()``.
     n_jobs : int
-        Threads over blocks of rows, or -1 for every core. The result does not depend on it.
+        Threads over blocks of rows; up to eight by default. The result does not depend on it.
     **options
         For ``"vb"``, ``maxiter`` and ``tol``. For ``"gibbs"``, ``chains``, ``draws``, ``burn``,
         ``thin`` and ``max_draws``. For both, ``progress``.

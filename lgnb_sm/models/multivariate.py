@@ -148,7 +148,7 @@ class MultivariateLGNB(JointSpecification):
         given = {name: value for name, value in given.items() if name not in ignored}
         if len(self.margins) == 1:
             return MultivariateResultsWrapper(MultivariateResults(self, self._alone(method, given)))
-        with _threads.using(given.pop("n_jobs", 1)):
+        with _threads.using(given.pop("n_jobs", None)):
             record, alerts = fitter(self, **given)
         record.notes[:0] = alerts
         for message in alerts:

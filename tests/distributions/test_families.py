@@ -82,7 +82,7 @@ def test_no_dispersion_is_the_poisson(dist):
     y, v = np.arange(40.0), (np.full(40, 2.0), *dist.at_poisson)
     assert_allclose(dist.logpmf(Counts(y), *v), stats.poisson.logpmf(y, np.exp(2)))
     assert_allclose(dist.sf(y, *v), stats.poisson.sf(y, np.exp(2)), atol=1e-8)
-    if dist.dispersion:
+    if dist.dispersion and dist.has_kappa:  # the score of a Poisson mixture
         score = ((y - np.exp(2)) ** 2 - y) / 2 / np.exp(2) ** (2 - dist.variance_power)
         assert_allclose(dist.derivatives(Counts(y), *v).gradient[-1], score, rtol=1e-6, atol=1e-6)
 

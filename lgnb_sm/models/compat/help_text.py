@@ -62,7 +62,8 @@ chains, draws, burn, thin, max_draws : int, optional
 progress : bool, optional
     By default a bar appears after two seconds.
 n_jobs : int
-    Threads for a large data set; -1 is all cores. The result does not depend on it."""
+    Threads for a large data set; -1 is all cores. The default is up to eight, or one inside a
+    joblib or Dask worker. The result does not depend on it."""
 _COLLAPSE = "collapse : bool\n    False runs the published Gibbs sampler or variational algorithm."
 _METHODS = {
     "mle": "maximum likelihood",

@@ -126,7 +126,7 @@ def fit(
     callback, warn = given.pop("callback", None), given.pop("warn_convergence", True)
     for ignored in ("disp", "full_output", *_STEERING, *["seed", "progress"] * exact):
         given.pop(ignored, None)
-    with _threads.using(given.pop("n_jobs", 1)):
+    with _threads.using(given.pop("n_jobs", None)):
         if exact:
             precise = any(name in asked for name in _TOLERANCES)
             model, record, alerts = point.fit(

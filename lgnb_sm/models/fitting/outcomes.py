@@ -85,7 +85,7 @@ def _poisson_start(model: JointSpecification, prior: JointPrior | None) -> tuple
             notes.append(f"In the outcome {name!r}: {separation.describe(0)}")
             # Go back along those directions until the lowest log-mean is a usable one.
             design = own.likelihood.designs[0].columns()
-            floor = (design @ x)[~separation.idle[0]].min() - 2
+            floor = (design @ x)[~np.asarray(separation.idle[0].rows)].min() - 2
             x = x + basis @ np.linalg.lstsq(design @ basis, np.maximum(floor - design @ x, 0))[0]
             moved = to_shared @ basis
             if prior and np.linalg.eigvalsh(moved.T @ prior.precision[j] @ moved)[0] < 1e-12:
