@@ -95,6 +95,14 @@ LATER_KINDS = {
     "zero_part_effects": ("zero_inflated", {}, "mh", "y ~ x + f + (1 | g) | (1 | f)"),
     "dispersion": ("compoisson", {"dispersion": "~ x"}, "mle", "y ~ I(x - x.mean()) + f"),
     "absorbed": ("poisson", {"weights": "e"}, "mle", "y ~ x + f | g"),
+    "process": ("lgnb", {}, "mle", "y ~ x + f + gp(x, e)"),
+}
+
+
+#: Fits to several columns of counts, from format version 2, and the attributes to compare.
+TABLE_KINDS = {
+    "outcomes": ("params", "bse", "correlation", "fittedvalues", "llf"),
+    "factorization": ("loadings", "scores", "alpha", "llf"),
 }
 
 

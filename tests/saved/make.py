@@ -10,13 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+import lgnb_sm
+import lgnb_sm.formula.api as smf
 from lgnb_sm.storage.archive import FORMAT_VERSION
 
 
 def main():
     here = Path(__file__).parent
     sys.path.insert(0, str(here.parent))
-    from support import fit_kind, saved_kinds, simulate
+    from support import TABLE_KINDS, fit_kind, saved_kinds, simulate
 
     folder, data = here / f"v{FORMAT_VERSION}", simulate(0, 80)
     folder.mkdir()
@@ -29,6 +31,14 @@ def main():
         names = ("params", "bse", "fittedvalues", "pearson_chi2", "dic")
         expected[kind] = {name: np.ravel(getattr(res, name))[:20].tolist() for name in names}
         expected[kind]["predict"] = res.predict(data.head(3)).tolist()
+    mites = lgnb_sm.datasets.load("soil_mites")
+    tables = {
+        "outcomes": smf.mvlgnb("SUCT + ONOV ~ water", mites).fit("mle"),
+        "factorization": lgnb_sm.factorize(mites.iloc[:30, :8], rank=1, seed=1),
+    }
+    for kind, res in tables.items():
+        res.save(folder / f"{kind}.lgnb")
+        expected[kind] = {n: np.ravel(getattr(res, n))[:20].tolist() for n in TABLE_KINDS[kind]}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT, fit_kind, saved_kinds, simulate
+from support import ROOT, TABLE_KINDS, fit_kind, saved_kinds, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
@@ -35,6 +35,16 @@ def test_fits_saved_in_every_format_still_open(version, kind):
     assert_allclose(res.predict(new), known[kind]["predict"], rtol=1e-6)
     assert "f[T.b]" in str(res.summary()) and np.isfinite(res.get_margeff().margeff).all()
     assert res.model.fit("mh" if version == 1 else res.method, seed=1).nobs == res.nobs
+
+
+@pytest.mark.parametrize("version", range(2, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", TABLE_KINDS)
+def test_saved_fits_to_tables_still_open(version, kind):
+    folder = SAVED / f"v{version}"
+    res = lgnb_sm.load(folder / f"{kind}.lgnb")
+    for name, known in json.loads((folder / "expected.json").read_text())[kind].items():
+        assert_allclose(np.ravel(getattr(res, name))[:20], known, rtol=1e-6)
+    assert "Results" in str(res.summary())
 
 
 def test_a_new_process_gives_the_same_summary_and_predictions(tmp_path):
