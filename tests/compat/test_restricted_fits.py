@@ -74,7 +74,8 @@ def test_constraints_are_tested_as_a_dropped_term_is():
     model, small = build("nb1"), build("nb1", "y ~ x + z").fit()
     free, fit = model.fit(), model.fit_constrained("f[T.b] = 0, f[T.c] = 0")
     assert_allclose(tuple(free.lr_test(fit)), tuple(free.lr_test(small)), 1e-6)
-    assert_allclose(tuple(fit.score_test()), tuple(small.score_test(model.exog[:, 1:3])), 1e-6)
+    dropped = model.exog[:, [model.exog_names.index(f"f[T.{level}]") for level in "bc"]]
+    assert_allclose(tuple(fit.score_test()), tuple(small.score_test(dropped)), 1e-6)
     assert fit.wald_test_terms().table.loc["f", "df_constraint"] == 0
     for refused in (fit.lr_test, fit.zero_test, fit.overdispersion_tests, fit.get_influence):
         with pytest.raises(ValueError, match="constraints"):

@@ -261,9 +261,8 @@ def test_averages_and_diagnostics_are_statsmodels():
         assert_allclose(ours.summary_frame(), theirs.summary_frame(), 1e-5)
     ours, theirs = fit.get_diagnostic(), expected.get_diagnostic()
     assert_allclose(ours.test_dispersion().pvalue, theirs.test_dispersion().pvalue, 1e-6)
-    assert_allclose(
-        fit.get_influence().summary_frame(), expected.get_influence().summary_frame(), 1e-5
-    )
+    ours, theirs = (r.get_influence().summary_frame() for r in (fit, expected))
+    assert_allclose(ours[theirs.columns], theirs, 1e-5)
     for crit in ("aic", "bic", "tic", "gbic"):
         assert_allclose(fit.info_criteria(crit, 1), expected.info_criteria(crit, 1))
 

@@ -169,7 +169,7 @@ def _materializer() -> Any:
             known = self.encoders.get(expr, (None, {}))[1].get("categories")
             if known is not None:
                 values = pd.Series(getattr(found[0], "__wrapped__", found[0]))
-                if len(unseen := values[~values.isin(known)].unique()):
+                if len(unseen := values[~values.isin(pd.Series(list(known)))].unique()):
                     raise ValueError(f"the fit did not see the level(s) {examples(unseen)}.")
             return found
 
