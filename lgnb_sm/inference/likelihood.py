@@ -84,9 +84,14 @@ class Likelihood(Block):
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
-    @cached_property
+    @property
     def without_effects(self) -> Likelihood:
-        return replace(self, terms=()) if self.terms else self
+        # Caching ``self`` would make a cycle, which keeps the designs until a garbage collection.
+        return self._stripped if self.terms else self
+
+    @cached_property
+    def _stripped(self) -> Likelihood:
+        return replace(self, terms=())
 
     def take(self, rows: Array) -> Likelihood:
         """The likelihood of some rows."""

@@ -1,9 +1,11 @@
 """Neighbours, large frequency weights, threads and progress bars."""
 
+import gc
 import io
 import sys
 import threading
 import warnings
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -228,3 +230,17 @@ def test_fits_in_threads_swap_warning_filters_only_under_the_lock(monkeypatch):
         patch.setattr(warnings.catch_warnings, "__enter__", watched)
         work()
     assert locked and all(locked)
+
+
+def test_a_dropped_fit_frees_its_design_at_once():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(200), rng.normal(size=200)])
+    gc.disable()
+    try:
+        res = lgnb_sm.Poisson(rng.poisson(2, 200), design).fit()
+        res.summary()
+        held = weakref.ref(res.model.likelihood.designs[0])
+        del res
+        assert held() is None
+    finally:
+        gc.enable()

@@ -106,27 +106,28 @@ class Predictive:
         nodes, weights = normal_quadrature(count if predictor or not self.sharp else _NODES)
         return nodes[:, None], weights[:, None]
 
+    def _integral(
+        self, function: RowFunction, span: slice, v: list[Array], left: list[tuple[int, Array]]
+    ) -> Array:
+        """The last integral takes several nodes at once, as if they were further draws."""
+        if not left:
+            return function(span, v)
+        (k, variance), sd, total = left[0], np.sqrt(left[0][1]), np.zeros(())
+        nodes, weights = self._rule(v, k, variance)
+        for some in blocks(len(nodes), 1 if left[1:] else 2 * BLOCK // v[k].size):
+            count = some.stop - some.start
+            moved = [np.tile(part, (count, 1)) for part in v]
+            moved[k] = (v[k] + nodes[some, :, None] * sd).reshape(-1, v[k].shape[1])
+            found = self._integral(function, span, moved, left[1:])
+            found = found.reshape(*found.shape[:-2], count, len(self), -1)
+            total = total + (found * weights[some, :, None]).sum(axis=-3)
+        return total
+
     def each(self, rows: Rows, function: RowFunction) -> Iterator[Array]:
         """A function's value under every draw, for one block of rows after another."""
-
-        def integral(span: slice, v: list[Array], left: list[tuple[int, Array]]) -> Array:
-            """The last integral takes several nodes at once, as if they were further draws."""
-            if not left:
-                return function(span, v)
-            (k, variance), sd, total = left[0], np.sqrt(left[0][1]), np.zeros(())
-            nodes, weights = self._rule(v, k, variance)
-            for some in blocks(len(nodes), 1 if left[1:] else 2 * BLOCK // v[k].size):
-                count = some.stop - some.start
-                moved = [np.tile(part, (count, 1)) for part in v]
-                moved[k] = (v[k] + nodes[some, :, None] * sd).reshape(-1, v[k].shape[1])
-                found = integral(span, moved, left[1:])
-                found = found.reshape(*found.shape[:-2], count, len(self), -1)
-                total = total + (found * weights[some, :, None]).sum(axis=-3)
-            return total
-
         for span in blocks(len(rows), max(2 * BLOCK // len(self), 4)):
             v, left = self.arguments(rows.take(span))
-            yield integral(span, v, list(left.items()))
+            yield self._integral(function, span, v, list(left.items()))
 
     @quiet
     def reduce(self, rows: Rows, function: RowFunction, over: Callable[[Array], Array]) -> Array:
