@@ -65,7 +65,7 @@ def ranks(dispersed, seed):
     return (np.array(draws) < truth).sum(axis=0)
 
 
-def section(replicates=60):
+def section(replicates=600):
     lines, tests = [], 0
     for family, dispersed in ("lgnb", True), ("lognormal_poisson", False):
         found = np.array([ranks(dispersed, seed) for seed in range(replicates)])

@@ -48,6 +48,15 @@ def evenly_spaced(length: int, most: int) -> Array:
     return np.arange(count) * length // count
 
 
+def distinct(keys: Array, count: int) -> tuple[Array, Array]:
+    """``np.unique`` with its inverse, for keys below ``count``."""
+    if count > 6 * keys.size:
+        return np.unique(keys, return_inverse=True)
+    used = np.zeros(count, bool)
+    used[keys] = True
+    return np.flatnonzero(used), used.cumsum().take(keys) - 1
+
+
 def tail_probability(draws: Array) -> Array:
     """Twice the smaller share of the draws on either side of zero."""
     return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)

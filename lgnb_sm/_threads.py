@@ -6,20 +6,24 @@ import functools
 import multiprocessing
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
 from numbers import Integral
 from typing import Any, TypeVar
 
-from lgnb_sm._numeric import quiet
+from lgnb_sm._numeric import blocks, quiet
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MOST_THREADS = 8  # that are started unasked: more would only queue for the interpreter
 _FEWEST_ITEMS = 4  # that repay threads nobody asked for
+_TASKS = 24
+_WORTH_THREADS = 0.02  # seconds
 
 #: The threads of the present fit, and the fewest items that they are used for.
 _POOL: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 0))
@@ -126,8 +130,20 @@ def using(n_jobs: int | None) -> Iterator[None]:
             pool.shutdown(cancel_futures=True)
 
 
+def mapped_if_dear(
+    function: Callable[[_Item], _Result], items: Sequence[_Item]
+) -> Iterator[_Result]:
+    """``mapped``, unless the first item shows that all would be done before threads could gain."""
+    begun = time.perf_counter()
+    yield function(items[0])
+    dear = (time.perf_counter() - begun) * len(items) > _WORTH_THREADS
+    yield from (mapped if dear else map)(function, items[1:])
+
+
 def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     pool, fewest = _POOL.get()
     if pool and len(items) >= fewest:
-        return pool.map(quiet(function), items)
+        # Handing over each of many small items would cost the threads all that they gain.
+        runs = [items[span] for span in blocks(len(items), len(items) // _TASKS)]
+        return chain.from_iterable(pool.map(quiet(lambda run: list(map(function, run))), runs))
     return map(function, items)

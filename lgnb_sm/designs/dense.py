@@ -11,6 +11,7 @@ from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks
 from lgnb_sm.designs.base import CollinearityError, Design, Whitened
 
 _ROWS = 4096
+_SYMMETRIC_FROM = 30_000  # entries
 # A column is redundant when this little is left of its spread, or of its size.
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
 
@@ -39,7 +40,13 @@ class Dense(Design):
     def gram(self, weights: Array) -> Array:
         total = np.zeros((self.width, self.width))
         for rows in blocks(len(self), BLOCK):
-            total += (self.matrix[rows].T * weights[rows]) @ self.matrix[rows]
+            block, own = self.matrix[rows], weights[rows]
+            if block.size > _SYMMETRIC_FROM and ((rising := own.min() >= 0) or own.max() <= 0):
+                # This takes half the products. Unlike @, dot lets other threads run meanwhile.
+                half = block.T * np.sqrt(np.abs(own))
+                total += np.dot(half, half.T) * (1 if rising else -1)
+            else:
+                total += (block.T * own) @ block
         return total
 
     def summed_by(self, matrix: Sparse) -> Array:
@@ -92,7 +99,7 @@ class Dense(Design):
         transform = linalg.solve_triangular(triangle, np.eye(len(triangle)))
         design = np.empty(matrix.shape, order="F")
         for rows in blocks(len(matrix), _ROWS):
-            design[rows] = matrix[rows] @ transform
+            np.matmul(transform.T, matrix[rows].T, out=design[rows].T)
         # One step of refinement makes the projection of the ones accurate for raw years too.
         ones = means @ transform
         ones += (share * (1 - design @ ones)) @ design

@@ -150,6 +150,12 @@ class Distribution(ABC):
         assert jet.hessian is not None
         return Jet(jet.value, jet.gradient[:k], jet.hessian[:k, :k])
 
+    def linear_columns(self, counts: Counts, *v: Value) -> Jet:
+        """``derivatives``, with only the Hessian's columns for the linear predictors."""
+        jet = self.derivatives(counts, *v)
+        assert jet.hessian is not None
+        return Jet(jet.value, jet.gradient, jet.hessian[:, : self.k_linear])
+
     def hessian_slope(self, counts: Counts, *v: Value, predictor: int) -> Array:
         """The derivative, in one linear predictor, of the Hessian's columns for all of them."""
         up, down = (

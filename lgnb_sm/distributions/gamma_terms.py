@@ -22,16 +22,16 @@ _RATIO_FIRST = (-((-1) ** _K) * (_K + 1) / (_K + 2))[::-1]
 _RATIO_SECOND = ((-1) ** _K * (_K + 1) * (_K + 2) / (_K + 3))[::-1]
 
 
-def log_ratio_slopes(x: Array) -> tuple[Array, Array]:
-    """The first two derivatives of ``log1p(x) / x``."""
-    inverse, shrink = 1 / x, 1 / (1 + x)
-    first = np.asarray((shrink - np.log1p(x) * inverse) * inverse)
-    second = np.asarray(-(shrink * shrink + 2 * first) * inverse)
-    small = x < _SERIES_BELOW
-    if small.any():
-        first[small] = np.polyval(_RATIO_FIRST, x[small])
-        second[small] = np.polyval(_RATIO_SECOND, x[small])
-    return first, second
+def log_ratio_slopes(x: Array, log: Array, shrink: Array, order: int = 2) -> list[Array]:
+    """One or two derivatives of ``log1p(x) / x``, given ``log1p(x)`` and ``1 / (1 + x)``."""
+    inverse = 1 / x
+    slopes = [np.asarray((shrink - log * inverse) * inverse)]
+    if order == 2:
+        slopes.append(np.asarray(-(shrink * shrink + 2 * slopes[0]) * inverse))
+    if (small := x < _SERIES_BELOW).any():
+        for slope, series in zip(slopes, (_RATIO_FIRST, _RATIO_SECOND), strict=False):
+            slope[small] = np.polyval(series, x[small])
+    return slopes
 
 
 def _remainder(s: Array, derivative: int) -> Array:
@@ -49,9 +49,10 @@ def _stirling(y: Array, alpha: Array, order: int) -> list[Array]:
     s = alpha * shrink
     terms = [(y + 1 / alpha - 0.5) * log - y + _remainder(s, 0) - _remainder(alpha, 0)]
     if order:
-        first, second = log_ratio_slopes(x)
+        first, second = log_ratio_slopes(x, log, shrink)
         ratio, slope = y * shrink, _remainder(s, 1)
         terms.append(y * y * first + (y - 0.5) * ratio + slope * shrink**2 - _remainder(alpha, 1))
+    if order == 2:
         bend = _remainder(s, 2) * shrink**4 - 2 * slope * ratio * shrink**2 - _remainder(alpha, 2)
         terms.append(y**3 * second - (y - 0.5) * ratio**2 + bend)
     return terms
@@ -62,8 +63,9 @@ def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
     terms = [special.gammaln(y + r) - special.gammaln(r) + y * np.log(alpha)]
     if order:
         digamma = special.digamma(y + r) - special.digamma(r)
-        trigamma = special.zeta(2, y + r) - special.zeta(2, r)
         terms.append(r * (y - r * digamma))
+    if order == 2:
+        trigamma = special.zeta(2, y + r) - special.zeta(2, r)
         terms.append(r * r * (r * r * trigamma + 2 * r * digamma - y))
     return terms
 
@@ -78,7 +80,7 @@ def _by_size(y: Array, alpha: Array, order: int) -> list[Array]:
 
 
 def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
-    """``sum(log1p(j * alpha) for j < y)`` and, if ``order``, its two derivatives in ``alpha``.
+    """``sum(log1p(j * alpha) for j < y)`` and ``order`` derivatives in ``alpha``.
 
     That is ``ln Gamma(y + r) - ln Gamma(r) - y ln r``. When rows share ``alpha`` it is
     evaluated once for each distinct count.
@@ -92,6 +94,6 @@ def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
 def alpha_slopes(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:
     """The two derivatives in ``alpha`` of ``-(y + 1/alpha) * log1p(alpha * mean)``."""
     x = alpha * mean
-    first, second = log_ratio_slopes(x)
+    first, second = log_ratio_slopes(x, np.log1p(x), 1 / (1 + x))
     ratio, square = mean / (1 + x), mean * mean
     return -y * ratio - square * first, y * ratio * ratio - square * mean * second

@@ -94,7 +94,7 @@ class LGNB(Distribution):
         nodes = place_nodes(y, eta, sigma2, alpha, extra=2)
         total = nodes.mass.sum(axis=0)
         nodes.mass[...] /= total
-        rising = log_rising(counts, alpha, order if self.r is None else 0)
+        rising = log_rising(counts, alpha, 2 if self.r is None else 0)
         value = np.log(total) + nodes.log_scale + rising[0] - counts.log_factorial
 
         m1, m2, m3, m4 = np.tensordot(nodes.x ** np.arange(1, 5)[:, None], nodes.mass, 1)

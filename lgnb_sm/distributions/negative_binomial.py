@@ -9,7 +9,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions.base import Counts, Distribution
-from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_ratio_slopes, log_rising
 from lgnb_sm.distributions.jets import Jet, Value
 
 
@@ -48,21 +48,30 @@ class NB2(Distribution):
         weight = (1 + v[1] * counts.y) * ratio * shrink
         return np.array([[weight * (1 - 2 * shrink)], [ratio * (2 * weight - counts.y * shrink)]])
 
+    def _slopes(
+        self, counts: Counts, eta: Array, alpha: Array, order: int
+    ) -> tuple[Array, list[Array], list[Array]]:
+        """The value, ``order`` derivatives in ``alpha``, and the score, bend and cross term."""
+        alpha, y, mean = np.maximum(alpha, TINY_ALPHA), counts.y, np.exp(np.atleast_1d(eta))
+        rising, x = log_rising(counts, alpha, order), alpha * mean
+        log, shrink = np.log1p(x), 1 / (1 + x)
+        value = y * eta - (y + 1 / alpha) * log + rising[0] - counts.log_factorial
+        ratio, square = mean * shrink, mean * mean
+        slopes, pull = log_ratio_slopes(x, log, shrink, order), y * ratio
+        by_alpha = [rising[1] - pull - square * slopes[0]]
+        if order == 2:
+            by_alpha.append(rising[2] + pull * ratio - square * mean * slopes[1])
+        score = (y - mean) * shrink
+        return value, by_alpha, [score, (-1 - alpha * y) * ratio * shrink, -score * ratio]
+
+    def linear_columns(self, counts: Counts, *v: Value) -> Jet:
+        value, (first,), (score, bend, cross) = self._slopes(counts, v[0], v[1], 1)
+        return Jet(value, np.array([score, first]), np.array([[bend], [cross]]))
+
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
-        eta, alpha, y = v[0], np.maximum(v[1], TINY_ALPHA), counts.y
-        rising = log_rising(counts, alpha, order)
-        mean = np.exp(np.atleast_1d(eta))
-        x = alpha * mean
-        value = y * eta - (y + 1 / alpha) * np.log1p(x) + rising[0] - counts.log_factorial
-        first, second = alpha_slopes(y, mean, alpha)
-        shrink = 1 / (1 + x)
-        score, ratio = (y - mean) * shrink, mean * shrink
-        gradient = np.array([score, rising[1] + first])
-        if order == 1:
-            return Jet(value, gradient, None)
-        cross = -score * ratio
-        bend = -(1 + alpha * y) * ratio * shrink
-        return Jet(value, gradient, np.array([[bend, cross], [cross, rising[2] + second]]))
+        value, by_alpha, (score, bend, cross) = self._slopes(counts, v[0], v[1], order)
+        hessian = np.array([[bend, cross], [cross, by_alpha[1]]]) if order == 2 else None
+        return Jet(value, np.array([score, by_alpha[0]]), hessian)
 
     def kappa(self, *theta: Value) -> Value:
         return theta[0]

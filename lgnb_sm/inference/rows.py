@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, spans
-from lgnb_sm._threads import mapped
+from lgnb_sm._threads import mapped, mapped_if_dear
 from lgnb_sm.designs import Design
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.jets import Jet
@@ -53,7 +53,7 @@ class Block:
             rows, counts = chunk
             return function(counts, *(x if x.shape[-1] == 1 else x[..., rows] for x in v))
 
-        first, *others = mapped(of_chunk, self.chunks)
+        first, *others = mapped_if_dear(of_chunk, self.chunks)
         if not others:
             return list(first)
         return [np.concatenate(part, axis=-1) for part in zip(first, *others, strict=True)]

@@ -16,6 +16,8 @@ METHODS = {
     "mh": "Metropolis-Hastings",
     "vb": "Variational Bayes",
 }
+#: The statistics of how well the means describe the counts.
+GOODNESS = ("deviance", "pearson_chi2", "mad", "mspe", "observed_zeros", "expected_zeros")
 
 
 class EffectModes(NamedTuple):

@@ -14,6 +14,7 @@ from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
 from lgnb_sm.inference.factorization.model import Axes
 from lgnb_sm.inference.factorization.table import Table
 from lgnb_sm.inference.factorization.uncertainty import Uncertainty
+from lgnb_sm.regression.estimates import GOODNESS
 
 #: Each family's label, and whether its columns have an ``alpha``. The normal scores are the
 #: lognormal part, so a family with that part is the same model as the one without.
@@ -23,18 +24,7 @@ FAMILIES = {
     "lognormal_poisson": ("Lognormal-Poisson", False),
     "poisson": ("Poisson", False),
 }
-STATISTICS = (
-    "nobs",
-    "llf",
-    "deviance",
-    "pearson_chi2",
-    "mad",
-    "mspe",
-    "observed_zeros",
-    "expected_zeros",
-    "n_heldout",
-    "heldout_llf",
-)
+STATISTICS = ("nobs", "llf", *GOODNESS, "n_heldout", "heldout_llf")
 
 
 @dataclass(frozen=True, eq=False)

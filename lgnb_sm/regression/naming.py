@@ -54,10 +54,8 @@ def parameters(
         for name in effect.names
     ]
     for name in {name for name in of_effects if of_effects.count(name) > 1}:
-        raise ValueError(
-            f"Two terms of the formula both give {name}. Keep one: (x | g) has an intercept too, "
-            "and (0 + x | g) has none."
-        )
+        hint = ": (x | g) has an intercept too, and (0 + x | g) has none" * ("|" in name)
+        raise ValueError(f"Two terms of the formula both give {name}. Keep one{hint}.")
     for name in [*distribution.dispersion, *of_effects]:
         found[_unique(name, found)] = None
     return list(found), terms

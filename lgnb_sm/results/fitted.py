@@ -17,7 +17,7 @@ from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.checks import whole_counts
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.estimates import GOODNESS, Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
@@ -30,17 +30,7 @@ class Fitted(LikelihoodModelResults):
 
     model: Specification
     #: Computed before the data are removed, and stored in a saved fit.
-    _kept: tuple[str, ...] = (
-        "llf",
-        "llnull",
-        "deviance",
-        "pearson_chi2",
-        "mad",
-        "mspe",
-        "observed_zeros",
-        "expected_zeros",
-        "llf_conditional",
-    )
+    _kept: tuple[str, ...] = ("llf", "llnull", *GOODNESS, "llf_conditional")
 
     def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance)

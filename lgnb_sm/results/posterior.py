@@ -11,20 +11,19 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet, tail_probability
-from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.optimize import marginal
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import criteria, random_effects
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.drawn import Drawn
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.predictive import Predictive
 from lgnb_sm.results.prediction.quantities import check_level
 
 
-class PosteriorResults(CountResults):
+class PosteriorResults(CountResults, Drawn):
     """``params`` and ``bse`` are posterior means and standard deviations.
 
     Attributes
@@ -38,45 +37,9 @@ class PosteriorResults(CountResults):
     def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit)
         assert fit.draws is not None and fit.log_theta is not None
-        self._chains = fit.draws
-        self._flat = fit.draws.reshape(-1, fit.params.size)
         self._log_theta = fit.log_theta.reshape(len(self._flat), fit.log_theta.shape[-1])
         self.seed, self.lower_bound = fit.details.get("seed"), fit.details.get("lower_bound")
         self._middle = np.median if fit.details.get("medians") else np.mean
-
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The draws, indexed by chain and draw. After a variational fit they come from q."""
-        ranges = map(range, self._chains.shape[:2])
-        index = pd.MultiIndex.from_product(list(ranges), names=["chain", "draw"])
-        return pd.DataFrame(self._flat, index=index, columns=self.model.param_names, copy=True)
-
-    @cached_property
-    def _diagnostics(self) -> tuple[Array, Array]:
-        details = self._fit.details
-        return (
-            (details["rhat"], details["ess"]) if "ess" in details else chains.diagnose(self._chains)
-        )
-
-    @property
-    def rhat(self) -> Array:
-        """Rank-normalised split R-hat. It says nothing of how good a variational fit is."""
-        return self._diagnostics[0]
-
-    @property
-    def ess(self) -> Array:
-        """The bulk effective sample size."""
-        return self._diagnostics[1]
-
-    @cached_property
-    @quiet
-    @one_at_a_time()
-    def mcse(self) -> Array:
-        """The Monte Carlo standard error of each posterior mean."""
-        from arviz_stats.base import array_stats
-
-        scale = np.where(self.bse > 0, self.bse, 1)
-        return scale * array_stats.mcse(np.moveaxis(self._chains / scale, -1, 0), method="mean")
 
     @cached_property
     def pvalues(self) -> Array:

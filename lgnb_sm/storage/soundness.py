@@ -10,7 +10,7 @@ import pandas as pd
 
 from lgnb_sm.inputs.formulas.engines import ENGINES
 from lgnb_sm.inputs.selection import NUMERIC, WEIGHTS
-from lgnb_sm.regression.estimates import METHODS
+from lgnb_sm.regression.estimates import GOODNESS, METHODS
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.storage.archive import require
 
@@ -22,16 +22,7 @@ _DETAILS: dict[str, Any] = {
     **dict.fromkeys(("use_t", "k_constr"), int),
     **dict.fromkeys(("settings", "cov_kwds"), dict),
 }
-_STATISTICS = (
-    "llf",
-    "llnull",
-    "deviance",
-    "pearson_chi2",
-    "mad",
-    "mspe",
-    "observed_zeros",
-    "expected_zeros",
-)
+_STATISTICS = ("llf", "llnull", *GOODNESS)
 _OPTIONAL = ("llf_conditional",)
 _TEST: dict[str, Any] = {"null": str, "statistic": _NUMBER, "pvalue": _NUMBER, "reference": str}
 

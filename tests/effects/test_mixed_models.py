@@ -14,6 +14,7 @@ from support import dataset, reference, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
+from lgnb_sm.inference.algebra import elimination
 from lgnb_sm.inference.optimize.marginal import Marginal
 
 KNOWN = reference("mixed")
@@ -375,3 +376,23 @@ def test_every_result_works_and_survives_saving(name, method):
         again = lgnb_sm.load(stream)
         assert str(again.summary()) == str(res.summary())
         assert_allclose(again.get_prediction(new).se, res.get_prediction(new).se)
+
+
+@pytest.mark.parametrize("mixing", [1.0, 0.1])
+def test_a_rough_determinant_only_shortens_the_search(mixing, monkeypatch):
+    """With little mixing the factors are almost nested, and the rough one is far out."""
+    rng = np.random.default_rng(0)
+    a, x = rng.integers(900, size=9000), rng.normal(size=9000)
+    b = np.where(rng.random(9000) < mixing, rng.integers(400, size=9000), a % 400)
+    mean = np.exp(1 + 0.3 * x + rng.normal(0, 0.5, 900)[a] + rng.normal(0, 0.4, 400)[b])
+    data = {"y": rng.negative_binomial(3, 3 / (3 + mean)), "x": x, "a": a, "b": b}
+    plain = smf.negativebinomial("y ~ x + (1 | a) + (1 | b)", data).fit()
+    asked = []
+    monkeypatch.setattr(
+        elimination.Eliminated, "rough", lambda self: asked.append(1) or elimination.Iterated(self)
+    )
+    quick = smf.negativebinomial("y ~ x + (1 | a) + (1 | b)", data).fit()
+    assert asked and quick.converged
+    assert quick.llf == pytest.approx(plain.llf, abs=1e-5)
+    assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=2e-3)
+    assert_allclose(quick.bse, plain.bse, rtol=2e-3)

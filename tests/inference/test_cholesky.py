@@ -1,5 +1,7 @@
 """Every factorisation against dense linear algebra."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +12,7 @@ from scipy import sparse
 from lgnb_sm.effects.areas import Conditional
 from lgnb_sm.effects.base import Term
 from lgnb_sm.effects.groups import Slopes
-from lgnb_sm.inference.algebra import cholesky, elimination
+from lgnb_sm.inference.algebra import cholesky, coupling, elimination
 from lgnb_sm.inference.algebra.frontal import Frontal
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.priors import Gamma
@@ -39,6 +41,9 @@ def factorisations(system):
         yield elimination.Bordered(*pattern, section)
         if section.width:
             yield elimination.Eliminated(*pattern, section)
+            with mock.patch.object(coupling, "_MOST_PAIRS", 0):
+                multiplied = elimination.Eliminated(*pattern, section)
+            yield multiplied
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 3), min_size=1, max_size=3), st.booleans())
@@ -74,6 +79,26 @@ def test_factors_solves_and_inverses(seed, widths, linked):
         assert np.isnan(pattern.factor(-entries[:1]).log_det).all()
     leverage = system.row_covariances(one, selected)[0, 0]
     assert_allclose(leverage, np.einsum("ij,jk,ik->i", designs[0], inverse, designs[0]), atol=1e-8)
+
+
+@given(st.integers(0, 999), st.lists(st.integers(1, 3), min_size=2, max_size=3))
+def test_the_stand_in_solves_exactly_and_has_the_gradient_of_its_determinant(seed, widths):
+    rng = np.random.default_rng(seed)
+    system = system_of(rng, widths, False)
+    prior, weights = system.prior(rng.normal(size=(1, system.k_params))), rng.uniform(1, 2, 120)
+    entries, change = (
+        system.precision(prior, system.information(lambda a, b, w=w: w * (a == b))[None])
+        for w in (weights, rng.normal(size=120))
+    )
+    section = elimination.sections(system.effects)[0]
+    exact = elimination.Eliminated(system.size, system.rows, system.columns, section)
+    pattern, dense = elimination.Iterated(exact), exact.matrix(entries[0]).toarray()
+    root, right = pattern.factor(entries), rng.normal(size=(1, system.size, 2))
+    assert_allclose(dense @ root.solve(right), right, atol=1e-6)
+    assert root.log_det[0] >= np.linalg.slogdet(dense)[1] - 1e-9  # Hadamard's inequality
+    up, down = (pattern.factor(entries + step * change).log_det[0] for step in (1e-6, -1e-6))
+    slope = (root.inverse() * system.multiplicity) @ change[0]
+    assert slope == pytest.approx((up - down) / 2e-6, abs=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(900, 1), (30, 30), (10, 10, 9)])

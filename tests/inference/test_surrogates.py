@@ -87,7 +87,7 @@ def test_large_inverse_roots():
         [np.cov(part) for part in np.random.default_rng(0).normal(size=(2, 40, 90))]
     )
     known = np.linalg.inv(np.linalg.cholesky(matrices))
-    assert_allclose(kernels._inverse_roots(matrices), known, atol=1e-10)
+    assert_allclose(kernels.inverse_roots(matrices), known, atol=1e-10)
 
 
 def test_blocks_of_latent_variables_are_independent_and_ignore_threads():

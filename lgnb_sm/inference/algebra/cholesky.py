@@ -61,6 +61,10 @@ class Cholesky(ABC):
     def solve(self, right: Array) -> Array:
         return self.backward(self.forward(right))
 
+    def rough(self) -> Cholesky | None:
+        """A far quicker pattern with an approximate log-determinant, if there is one."""
+        return None
+
     def adopt(self, other: Self, chosen: Array) -> None:
         """Take over another batch's factors where ``chosen`` is true."""
         for name in (*self._parts, "log_det"):
@@ -141,14 +145,19 @@ class Full(Cholesky):
 
     _parts = ("roots",)
 
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        super().__init__(size, rows, columns)
+        self._places = np.minimum(rows, columns).astype(np.intp) * size + np.maximum(rows, columns)
+
     def _factor(self, values: Array) -> None:
         matrices = np.zeros((len(values), self.size, self.size))
-        matrices[:, self.rows, self.columns] = matrices[:, self.columns, self.rows] = values
+        for matrix, entries in zip(matrices, values, strict=True):
+            matrix.reshape(-1)[self._places] = entries
         self.take_matrices(matrices)
 
     def take_matrices(self, matrices: Array) -> None:
-        """Factor matrices that are written out, and overwrite them."""
-        found = [lapack.dpotrf(matrix.T, lower=1, overwrite_a=1) for matrix in matrices]
+        """Factor matrices whose upper triangles are written out, and overwrite them."""
+        found = [lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1) for matrix in matrices]
         self.roots = [root for root, _ in found]
         logs = [np.nan if failed else np.log(root.diagonal()).sum() for root, failed in found]
         self.log_det = 2 * np.array(logs)
@@ -164,13 +173,11 @@ class Full(Cholesky):
         return self._solve(right, 1)
 
     def whole_inverse(self) -> Array:
-        half = lapack.dpotri(self.roots[0], lower=1)[0]
-        whole = half + half.T
-        np.fill_diagonal(whole, half.diagonal())
-        return np.ascontiguousarray(whole.T)
+        half = np.triu(lapack.dpotri(self.roots[0], lower=1)[0].T)
+        return half + np.triu(half, 1).T
 
     def inverse(self) -> Array:
-        return self.whole_inverse()[self.rows, self.columns]
+        return lapack.dpotri(self.roots[0], lower=1)[0].T.take(self._places)
 
 
 class Banded(Cholesky):

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from lgnb_sm._numeric import Array, Sparse, blocks, spans
 from lgnb_sm.effects.base import Effect
+from lgnb_sm.inference.algebra import coupling
 from lgnb_sm.inference.algebra.cholesky import Banded, BlockDiagonal, Cholesky, Full
 from lgnb_sm.inference.algebra.frontal import Frontal
 
 _SMALL_BORDER, _LARGEST_BORDER = 2e5, 3e7  # entries
 _LARGEST_BAND, _LARGEST_FULL = 3e7, 8000
 _SMALL_BAND, _NARROW_BAND = 1e6, 100  # entries, and a width
+_DEAR_REST, _MOST_STEPS = 6e5, 300  # entries, and steps of conjugate gradients
 
 
 class Section(NamedTuple):
@@ -118,16 +122,20 @@ class Eliminated(_Partition):
         self._by_row = np.argsort(i, kind="stable") if d > 1 else slice(None)
         starts = np.append(0, np.bincount(i, minlength=m).cumsum())
         self._template = sparse.csr_array((np.ones(i.size), j[self._by_row], starts), (m, r))
-        self.rest = self._plan_rest()
+        self._take_fill(coupling.fill(self._template, self._own_keys))
 
-    def _plan_rest(self) -> Cholesky:
+    @property
+    def _own_keys(self) -> Array:
+        return self.others[1].astype(np.int64) * (self.size - self.split) + self.others[0]
+
+    def _take_fill(self, fill: coupling.Fill) -> None:
         r = self.size - self.split
-        own = sparse.csr_array((np.ones(self.in_rest.size), self.others), (r, r))
-        i, j = sparse.tril(own + self._template.T.tocsr() @ self._template, format="csr").nonzero()
-        keys = i.astype(np.int64) * r + j
-        order = np.argsort(keys)
-        self._own = np.searchsorted(keys[order], self.others[0] * r + self.others[1])
-        return plan(r, i[order], j[order], [Section(0, r, None)])
+        self._fill, self._own = fill, np.searchsorted(fill.keys, self._own_keys)
+        self.rest = plan(r, fill.keys % r, fill.keys // r, [Section(0, r, None)])
+
+    def rough(self) -> Cholesky | None:
+        dear = self.rest.numbers > max(_DEAR_REST, 10 * self.rows.size)
+        return Iterated(self) if dear else None
 
     def _sparse(self, entries: Array) -> Sparse:
         like = self._template
@@ -145,10 +153,9 @@ class Eliminated(_Partition):
 
     def _factor(self, values: Array) -> None:
         self._eliminate(values)
-        rest = self.rest
-        schur = -np.array([_at(f.T.tocsr() @ f, rest.rows, rest.columns) for f in self.couplings])
+        schur = -np.array([self._fill.gram(f) for f in self.couplings])
         schur[:, self._own] += values[:, self.in_rest]
-        self.rest = rest.factor(schur)
+        self.rest = self.rest.factor(schur)
         self.log_det = self.lead.log_det + self.rest.log_det
 
     def _couple(self, right: Array, transposed: bool) -> Array:
@@ -156,20 +163,12 @@ class Eliminated(_Partition):
         return np.array([(f.T if transposed else f) @ x for f, x in pairs])
 
     def inverse(self) -> Array:
-        rest, d, (i, j) = self.rest, self.lead.width, self.coupled
-        scaled = np.empty(i.size)
+        d, corner = self.lead.width, self.rest.inverse()
+        scaled, across = np.empty((2, self.in_both.size))
         scaled[self._by_row] = self.couplings[0].data
         slopes = self._by_level(self.lead.inverse_root[0].swapaxes(1, 2), scaled)
-        regression, found = self._sparse(slopes), np.empty(self.rows.size)
-        if isinstance(rest, Full):
-            whole, across = rest.whole_inverse(), np.empty(i.size)
-            corner = whole[rest.rows, rest.columns]
-            for span in blocks(self.split, d * (2**18 // (d * rest.size) + 1)):
-                at = slice(*regression.indptr[[span.start, span.stop]])
-                across[at] = -(regression[span] @ whole)[i[at] - span.start, j[at]]
-        else:
-            corner = rest.inverse()
-            across = -_at(regression @ rest.matrix(corner), i, j)
+        across[self._by_row] = -self._fill.times(self._sparse(slopes), self.rest, corner)
+        found = np.zeros(self.rows.size)
         products = across.reshape(-1, d, 1) * slopes.reshape(-1, 1, d)
         places = (self._level * d * d)[:, None] + np.arange(d * d)
         gained = np.bincount(places.ravel(), products.ravel(), self.split * d)
@@ -180,13 +179,32 @@ class Eliminated(_Partition):
         return found
 
 
-def _at(matrix: Sparse, rows: Array, columns: Array) -> Array:
-    """Some entries of a sparse matrix."""
-    if matrix.shape[0] * matrix.shape[1] < 20 * rows.size:
-        return matrix.toarray()[rows, columns]
-    matrix = matrix.tocsr()
-    matrix.sort_indices()
-    return matrix[rows, columns]
+class Iterated(Eliminated):
+    """A stand-in that keeps only the diagonal of what the elimination leaves.
+
+    Its log-determinant is a little too high, and ``inverse`` is the gradient of that. ``solve``
+    is for the true matrix, by conjugate gradients. It holds one matrix, and no batch.
+    """
+
+    def __init__(self, exact: Eliminated) -> None:
+        vars(self).update(vars(exact))
+        on = self.others[0] == self.others[1]
+        self.in_rest, self.others = self.in_rest[on], (self.others[0][on], self.others[1][on])
+        self._take_fill(coupling.Diagonal(self.size - self.split))
+        self._layout = exact.matrix(np.arange(self.rows.size))
+
+    def _factor(self, values: Array) -> None:
+        super()._factor(values)
+        like = self._layout
+        self._whole = sparse.csr_array((values[0].take(like.data), like.indices, like.indptr))
+
+    def solve(self, right: Array) -> Array:
+        def roughly(vector: Array) -> Array:
+            return self.backward(self.forward(vector.reshape(1, -1, 1))).ravel()
+
+        guide = linalg.LinearOperator(self._whole.shape, roughly, dtype=float)
+        solve = partial(linalg.cg, self._whole, M=guide, rtol=1e-8, maxiter=_MOST_STEPS)
+        return np.column_stack([solve(column)[0] for column in right[0].T])[None]
 
 
 def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Cholesky:
@@ -197,6 +215,8 @@ def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Ch
         return BlockDiagonal(size, rows, columns, lead.width)
     if lead.width and border > _SMALL_BORDER:
         return Eliminated(size, rows, columns, lead)
+    if not border and 150 < size <= _LARGEST_FULL and 8 * rows.size > size**2:
+        return Full(size, rows, columns)
     band = Banded(size, rows, columns)
     if 0 < border < _LARGEST_BORDER and band.width > 0.8 * (size - lead.stop + lead.start):
         return Bordered(size, rows, columns, lead)

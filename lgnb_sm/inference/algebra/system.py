@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, spans
+from lgnb_sm._numeric import Array, Sparse, distinct, spans
 from lgnb_sm.designs import Design
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.algebra.cholesky import Cholesky, by_blocks
@@ -42,14 +42,6 @@ def _by_rows(indices: list[Array], values: list[Array], width: int) -> Sparse:
     places, data = np.hstack(indices, dtype=np.int32), np.hstack(values)
     starts = np.arange(0, places.size + 1, places.shape[1], dtype=np.int32)
     return sparse.csr_array((data.ravel(), places.ravel(), starts), (len(places), width))
-
-
-def _distinct(keys: Array, count: int) -> tuple[Array, Array]:
-    """``np.unique`` with its inverse, for keys below ``count``."""
-    if count > 4 * keys.size:
-        return np.unique(keys, return_inverse=True)
-    used = np.bincount(keys, minlength=count) > 0
-    return np.flatnonzero(used), (used.cumsum() - 1)[keys]
 
 
 class EffectSystem:
@@ -88,7 +80,7 @@ class EffectSystem:
                 pair = a.codes
             else:
                 keys = a.codes.astype(np.int64) * b.effect.size + b.codes
-                keys, pair = _distinct(keys, a.effect.size * b.effect.size)
+                keys, pair = distinct(keys, a.effect.size * b.effect.size)
                 first, second = np.divmod(keys, b.effect.size)
             i, j = np.broadcast_arrays(
                 self._places(s, first)[..., None], self._places(t, second)[:, None]

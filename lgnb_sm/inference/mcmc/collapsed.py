@@ -34,8 +34,9 @@ _LESSON_WORK = 8e4  # in one round
 _DEAR = 200  # work for a point, above which a fair proposal is not refitted
 _FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
+_BLUNT = 0.5  # a coefficient's sd over the width of its ARD spike
 _SHORTEST_GUIDED = 0.1  # Hamiltonian step, below which a surrogate may be to blame
-_SCREENED_STEPS = 6
+_SCREENED_STEPS = 12
 _PLAIN_SHARE = 0.15  # of rounds, that keep the plain moves in the dispersion beside screened ones
 _WIDE = 50  # coefficients above which a poor proposal cannot be refitted from a warm-up
 _SWEEP_ROWS = 8192  # in one batch of sweeps
@@ -88,6 +89,8 @@ class CollapsedSampler:
         self.information = np.linalg.inv(positive_inverse(self.proposal.information, 1e-10))
         self.spiky, sharpest = self._spikes()
         self.local = self.awkward = self.efficiency < _POOR or sharpest > 6
+        self.blunt = sharpest < _BLUNT
+        self._set_metric(self.state.x)
         self.steps = np.full(1 + len(posterior.reciprocal), 0.5)
         centre = np.median(self.pilot.x[0, :, : posterior.k_coef], axis=0)
         guided = estimate.size > _MIXTURE_PARAMETERS
@@ -188,6 +191,13 @@ class CollapsedSampler:
         ratio = np.where(nearest < 5 * sd, sd / np.sqrt(2 * coef.ard_rate), 0)
         return np.argsort(-ratio)[: np.count_nonzero(ratio > 2)], float(ratio.max())
 
+    def _set_metric(self, x: Array) -> None:
+        """Where ARD adds little to the information, its average at ``x`` will do for every move."""
+        self.metric, coef = None, self.posterior.coef
+        if self.blunt:
+            ard = coef.ard_precision(self.posterior.ard_values(x)).mean(axis=0, keepdims=True)
+            self.metric = kernels.inverse_roots(self.information + coef.precision(ard))
+
     def _local_moves(self, rng: np.random.Generator, state: State, rate: float) -> State:
         """One round of local moves. ``rate`` is how fast their step sizes adapt."""
         posterior, steps = self.posterior, self.steps
@@ -196,7 +206,7 @@ class CollapsedSampler:
         )
         self.work.add(state.x, calls=1.2, times=calls + 2)
         state, accepted = kernels.hamiltonian(
-            rng, posterior, state, self.information, steps[0], self.guide
+            rng, posterior, state, self.information, steps[0], self.guide, self.metric
         )
         steps[0] = np.clip(steps[0] * np.exp(rate * (accepted - 0.8)), 1e-3, 1.2)
         if rate and steps[0] < _SHORTEST_GUIDED:
@@ -287,6 +297,7 @@ class CollapsedSampler:
             observed = np.atleast_2d(np.cov(x[:, :p].T))
             assumed = positive_inverse(self.information + self.posterior.coef.normal_precision)
             self.information = positive_inverse(0.8 * observed + 0.2 * assumed)
+        self._set_metric(x)
 
     def advance(self, rng: np.random.Generator, count: int) -> Trace:
         history = self._run(rng, count)

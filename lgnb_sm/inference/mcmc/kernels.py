@@ -173,7 +173,7 @@ def leapfrogs(step: float) -> int:
     return min(int(np.ceil(2.0 / step)), 40)
 
 
-def _inverse_roots(precision: Array) -> Array:
+def inverse_roots(precision: Array) -> Array:
     """The inverse of each matrix's Cholesky factor."""
     roots = np.linalg.cholesky(precision)
     if roots.shape[-1] < 32:  # one call for them all is quicker
@@ -188,15 +188,17 @@ def hamiltonian(
     information: Array,
     step: float,
     guide: Surrogate | None = None,
+    metric: Array | None = None,
 ) -> tuple[State, float]:
     """A Hamiltonian trajectory in the coefficients, given the dispersion and ARD precisions.
 
     Leapfrog steps are reversible and keep volume under any force, so ``guide`` may supply it.
+    ``metric`` is an inverse root of the precision, if one serves for all the ARD precisions.
     """
     p, coef, params = posterior.k_coef, posterior.coef, posterior.params(state.x)
     shift = posterior.shift(posterior.log_theta(state.x))
     precision = coef.draw_ard_precision(rng, posterior.ard_values(state.x))
-    covariance_root = _inverse_roots(information + coef.precision(precision))
+    root = inverse_roots(information + coef.precision(precision)) if metric is None else metric
     steer = guide.force(params[:, p:]) if guide else None
 
     def force() -> tuple[Array, Array, Array]:
@@ -208,7 +210,7 @@ def hamiltonian(
         values = coef.ard_values(params[:, :p], shift)
         gradient += normal_gradient - (precision * values) @ coef.ard_rows
         prior = normal - (precision * values * values).sum(axis=1) / 2
-        return loglike, prior, (covariance_root @ gradient[..., None])[..., 0]
+        return loglike, prior, (root @ gradient[..., None])[..., 0]
 
     momentum = rng.standard_normal((len(params), p))
     size = step * rng.uniform(0.4, 1.3, (len(params), 1))
@@ -216,7 +218,7 @@ def hamiltonian(
     energy = loglike + prior - (momentum * momentum).sum(axis=1) / 2
     for _ in range(leapfrogs(step)):
         momentum += size / 2 * push
-        params[:, :p] += size * (momentum[:, None] @ covariance_root)[:, 0]
+        params[:, :p] += size * (momentum[:, None] @ root)[:, 0]
         loglike, prior, push = force()
         momentum += size / 2 * push
     x = np.hstack([params[:, :p], state.x[:, p:]])

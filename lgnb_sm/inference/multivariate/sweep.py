@@ -8,14 +8,9 @@ from lgnb_sm._numeric import Array, softplus
 from lgnb_sm.inference.multivariate.parameters import Point
 from lgnb_sm.inference.multivariate.state import Augmented, State, accepted
 from lgnb_sm.inference.published import polya_gamma
-from lgnb_sm.inference.published.gibbs_sweep import R_CAP, draw_tables, exceedances
+from lgnb_sm.inference.published.gibbs_sweep import R_CAP, draw_normal, draw_tables, exceedances
 
 _LARGEST_TABLE = 20_000
-
-
-def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*linear.shape, 1))
-    return np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
 
 
 def _row_precision(loadings: Array, weight: Array) -> Array:
@@ -66,7 +61,7 @@ class Sweep:
         precision[..., p:, p:] += (k * phi)[..., None, None] * np.eye(k)
         linear = linear @ across
         linear[..., :p] += prior.linear
-        drawn = _draw_normal(rng, precision, linear)
+        drawn = draw_normal(rng, precision, linear)
         new = Point(drawn[..., :p], drawn[..., p:], point.alpha)
         new = new._replace(coef=new.coef + new.sigma2[..., None] / 2 * self.constant)
 
@@ -91,7 +86,7 @@ class Sweep:
         omega = polya_gamma.draw(rng, target.y + r, psi) * target.seen
         half = (target.y - r) / 2 * target.seen
         pull = (half - omega * (target.centre(point) + log_alpha)).swapaxes(1, 2) @ point.loadings
-        z = _draw_normal(rng, _row_precision(point.loadings, omega), pull).swapaxes(1, 2)
+        z = draw_normal(rng, _row_precision(point.loadings, omega), pull).swapaxes(1, 2)
         if self.constant.any():
             linear = half - omega * (target.offset + log_alpha)
             point = self._draw_outcomes(rng, State(point, z), omega, linear)
@@ -105,7 +100,7 @@ class Sweep:
         target, point, z = self.target, state.point, state.z
         (chains, k, rows), x = z.shape, target.x
         gram = x @ x.T
-        slopes = _draw_normal(rng, np.broadcast_to(gram, (chains, k, *gram.shape)), z @ x.T)
+        slopes = draw_normal(rng, np.broadcast_to(gram, (chains, k, *gram.shape)), z @ x.T)
         moved = State(point._replace(coef=point.coef + point.loadings @ slopes), z - slopes @ x)
         gain = target.prior.by_outcome(moved.point) - target.prior.by_outcome(point)
         state = state.where(accepted(rng, gain.sum(axis=1)), moved)

@@ -45,7 +45,7 @@ class Point(NamedTuple):
     gradient: Array
     mode: Mode
     first: Array
-    second: Array
+    second: Array  # in any argument, and then in a linear predictor
 
 
 class _Integral(NamedTuple):
@@ -67,7 +67,10 @@ def takes_quadrature(likelihood: Likelihood) -> bool:
 class Marginal:
     """A function of the coefficients, the dispersion and then the effects' ``theta``."""
 
-    def __init__(self, likelihood: Likelihood, nodes: int = 1) -> None:
+    def __init__(
+        self, likelihood: Likelihood, nodes: int = 1, pattern: Cholesky | None = None
+    ) -> None:
+        self.pattern = pattern or likelihood.system.cholesky
         self.likelihood, self.nodes, self.system = likelihood, nodes, likelihood.system
         self.k, self.m = likelihood.k_params, len(likelihood.designs)
 
@@ -76,11 +79,11 @@ class Marginal:
         system, old = self.system, near.mode
         root = old.root
         if np.abs(x - old.x)[self.k :].max() > _CLOSE:
-            root = system.cholesky.factor(system.precision(prior, old.information))
+            root = self.pattern.factor(system.precision(prior, old.information))
         moved = self._arguments(prior, base, old.v)
         changes = [new - known for new, known in zip(moved, old.arguments, strict=True)]
         slopes = [
-            sum(map(np.multiply, near.second[a], changes), near.first[a])[None]
+            sum(map(np.multiply, near.second[:, a], changes), near.first[a])[None]
             for a in range(self.m)
         ]
         residual = system.load(prior, system.gathered(slopes), True) - system.pull(prior, old.v)
@@ -92,7 +95,7 @@ class Marginal:
 
     def _factor(self, prior: Prior, second: Array) -> tuple[Array, Cholesky]:
         information = -self.system.information(lambda a, b: second[a, b])[None]
-        return information, self.system.cholesky.factor(self.system.precision(prior, information))
+        return information, self.pattern.factor(self.system.precision(prior, information))
 
     def mode(self, x: Array, near: Point | None) -> Mode | None:
         """Newton's method, with short steps. None if it finds no peak."""
@@ -104,7 +107,7 @@ class Marginal:
             likelihood.distribution,
             near is not None and np.abs(x - near.mode.x).max() < _CLOSE,
         )
-        derivatives = d.derivatives if close else d.linear_derivatives
+        derivatives = d.linear_columns if close else d.linear_derivatives
 
         def at(v: Array) -> tuple[float, Array, list[Array], Array, tuple[Array, Array]]:
             arguments, pull = self._arguments(prior, base, v), system.pull(prior, v)
@@ -149,9 +152,8 @@ class Marginal:
         """The rounding error of a value."""
         return 1e-9 + self.likelihood.rounding_error
 
-    def _laplace(self, mode: Mode, first: Array) -> _Integral:
+    def _laplace(self, mode: Mode, first: Array, by_u: Array) -> _Integral:
         value = mode.log_density + (mode.prior.log_det[0] - mode.root.log_det[0]) / 2
-        by_u = self.system.gathered(first[:, None])
         return _Integral(value, first, mode.residual, mode.root.inverse(), (by_u, mode.v))
 
     def _quadrature(self, mode: Mode) -> _Integral:
@@ -223,9 +225,10 @@ class Marginal:
         first, second = mode.derivatives
         if len(first) < len(mode.arguments):
             _, first, second = likelihood.weighted_jet(
-                likelihood.distribution.derivatives, mode.arguments
+                likelihood.distribution.linear_columns, mode.arguments
             )
-        integral = self._laplace(mode, first) if self.nodes == 1 else self._quadrature(mode)
+        by_u = system.gathered(first[:, None])
+        integral = self._laplace(mode, first, by_u) if self.nodes == 1 else self._quadrature(mode)
         if self._is_spike(mode, second):
             return None
         indirect = self._by_curvature(mode, integral.inverse, first.shape)
@@ -239,7 +242,7 @@ class Marginal:
         pairs = [
             integral.by_loading,
             (system.gathered(indirect[:, None]), mode.v),
-            (system.gathered(first[:, None]), adjoint),
+            (by_u, adjoint),
         ]
         by_theta = self._by_theta(mode, integral.inverse, adjoint, pairs)
         gradient = np.append(likelihood.total_gradient(integral.by_arguments + indirect), by_theta)
@@ -267,9 +270,12 @@ class Marginal:
     def coefficient_information(self, point: Point) -> Array:
         """The information about the coefficients, but for the change in the log-determinant."""
         likelihood, system, second = self.likelihood, self.system, point.second[: self.m, : self.m]
-        coupling = system.coupling(second, likelihood.designs)[None]
-        half = point.mode.root.forward(system.load(point.mode.prior, coupling, True))[0]
-        return -likelihood.total_hessian(second) - half.T @ half
+        coupling = system.load(
+            point.mode.prior, system.coupling(second, likelihood.designs)[None], True
+        )
+        return (
+            -likelihood.total_hessian(second) - coupling[0].T @ point.mode.root.solve(coupling)[0]
+        )
 
 
 def value(likelihood: Likelihood, x: Array) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -19,6 +20,7 @@ _NODES = (11, 25, 61, 151)
 _THOROUGH_UP_TO = 3000  # rows
 _STEP = 2e-3  # of the differences, in standard errors
 _TOLERANCE = 1e-7
+_ROUGH_ERROR = 2e-3  # as a share of the information
 _MOST_FAILURES = 60  # steps that do not rise, after which a search is given up
 
 
@@ -32,6 +34,8 @@ class _Search:
         self.unit = fixed.dispersion_unit(likelihood, start[self.bounded])
         self.x = np.where(self.bounded, np.log1p(start / self.unit), start)
         self.best, self.failures, self.settled = marginal(start, near), 0, False
+        #: A quicker likelihood that is nearly the same.
+        self.rough: Marginal | None = None
         self.information = np.diag(np.full(start.size, max(likelihood.nobs / 10, 1.0)))
 
     def natural(self, x: Array) -> Array:
@@ -74,6 +78,27 @@ class _Search:
         trust = sizes**2 / (sizes**2 + sizes[:, None] ** 2)
         self.information = axes @ (columns * trust + (columns * trust).T) @ axes.T
         return moves @ axes.T
+
+    def _measure_all(self) -> Array:
+        """Take the rough likelihood's information, if a true difference across all axes agrees."""
+        twin, size = copy.copy(self), self.x.size
+        if self.rough and (found := self.rough(self.natural(self.x), self.point)):
+            twin.marginal, twin.best = self.rough, found
+            moves = twin.measure(exact=True)
+            values, vectors = np.linalg.eigh(twin.information)
+            axes = vectors / np.sqrt(values)
+            x = self.x + _STEP * axes @ np.sign(np.sin(np.arange(1, size + 1) ** 2))
+            if (
+                np.isfinite(x).all()
+                and (x[self.bounded] > 0).all()
+                and (other := self.marginal(self.natural(x), self.point))
+            ):
+                change = self.gradient() - other.gradient * self.slope(x)
+                error = (change - twin.information @ (x - self.x)) @ axes / _STEP
+                if np.linalg.norm(error) < _ROUGH_ERROR:
+                    self.information = twin.information
+                    return moves
+        return self.measure(exact=True)
 
     def offer(self, x: Array, slack: float = 0.0) -> Point | None:
         """Evaluate a point, and move there if it is higher."""
@@ -146,7 +171,7 @@ class _Search:
         self.failures = 0
         for attempt in range(12):
             self._settle_zeros()
-            moves, gradient = self.measure(exact=True), self.gradient()
+            moves, gradient = self._measure_all(), self.gradient()
             step = direction(
                 self.x, gradient, -self.information - 1e-8 * np.eye(free.size), free, self.bounded
             )
@@ -207,8 +232,27 @@ def residual_spread(likelihood: Likelihood, params: Array) -> float:
 
 
 def _best(likelihood: Likelihood, start: Array | None, maxiter: int) -> tuple[_Search | None, int]:
-    """The highest point by Laplace's method. A large problem takes the first start that works."""
-    thorough, marginal = likelihood.y.size <= _THOROUGH_UP_TO, Marginal(likelihood)
+    """The highest point by Laplace's method. A dear factorisation takes only the last steps."""
+    exact = Marginal(likelihood)
+    if maxiter and (pattern := exact.pattern.rough()):
+        rough, taken = _climb(Marginal(likelihood, pattern=pattern), start, maxiter)
+        if rough is not None and rough.settled:
+            search = _Search(exact, rough.point.mode.x, rough.point)
+            if search.best is not None:
+                rough.measure(exact=False)
+                search.rough = rough.marginal
+                scale = search.slope(search.x) / rough.slope(rough.x)
+                search.information = rough.information * scale * scale[:, None]
+                found = search.advance(max(maxiter - taken, 1))
+                search.settled = found.converged
+                return search, taken + found.iterations
+    return _climb(exact, start, maxiter)
+
+
+def _climb(marginal: Marginal, start: Array | None, maxiter: int) -> tuple[_Search | None, int]:
+    """The best of several starts. A large problem takes the first that works."""
+    likelihood = marginal.likelihood
+    thorough = likelihood.y.size <= _THOROUGH_UP_TO
     best, taken, starts = None, 0, _starts(likelihood, thorough)
     if start is not None:
         theta = [effect.starts(0.5)[0] for effect in marginal.system.effects]

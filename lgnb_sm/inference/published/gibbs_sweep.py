@@ -86,7 +86,7 @@ def draw_logits(
     return psi.reshape(shift.shape)
 
 
-def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
+def draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
     """Normal draws with this precision, and mean ``inverse(precision) @ linear``."""
     noise = np.linalg.cholesky(precision) @ rng.standard_normal((*linear.shape, 1))
     return np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
@@ -179,11 +179,11 @@ class Sweep:
         if self.collapse:
             gram = np.array([self.design.gram(weight) for weight in omega * shrink])
             linear += self.design.transposed_times(shrink * (half - omega * base))
-            c = _draw_normal(rng, gram + coef.precision(ard), linear)
+            c = draw_normal(rng, gram + coef.precision(ard), linear)
             return Latent(c, log_theta, logits(c))
         psi = logits(state.c)
         linear += self.design.transposed_times(psi - base) / sigma2
-        c = _draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
+        c = draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
         return Latent(c, log_theta, psi)
 
     def draw_sigma2(self, rng: np.random.Generator, state: Latent) -> Latent:

@@ -11,21 +11,17 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet, tail_probability
-from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.multivariate.parameters import Point
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.estimates import GOODNESS, Fit
 from lgnb_sm.regression.outcomes import JointSpecification
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.drawn import Drawn
 from lgnb_sm.results.frequentist import MLResults
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.results.prediction.quantities import check_level
 
-#: The statistics of each outcome alone.
-BY_OUTCOME = ("deviance", "pearson_chi2", "mad", "mspe", "observed_zeros", "expected_zeros")
 
-
-class JointFitted(LikelihoodModelResults):
+class JointFitted(Drawn, LikelihoodModelResults):
     """For a posterior, estimates are means and ``bse`` holds standard deviations."""
 
     model: JointSpecification
@@ -48,16 +44,6 @@ class JointFitted(LikelihoodModelResults):
     @cached_property
     def _point(self) -> Point:
         return self.model.point_of(self.params)
-
-    @property
-    def _chains(self) -> Array:
-        if self._fit.draws is None:
-            raise AttributeError("That needs a posterior fit: use fit(method='gibbs').")
-        return self._fit.draws
-
-    @property
-    def _flat(self) -> Array:
-        return self._chains.reshape(-1, self.params.size)
 
     def _points(self, most: int) -> list[Point]:
         """What predictions average over: the estimate, or some of the draws."""
@@ -193,38 +179,6 @@ class JointFitted(LikelihoodModelResults):
                 limits[last] = np.where(near, np.clip(limits[last], -1, 1), fisher[last])
         return limits if cols is None else limits[np.asarray(cols)]
 
-    @property
-    def draws(self) -> pd.DataFrame:
-        """The draws, indexed by chain and draw. After a variational fit they come from q."""
-        ranges = list(map(range, self._chains.shape[:2]))
-        index = pd.MultiIndex.from_product(ranges, names=["chain", "draw"])
-        return pd.DataFrame(self._flat, index, self.model.param_names, copy=True)
-
-    @cached_property
-    def _diagnostics(self) -> tuple[Array, Array]:
-        known = self._fit.details
-        return (known["rhat"], known["ess"]) if "ess" in known else chains.diagnose(self._chains)
-
-    @property
-    def rhat(self) -> Array:
-        """Rank-normalised split R-hat. It says nothing of how good a variational fit is."""
-        return self._diagnostics[0]
-
-    @property
-    def ess(self) -> Array:
-        """The bulk effective sample size."""
-        return self._diagnostics[1]
-
-    @cached_property
-    @quiet
-    @one_at_a_time()
-    def mcse(self) -> Array:
-        """The Monte Carlo standard error of each posterior mean."""
-        from arviz_stats.base import array_stats
-
-        scale = np.nan_to_num(self.bse, nan=1)
-        return scale * array_stats.mcse(np.moveaxis(self._chains / scale, -1, 0), method="mean")
-
     @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimate, with the effects integrated out."""
@@ -266,12 +220,12 @@ class JointFitted(LikelihoodModelResults):
 
     @cached_property
     def _by_outcome(self) -> Array:
-        return np.array([[getattr(own, name) for name in BY_OUTCOME] for own in self._margins])
+        return np.array([[getattr(own, name) for name in GOODNESS] for own in self._margins])
 
     @property
     def statistics(self) -> pd.DataFrame:
         """How well each outcome's own distribution fits the rows that have it."""
-        table = pd.DataFrame(self._by_outcome, self.outcomes, BY_OUTCOME, copy=True)
+        table = pd.DataFrame(self._by_outcome, self.outcomes, GOODNESS, copy=True)
         table.insert(0, "nobs", [margin.nobs for margin in self.model.margins])
         return table
 

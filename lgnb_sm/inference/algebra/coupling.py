@@ -1,0 +1,105 @@
+"""What eliminating a section adds to the rest: F'F, for a sparse coupling F of one pattern."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from lgnb_sm._numeric import Array, Sparse, blocks, distinct
+from lgnb_sm.inference.algebra.cholesky import Cholesky
+
+_MOST_PAIRS = 2e7
+
+
+class Fill(ABC):
+    """``keys`` lists the entries of the rest in order, each as ``column * size + row``.
+
+    They are those of F'F and the rest's ``own``, and no row is above its column.
+    """
+
+    keys: Array
+
+    @abstractmethod
+    def gram(self, f: Sparse) -> Array:
+        """The entries of F'F."""
+
+    @abstractmethod
+    def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
+        """``F S`` where F has entries, for the symmetric S that has these ``entries``."""
+
+
+class Listed(Fill):
+    """Every pair of entries in a row of F is written down once, so a product searches for none."""
+
+    def __init__(self, like: Sparse, own: Array) -> None:
+        size, j = like.shape[1], like.indices.astype(np.int64)
+        first = like.indptr[:-1].repeat(np.diff(like.indptr))
+        counts = np.arange(1, like.nnz + 1) - first
+        self._starts = np.append(0, counts.cumsum())
+        partners = np.arange(self._starts[-1]) - (self._starts[:-1] - first).repeat(counts)
+        keys = (j * size).take(partners) + j.repeat(counts)
+        self.keys, places = distinct(np.append(keys, own), size * size)
+        self._partners, self._places = partners, places[: keys.size]
+
+    def gram(self, f: Sparse) -> Array:
+        pairs = f.data.take(self._partners), self._places, self._starts
+        return sparse.csc_array(pairs, (self.keys.size, f.nnz)) @ f.data
+
+    def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
+        values = entries.take(self._places)
+        values[self._starts[1:] - 1] /= 2  # an entry's pair with itself is in both triangles
+        half = sparse.csr_array((values, self._partners, self._starts), (f.nnz, f.nnz))
+        return half @ f.data + half.T @ f.data
+
+
+class Multiplied(Fill):
+    """By sparse products, where the pairs are too many to keep."""
+
+    def __init__(self, like: Sparse, own: Array) -> None:
+        size = like.shape[1]
+        columns, rows = sparse.triu(like.T.tocsr() @ like).nonzero()
+        self.keys = np.union1d(columns.astype(np.int64) * size + rows, own)
+        self._entries = np.divmod(self.keys, size)
+
+    def gram(self, f: Sparse) -> Array:
+        return _at(f.T.tocsr() @ f, *self._entries)
+
+    def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
+        matrix, found = rest.matrix(entries), []
+        matrix = matrix.toarray() if rest.size**2 < 20 * entries.size else matrix.tocsr()
+        for span in blocks(f.shape[0], 2**21 // rest.size):
+            some = f[span]
+            rows = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
+            found.append(_at(some @ matrix, rows, some.indices))
+        return np.concatenate(found)
+
+
+class Diagonal(Fill):
+    """All but the diagonal is dropped."""
+
+    def __init__(self, size: int) -> None:
+        self.keys = np.arange(size) * (size + 1)
+
+    def gram(self, f: Sparse) -> Array:
+        return np.bincount(f.indices, f.data**2, self.keys.size)
+
+    def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
+        return f.data * entries.take(f.indices)
+
+
+def _at(matrix: Sparse | Array, rows: Array, columns: Array) -> Array:
+    """Some entries of a matrix."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows, columns]
+    if matrix.shape[0] * matrix.shape[1] < 20 * rows.size:
+        return matrix.toarray()[rows, columns]
+    matrix.sort_indices()
+    return matrix[rows, columns] if rows.size else np.empty(0)
+
+
+def fill(like: Sparse, own: Array) -> Fill:
+    """The exact kind that suits this pattern."""
+    counts = np.diff(like.indptr).astype(float)
+    return (Listed if counts @ (counts + 1) / 2 <= _MOST_PAIRS else Multiplied)(like, own)
