@@ -79,8 +79,9 @@ def section():
     ]
     mine, theirs, _ = found.values()
     share = mine["seconds"] / theirs["seconds"]
-    ranks = {k: measure("factorization", "ours", *[k] * (k != RANK)) for k in (0, 3, 4, 5, 6, 8)}
+    ranks = {k: measure("factorization", "ours", *[k] * (k != RANK)) for k in (0, 3, 4, 5, 6, 7)}
     scores = [f"{x['heldout']:.4f}" for x in ranks.values()]
+    times = ["Seconds", *(f"{x['seconds']:.1f}" for x in ranks.values())]
     accurate = mine["converged"] and mine["correlation"] > 0.95
     return "\n\n".join(
         [
@@ -94,7 +95,8 @@ def section():
             f"{verdict('Correlation above 0.95', accurate)}. `factorize` takes {share:.2f} of "
             f"glmpca's time ({verdict('at most a half', share <= 0.5)}; "
             f"{verdict('a fifth', share <= 0.2)}).",
-            table(["Rank", *map(str, ranks)], [["`heldout_llf` for each cell", *scores]]),
+            table(["Rank", *map(str, ranks)], [["`heldout_llf` for each cell", *scores], times]),
+            "A factor that the table does not need has only noise to follow, and settles slowly.",
         ]
     )
 

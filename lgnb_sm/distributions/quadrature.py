@@ -20,6 +20,7 @@ _NODE_COUNTS = (5, 7, 9, 11, 15, 21, 31, 61, 121, 201)
 _EVEN_ABOVE = 2.5  # sigma2
 _DEPTH = 17.0  # how far the log of the integrand falls before it is cut off
 _HUGE_COUNT = 1e5
+_PLAIN_BELOW = 1e4  # y + r, for which the quicker exp and log lose less than 1e-11 in a row
 _BLOCK = 8192  # elements whose temporaries stay in cache
 
 
@@ -143,14 +144,21 @@ def place_nodes(y: Array, eta: Array, sigma2: Array, alpha: Array, extra: int = 
     half, mass = count // 2, np.empty((count, *spread.shape))
     below, above = mass[:half], mass[half + 1 :]
     np.multiply.outer(x[half + 1 :], spread, out=above)
-    np.expm1(above, out=above)
-    np.divide(above[::-1], -1 - above[::-1], out=below)
-    np.fmax(below, -1, out=below)  # where its partner overflowed
-    for side in (below, above):
-        side *= chance
-        np.log1p(side, out=side)
-        side *= size
+    if not extra and np.max(size) < _PLAIN_BELOW:
+        np.divide(chance, np.exp(above, out=above)[::-1], out=below)
+        above *= chance
+        for side in (below, above):
+            side += 1 - chance
+            np.log(side, out=side)
+    else:
+        np.expm1(above, out=above)
+        np.divide(above[::-1], -1 - above[::-1], out=below)
+        np.fmax(below, -1, out=below)  # where its partner overflowed
+        for side in (below, above):
+            side *= chance
+            np.log1p(side, out=side)
     mass[half] = 0
+    mass *= size
     terms = np.array([rise * spread, 0.5 - 0.5 * narrowing, np.ones_like(spread)])
     powers = np.array([x, x * x, np.log(weights)]).T
     np.subtract((powers @ terms.reshape(3, -1)).reshape(mass.shape), mass, out=mass)

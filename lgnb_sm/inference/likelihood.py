@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, spans
+from lgnb_sm._threads import mapped
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.distributions.jets import Jet
 from lgnb_sm.effects.base import Term
@@ -118,16 +119,21 @@ class Likelihood(Block):
 
     def value(self, params: Array) -> Array:
         """The log-likelihood of each row of ``params``; minus infinity where it overflows."""
-        # Neighbours in the first dispersion parameter need the same quadrature.
-        order = np.argsort(params[:, min(self.k_coef, self.k_params - 1)])
+        # Neighbours in the first dispersion parameter need the same quadrature, and a quicker one
+        # if the last is not tiny.
+        order = np.lexsort((params[:, min(self.k_coef, self.k_params - 1)], params[:, -1] < 1e-4))
         logpmf = self.distribution.logpmf
 
         def of_block(block: Block) -> Sums:
-            sums = np.empty(len(params))
-            for chunk in blocks(len(params), min(BLOCK // block.y.size, 160)):
-                chosen = order[chunk]
-                terms = block.values(logpmf, block.arguments(params[chosen]))
-                sums[chosen] = block.weighted(terms).sum(axis=-1)
+            def of_points(chunk: slice) -> Array:
+                terms = block.values(logpmf, block.arguments(params[order[chunk]]))
+                return block.weighted(terms).sum(axis=-1)
+
+            sums, chunks = (
+                np.empty(len(params)),
+                blocks(len(params), min(BLOCK // block.y.size, 160)),
+            )
+            sums[order] = np.concatenate([[], *mapped(of_points, list(chunks))])
             return (sums,)
 
         (total,) = self.rows.total(of_block)

@@ -16,6 +16,7 @@ from lgnb_sm.inference.posterior import Posterior
 
 _LEAST_EFFECTIVE = 50  # draws, below which importance weights cannot judge their own error
 _NEGLIGIBLE = 0.03  # sds of skew that the rows with well-known predictors can add up to
+_WEAK = 0.3  # the most that a prior adds to the information in any direction, as a share
 _HYPER_MOVE = 1.5  # posterior sds that a change of prior may move a variance
 
 
@@ -105,3 +106,37 @@ def from_draws(draws: Array, log_ratio: Array, hyper: Array, ess: Array) -> Shif
     error = (2 * noise + _HYPER_MOVE * _dependence(z, hyper, ess)) / sd + np.abs(shift) / 4
     sound = weights @ weights < 1 / _LEAST_EFFECTIVE and np.isfinite(shift + error).all()
     return Shifts(shift, error) if sound else Shifts.unknown(shift.size)
+
+
+def from_pull(
+    posterior: Posterior,
+    reference: Posterior,
+    best: Optimum,
+    to_user: Array,
+    x: Array,
+    hyper: Array,
+    ess: Array,
+) -> Shifts:
+    """The shifts that a weak prior's mean gradient over the draws ``x`` makes to a normal.
+
+    ``hyper`` and ``ess`` are as in :func:`from_draws`.
+    """
+    p, ours, theirs = posterior.k_coef, posterior.coef, reference.coef
+    if not (best.converged and np.isfinite(best.hessian).all()):
+        return Shifts.unknown(p)
+    c, values = x[:, :p], posterior.ard_values(x)
+    pull = (ours.normal_part(c)[1] - theirs.normal_part(c)[1]).mean(axis=0)
+    pull -= (ours.ard_precision(values) * values).mean(axis=0) @ ours.ard_rows
+    covariance = positive_inverse(theirs.normal_precision - best.hessian[:p, :p])
+    # The maximum understates dispersion, so the draws set the overall size.
+    covariance *= c.var(axis=0).sum() / np.trace(covariance)
+    most = ours.precision(ours.ard_precision(0 * values[0])) - theirs.normal_precision
+    root = np.linalg.cholesky(covariance)
+    share = np.abs(np.linalg.eigvalsh(root.T @ most @ root)).max()
+    shift, draws = (
+        to_user @ covariance @ pull / np.linalg.norm(to_user @ root, axis=1),
+        c @ to_user.T,
+    )
+    dependence = _dependence((draws - draws.mean(axis=0)) / draws.std(axis=0), hyper, ess)
+    error = np.abs(shift) * (share + 0.1) + share / 4 + _HYPER_MOVE * dependence
+    return Shifts(shift, error) if share < _WEAK and np.isfinite(error).all() else Shifts.unknown(p)

@@ -161,3 +161,19 @@ def test_screen_from_draws_knows_when_it_cannot_tell():
     ess = np.array([2000.0])
     assert np.isinf(sensitivity.from_draws(draws, 8 * draws[:, 0], hyper, ess).error[0])
     assert sensitivity.from_draws(draws, np.zeros(2000), hyper + draws, ess).error[0] > 0.5
+
+
+def test_screen_from_the_pull_matches_a_refit():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(400), rng.normal(size=(400, 3))])
+    y = rng.poisson(np.exp(design @ [0.5, 0.4, 0.0, -0.3]))
+    model = lgnb_sm.Poisson(y, design, priors=Priors(coef=Normal(0, 0.1)))
+    free = model.with_priors(Priors.unit_free())
+    res, other = (m.fit("mh", seed=1, draws=5000, progress=False) for m in (model, free))
+    c = np.linalg.solve(model.transform, res.draws.to_numpy().T).T
+    posteriors = (prior_setup.posterior(m)[0] for m in (model, free))
+    found = sensitivity.from_pull(*posteriors, model.maximum, model.transform, c, c[:, :0], res.ess)
+    known = (res.params - other.params) / other.bse
+    assert np.abs(known).max() > 1
+    assert (np.abs(found.shift - known) < found.error + 4 * res.mcse / other.bse).all()
+    assert (found.error < 0.1 + 0.4 * np.abs(known)).all()

@@ -14,6 +14,7 @@ from scipy import special
 from lgnb_sm._numeric import Array, blocks, positive_inverse
 from lgnb_sm.inference.mcmc import adaptation, interleave, kernels
 from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.mcmc.guided import Bell, Guided
 from lgnb_sm.inference.mcmc.kernels import Candidates, State
 from lgnb_sm.inference.mcmc.work import Work
 from lgnb_sm.inference.posterior import Posterior
@@ -36,8 +37,9 @@ _FIRST_WORK = 2.5e5  # in a chain before the first check
 _SPIKE_JUMPS = 6
 _BLUNT = 0.5  # a coefficient's sd over the width of its ARD spike
 _SHORTEST_GUIDED = 0.1  # Hamiltonian step, below which a surrogate may be to blame
-_SCREENED_STEPS = 12
-_PLAIN_SHARE = 0.15  # of rounds, that keep the plain moves in the dispersion beside screened ones
+_SCREENED_STEPS = 16
+_GOOD_BELL = 0.65  # the share of its moves that must succeed
+_PLAIN_SHARE = 0.1  # of rounds, that keep the plain moves beside the guided ones
 _WIDE = 50  # coefficients above which a poor proposal cannot be refitted from a warm-up
 _SWEEP_ROWS = 8192  # in one batch of sweeps
 _MOST_SWEPT = 400_000  # rows times chains, above which the chains take turns to save memory
@@ -95,8 +97,8 @@ class CollapsedSampler:
         centre = np.median(self.pilot.x[0, :, : posterior.k_coef], axis=0)
         guided = estimate.size > _MIXTURE_PARAMETERS
         self.guide = Surrogate.build(posterior.likelihood, centre) if guided else None
-        #: What screened moves offer for the dispersion, and how often they have lately moved.
-        self.dispersions: Proposal | None = None
+        #: The moves on the surrogate, once the warm-up has aimed them, and how often they succeed.
+        self.guided: Guided | None = None
         self.screened = 1.0
         self.count, self.visited = 0, [self.state.x]
         if self.lessons and (self.awkward or self.efficiency < _FAIR):
@@ -205,26 +207,38 @@ class CollapsedSampler:
             steps.size + min(self.spiky.size, _SPIKE_JUMPS)
         )
         self.work.add(state.x, calls=1.2, times=calls + 2)
+        if self.guided and self.guided.bell:
+            state, done = self._guided_move(rng, state, rate)
+            if done:
+                return state
         state, accepted = kernels.hamiltonian(
             rng, posterior, state, self.information, steps[0], self.guide, self.metric
         )
         steps[0] = np.clip(steps[0] * np.exp(rate * (accepted - 0.8)), 1e-3, 1.2)
         if rate and steps[0] < _SHORTEST_GUIDED:
-            self.guide = None
+            self.guide = self.guided = None
         state = self._dispersion_moves(rng, state, rate)
         for j in rng.permutation(self.spiky)[:_SPIKE_JUMPS]:
             state = kernels.spike_jump(rng, posterior, self.proposal, state, j)
         return state
 
+    def _guided_move(
+        self, rng: np.random.Generator, state: State, rate: float
+    ) -> tuple[State, bool]:
+        """Make it if it keeps succeeding, and say whether it stands for the plain moves."""
+        if not self.guided or self.screened <= 0.3:
+            return state, False
+        state, moved = self.guided.move(rng, state)
+        self.screened += rate * (moved - self.screened)
+        if rate and self.guided.bell and self.screened < _GOOD_BELL:
+            self.guided, self.screened = self.guided._replace(bell=None), 1.0
+        return state, self.screened > 0.6 and rng.random() > _PLAIN_SHARE
+
     def _dispersion_moves(self, rng: np.random.Generator, state: State, rate: float) -> State:
-        """Screened moves once the warm-up has shown where to aim them, if they keep moving."""
         posterior, steps = self.posterior, self.steps
-        if self.guide and self.dispersions and self.screened > 0.3:
-            state, moved = kernels.screened_dispersion(
-                rng, posterior, self.guide, self.dispersions, state, _SCREENED_STEPS
-            )
-            self.screened += rate * (moved - self.screened)
-            if self.screened > 0.6 and rng.random() > _PLAIN_SHARE:
+        if self.guided and not self.guided.bell:
+            state, done = self._guided_move(rng, state, rate)
+            if done:
                 return state
         for j in range(1, steps.size):
             state, accepted = kernels.random_walk(rng, posterior, state, -j, steps[j])
@@ -291,7 +305,17 @@ class CollapsedSampler:
         p = self.posterior.k_coef
         weights = np.full(len(x), 1 / len(x))
         if self.guide and self.posterior.reciprocal:
-            self.dispersions = self.proposal.after(p).refit(x[:, p:], weights, len(x) / 4)
+            offers, coef = (
+                self.proposal.after(p).refit(x[:, p:], weights, len(x) / 4),
+                self.posterior.coef,
+            )
+            ard = coef.ard_precision(self.posterior.ard_values(x)).mean(axis=0)
+            bell = (
+                Bell.fit(self.information + coef.precision(ard), x[:, :p])
+                if self.blunt and len(x) > 50
+                else None
+            )
+            self.guided = Guided(self.posterior, self.guide, offers, _SCREENED_STEPS, bell)
         self.proposal = self.proposal.refit(x, weights, len(x) / 4)
         if not self.posterior.coef.ard_rate.size and len(x) > 15 * p:
             observed = np.atleast_2d(np.cov(x[:, :p].T))

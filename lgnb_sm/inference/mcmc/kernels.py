@@ -100,7 +100,8 @@ def acceptances(rng: np.random.Generator, gain: Array) -> tuple[Array, float]:
     return rng.random(gain.size) < chance, float(chance.mean())
 
 
-def _accept(rng: np.random.Generator, old: State, new: State, gain: Array) -> tuple[State, float]:
+def accept(rng: np.random.Generator, old: State, new: State, gain: Array) -> tuple[State, float]:
+    """Each chain's choice between two states, and the mean chance of the new one."""
     taken, chance = acceptances(rng, gain)
     x, loglike = np.where(taken[:, None], new.x, old.x), np.where(taken, new.loglike, old.loglike)
     return State(x, loglike), chance
@@ -112,7 +113,7 @@ def metropolis(
     """Offer the points ``x``; ``hastings`` is the log ratio of reverse to forward proposal."""
     new = State(x, posterior.log_likelihood(x))
     gain = new.loglike - state.loglike + posterior.log_prior(x) - posterior.log_prior(state.x)
-    return _accept(rng, state, new, gain + hastings)
+    return accept(rng, state, new, gain + hastings)
 
 
 def random_walk(
@@ -138,35 +139,6 @@ def ridge_jump(
     x[:, carried] += (proposal.frame(x)[0] - proposal.frame(state.x)[0])[:, carried]
     density = proposal.marginal.log_density
     return metropolis(rng, posterior, state, x, density(state.x[:, -1]) - density(x[:, -1]))[0]
-
-
-def screened_dispersion(
-    rng: np.random.Generator,
-    posterior: Posterior,
-    guide: Surrogate,
-    offers: Offers,
-    state: State,
-    steps: int,
-) -> tuple[State, float]:
-    """Independence steps in the dispersion under a surrogate, accepted or refused as one.
-
-    The steps are reversible under the surrogate, so Metropolis's rule needs only its error at
-    the two ends. Also returns the share of chains that moved.
-    """
-    p, chains = posterior.k_coef, len(state.x)
-    x = np.repeat(state.x[:, None], 1 + steps, axis=1)
-    x[:, 1:, p:] = offers.sample(rng, chains * steps).reshape(chains, steps, -1)
-    flat = x.reshape(-1, x.shape[-1])
-    rough = guide.log_likelihood(state.x[:, :p], np.exp(posterior.log_theta(x)))
-    weights = rough + (posterior.log_prior(flat) - offers.log_density(flat[:, p:])).reshape(
-        rough.shape
-    )
-    # A point that the surrogate cannot score is neither entered nor left.
-    weights = np.where(np.isfinite(weights) & np.isfinite(weights[:, :1]), weights, -np.inf)
-    end = np.arange(chains), accepted_path(rng, weights)[1][:, -1]
-    new = State(x[end], posterior.log_likelihood(x[end]))
-    moved = _accept(rng, state, new, new.loglike - state.loglike - rough[end] + rough[:, 0])[0]
-    return moved, float((moved.x != state.x).any(axis=1).mean())
 
 
 def leapfrogs(step: float) -> int:
@@ -224,7 +196,7 @@ def hamiltonian(
     x = np.hstack([params[:, :p], state.x[:, p:]])
     new = State(x, posterior.log_likelihood(x) if steer else loglike)
     gain = new.loglike + prior - (momentum * momentum).sum(axis=1) / 2 - energy
-    return _accept(rng, state, new, gain)
+    return accept(rng, state, new, gain)
 
 
 def spike_proposal(
@@ -277,4 +249,4 @@ def spike_jump(
 
     offered = State(x, posterior.log_likelihood(x))
     gain = offered.loglike - state.loglike + log_prior(x) - log_prior(state.x) + hastings
-    return _accept(rng, state, offered, gain)[0]
+    return accept(rng, state, offered, gain)[0]

@@ -74,7 +74,9 @@ class Surrogate:
             np.nan_to_num(to_chart(np.log(theta))).clip(-_CHART_REACH, _CHART_REACH) / spacing
         )
         below, corners = np.floor(position), np.array(list(product((0, 1), repeat=k)))[:, None]
-        nodes, column = np.unique((below + corners).reshape(-1, k), axis=0, return_inverse=True)
+        nodes = (below + corners).reshape(-1, k)
+        _, first, column = np.unique(nodes @ 1e7 ** np.arange(k), True, True)
+        nodes = nodes[first]
         shares = np.zeros((len(theta), len(nodes)))
         shares[np.arange(len(theta)), column.reshape(len(corners), -1)] = np.abs(
             1 - corners - (position - below)

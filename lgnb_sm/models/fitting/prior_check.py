@@ -11,7 +11,7 @@ import pandas as pd
 from lgnb_sm import _threads
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference import sensitivity
-from lgnb_sm.inference.posterior import Posterior
+from lgnb_sm.inference.posterior import Posterior, to_chart
 from lgnb_sm.inference.sensitivity import Shifts
 from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import Priors
@@ -98,32 +98,27 @@ def _on_floor(model: Specification, record: Fit, changed: Array) -> bool:
 
 def screen(model: Specification, posterior: Posterior, reference: Posterior, record: Fit) -> Shifts:
     """The shifts, without another fit."""
-    if model.effects:
-        return _reweighted(model, posterior, reference, record)
     p = model.k_coef
-    estimate, spread = record.params[:p], np.sqrt(np.diag(record.covariance)[:p])
-    found = sensitivity.from_maximum(
-        reference, model.maximum, model.transform[:p, :p], estimate, spread
-    )
-    if record.method == "vb" or model.n_rows * p <= _SMALL or not _in_doubt(found).any():
-        return found
-    # A refit would be dear. Draws can miss what they never reach, so they must agree with that.
-    other = _reweighted(model, posterior, reference, record)
-    agree = (np.abs(other.shift - found.shift) < other.error + found.error)[_slopes(model)].all()
-    return Shifts(*np.where(agree & (other.error < found.error), other, found))
-
-
-def _reweighted(
-    model: Specification, posterior: Posterior, reference: Posterior, record: Fit
-) -> Shifts:
-    p = model.k_coef
+    to_user = model.transform[:p, :p]
+    if not model.effects:
+        estimate, spread = record.params[:p], np.sqrt(np.diag(record.covariance)[:p])
+        found = sensitivity.from_maximum(reference, model.maximum, to_user, estimate, spread)
+        if record.method == "vb" or model.n_rows * p <= _SMALL or not _in_doubt(found).any():
+            return found
     assert record.draws is not None and record.log_theta is not None
     flat = record.draws.reshape(-1, record.params.size)
-    c = np.linalg.solve(model.transform[:p, :p], flat[:, :p].T).T
+    c = np.linalg.solve(to_user, flat[:, :p].T).T
+    changed, ess = _changed(posterior, reference), record.details["ess"][:p]
+    hyper = flat[:, p:][:, changed]
+    if not model.effects:  # a refit would be dear, so try a second estimate
+        x = np.hstack([c, to_chart(record.log_theta).reshape(len(c), -1)])
+        other = sensitivity.from_pull(posterior, reference, model.maximum, to_user, x, hyper, ess)
+        agree = np.abs(other.shift - found.shift) < other.error + found.error
+        better = agree & (other.error < found.error) & ~np.bool(_on_floor(model, record, changed))
+        return Shifts(*np.where(better, other, found))
     level = posterior.shift(record.log_theta).ravel()
     log_ratio = reference.coef.log_density(c, level) - posterior.coef.log_density(c, level)
-    changed, ess = _changed(posterior, reference), record.details["ess"][:p]
-    found = sensitivity.from_draws(flat[:, :p], log_ratio, flat[:, p:][:, changed], ess)
+    found = sensitivity.from_draws(flat[:, :p], log_ratio, hyper, ess)
     return (
         found._replace(error=found.error + np.inf) if _on_floor(model, record, changed) else found
     )
