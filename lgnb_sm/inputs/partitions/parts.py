@@ -7,6 +7,7 @@ from functools import partial, reduce
 from typing import Any
 
 from lgnb_sm._numeric import quiet
+from lgnb_sm.inputs.partitions import allocator
 
 _FAN_IN = 16
 _KEPT_SHARE = 0.3  # of the workers' memory
@@ -34,7 +35,8 @@ class _Held:
 @quiet
 def _apply(function: Callable[..., Any], *given: Any) -> _Held:
     values = [item.value if isinstance(item, _Held) else item for item in given]
-    return _Held(function(*values))
+    with allocator.reusing():
+        return _Held(function(*values))
 
 
 def _unless_empty(function: Callable[..., Any], value: Any, *others: Any) -> Any:

@@ -30,7 +30,8 @@ class Anchor:
         self._known: dict[tuple[float, ...], Array] = {}
         # The interpolation's errors add up over the effects, so few of them allow a wider lattice.
         self._spacing = max(0.2 * density.k_theta, min(1.3 * density.size**-0.25, 0.5), 0.2)
-        self._lowest = -5 - np.log1p(density.likelihood.y.max())
+        # The lattice is even in the log of a dispersion, and in itself where it hardly matters.
+        self._slight = 0.3 / (1 + density.likelihood.y.max())
         self._corners = np.array(list(product((0, 1), repeat=density.k_theta)))[:, None]
 
     def _parabolas(self, log_theta: Array) -> tuple[Array, Array]:
@@ -49,7 +50,8 @@ class Anchor:
     def _at_node(self, node: tuple[float, ...]) -> Array:
         if node not in self._known:
             likelihood, system = self.density.likelihood, self.density.system
-            weights, target = self._parabolas(self._spacing * np.array(node))
+            theta = np.maximum(np.expm1(self._spacing * np.array(node)), 0.02)
+            weights, target = self._parabolas(np.log(self._slight * theta))
             target += (weights * self.eta).sum(axis=1) - weights[:, 0] * likelihood.offset
             by_effects = (
                 system.coupling(weights, likelihood.designs),
@@ -68,7 +70,8 @@ class Anchor:
 
     def sums(self, log_theta: Array) -> tuple[Array, Array, Array]:
         """Z'WZ, Z'WX and X'WX, the last two with the working response as a further column."""
-        position = np.clip(np.nan_to_num(log_theta), self._lowest, 5) / self._spacing
+        theta = np.exp(np.minimum(np.nan_to_num(log_theta), 5))
+        position = np.log1p(theta / self._slight) / self._spacing
         below = np.floor(position)
         shares = np.abs(1 - self._corners - (position - below)).prod(axis=-1)
         nodes = list(map(tuple, (below + self._corners).reshape(shares.size, -1).tolist()))
