@@ -57,7 +57,8 @@ def section():
                 ", ".join(f"{peer} {seconds:.2f}" for peer, seconds in theirs.items()),
                 verdict(f"{share:.2f}", own["converged"] and share <= 1),
                 f"{own['megabytes']:.0f}",
-                f"{tenfold['seconds']:.1f} s, {tenfold['megabytes']:.0f} MiB",
+                f"{tenfold['seconds']:.1f} s, {tenfold['megabytes']:.0f} MiB"
+                + ("" if tenfold["converged"] else ", not converged"),
             ]
         )
     header = ["Problem", "Log-likelihood", "Seconds", "Peers' seconds"]
@@ -69,7 +70,8 @@ def section():
 NB2 with `quadrature=1`, from the formula to the standard errors, as the median of three. The
 problems are in `benchmarks/scale.py`: 100,000 rows in 5,000 groups; 50,000 rows with correlated
 slopes in 2,000; and 50,000 rows with 2,000 levels crossed with 500. The peers may use every core.
-Crossed factors leave a dense matrix for the smaller one, so time grows with the cube of its levels.
+Factors that are crossed at random leave a dense matrix for the smaller one. The search avoids it,
+but the last steps and the likelihood do not, and cost the cube of its levels.
 """
 
 

@@ -78,7 +78,7 @@ def section():
     return (
         "## Posteriors of mixed models\n\n"
         'Each time covers building the model and `fit("mh")` to convergence, with its check of '
-        "the priors, on one core. The named models are those of `tests/reference/mixed.json`, "
+        "the priors. The named models are those of `tests/reference/mixed.json`, "
         "and each shows the slowest of three seeds.\n\n"
         + table(["Model", "Rows", "Seconds", "Smallest ESS", "Largest R-hat", "Target"], rows)
     )

@@ -154,11 +154,16 @@ class JointSpecification(LikelihoodModel):
         return JointLikelihood.of(self.outcomes.y, design, self.outcomes.offset)
 
     @cached_property
-    def merged(self) -> JointLikelihood:
-        """The same, with equal rows counted together."""
+    def equal_rows(self) -> tuple[Array, Array, Array]:
+        """The first row of each kind, each row's kind, and each kind's number of rows."""
         own = self.likelihood
         table = np.hstack([self.shared.sample.designs[0].columns(), own.y, own.seen, own.offset])
-        _, first, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
+        return np.unique(table, True, True, True, axis=0)[1:]
+
+    @cached_property
+    def merged(self) -> JointLikelihood:
+        """The likelihood with equal rows counted together."""
+        own, (first, _, counts) = self.likelihood, self.equal_rows
         # The errors of importance sampling cancel between rows only if none counts for too many.
         copies = -(-counts // (4 if rules.rule(self.factors, 0).sampled else counts))
         return own.merged(first.repeat(copies), (counts / copies).repeat(copies))

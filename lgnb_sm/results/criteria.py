@@ -5,12 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import random_effects
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive
@@ -50,11 +52,23 @@ class Criterion:
         return line if self.warning is None else f"{line}\n{self.warning}"
 
 
-def _by_row(results: Fitted, over: Callable[[Array], Array]) -> Array:
-    every = results._all
-    most = max(4000, 2 * 10**6 // results.model.n_rows) if results.model.n_rows < 20_000 else 500
-    draws = every.take(evenly_spaced(len(every), most))
-    return draws.reduce(results._rows, draws.log_pmf_function(results._y), over)
+class Scored(NamedTuple):
+    """The rows that a criterion adds up.
+
+    ``reduce`` applies a function of (draw, row) log-likelihoods to all the rows, in blocks.
+    """
+
+    reduce: Callable[[Callable[[Array], Array]], Array]
+    weights: Array
+    rows: Rows
+
+
+def scored(results: Fitted) -> Scored:
+    every, model = results._all, results.model
+    most = max(4000, 2 * 10**6 // model.n_rows) if model.n_rows < 20_000 else 500
+    draws, rows = every.take(evenly_spaced(len(every), most)), results._rows
+    reduce = partial(draws.reduce, rows, draws.log_pmf_function(results._y))
+    return Scored(reduce, model.case_weights, rows)
 
 
 def _log_mean(loglike: Array) -> Array:
@@ -62,24 +76,25 @@ def _log_mean(loglike: Array) -> Array:
 
 
 def _criterion(
-    results: Fitted, kind: str, elpd: Array, fit: Array, message: str, k: Any
+    given: Scored, kind: str, elpd: Array, fit: Array, message: str, k: Any
 ) -> Criterion:
     if message:
         warnings.warn(message, UserWarning, stacklevel=5)
-    total, rows = results._total(elpd), results._rows
-    se = np.sqrt(results._total((elpd - total / results.nobs) ** 2))
+    _, weights, rows = given
+    total = float((weights * elpd).sum())
+    se = np.sqrt((weights * (elpd - total / weights.sum()) ** 2).sum())
     pareto = None if k is None else rows.labelled(k)
-    p = results._total(fit) - total
+    p = float((weights * fit).sum()) - total
     return Criterion(kind, total, float(se), p, message or None, rows.labelled(elpd), pareto)
 
 
-def _rows_named(results: Fitted, flagged: Array) -> str:
-    index, at = results._rows.index, np.flatnonzero(flagged)
+def _rows_named(given: Scored, flagged: Array) -> str:
+    index, at = given.rows.index, np.flatnonzero(flagged)
     labels = ", ".join(map(str, at[:5] if index is None else index[at[:5]]))
     return f"{at.size} row(s) ({labels}{', ...' * (at.size > 5)})"
 
 
-def loo(results: Fitted) -> Criterion:
+def loo(given: Scored) -> Criterion:
     from arviz_stats.base import array_stats
 
     def smoothed(loglike: Array) -> Array:
@@ -93,25 +108,25 @@ def loo(results: Fitted) -> Criterion:
             weights[:, varying] = special.log_softmax(found.T, axis=0)
         return np.array([special.logsumexp(weights + loglike, axis=0), _log_mean(loglike), k])
 
-    elpd, fit, k = _by_row(results, smoothed)
+    elpd, fit, k = given.reduce(smoothed)
     message = ""
     if (high := ~(k <= _K_LIMIT)).any():
         message = (
-            f"Pareto k is above {_K_LIMIT} for {_rows_named(results, high)}, so LOO is "
+            f"Pareto k is above {_K_LIMIT} for {_rows_named(given, high)}, so LOO is "
             "optimistic there. Those rows sway the fit: look at them, or refit without each."
         )
-    return _criterion(results, "loo", elpd, fit, message, k)
+    return _criterion(given, "loo", elpd, fit, message, k)
 
 
-def waic(results: Fitted) -> Criterion:
-    fit, variance = _by_row(results, lambda values: np.array([_log_mean(values), values.var(0)]))
+def waic(given: Scored) -> Criterion:
+    fit, variance = given.reduce(lambda values: np.array([_log_mean(values), values.var(0)]))
     message = ""
     if (high := variance > _VARIANCE_LIMIT).any():
         message = (
             f"The log-likelihood's variance is above {_VARIANCE_LIMIT} for "
-            f"{_rows_named(results, high)}, so WAIC is unreliable. Use loo() and its Pareto k."
+            f"{_rows_named(given, high)}, so WAIC is unreliable. Use loo() and its Pareto k."
         )
-    return _criterion(results, "waic", fit - variance, fit, message, None)
+    return _criterion(given, "waic", fit - variance, fit, message, None)
 
 
 @quiet

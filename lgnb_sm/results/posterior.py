@@ -171,11 +171,11 @@ class PosteriorResults(CountResults, Drawn):
 
     def loo(self) -> criteria.Criterion:
         """Pareto-smoothed leave-one-out cross-validation. It warns of rows with a high ``k``."""
-        return criteria.loo(self)
+        return criteria.loo(criteria.scored(self))
 
     def waic(self) -> criteria.Criterion:
         """The widely applicable information criterion."""
-        return criteria.waic(self)
+        return criteria.waic(criteria.scored(self))
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """An ``InferenceData`` (ArviZ 0.23) or ``DataTree`` (1.x).

@@ -99,3 +99,23 @@ def test_variational_bayes_is_close_to_the_maximum_on_many_rows():
     assert approximate.converged
     assert (np.abs(approximate.params - best.params) < 0.2 * best.bse).all()
     np.testing.assert_allclose(approximate.bse, best.bse, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k", "ignore:The log-likelihood's variance")
+def test_loo_is_the_ratio_of_two_marginal_likelihoods():
+    """Those of all the rows and of all but one, by averaging over the prior. Two rows are equal."""
+    y = np.array([[0, 1], [5, 7], [2, np.nan], [1, 3], [1, 3]])
+    point, z = from_prior(np.random.default_rng(1), 600_000, 2, len(y))
+    rate = np.exp(point.coef + point.loadings @ z - point.sigma2[..., None] / 2)
+    alpha = point.alpha[..., None]
+    logs = np.nansum(stats.nbinom.logpmf(y.T, 1 / alpha, 1 / (1 + alpha * rate)), axis=1).clip(-1e3)
+    whole, others = np.exp(logs.sum(axis=1))[:, None], np.exp(logs.sum(axis=1)[:, None] - logs)
+    known = np.log(whole.mean() / others.mean(axis=0))
+    error = (whole / whole.mean() - others / others.mean(axis=0)).std(axis=0) / len(logs) ** 0.5
+    res = MultivariateLGNB(y, np.ones((5, 1)), priors=PRIORS).fit(seed=1, progress=False)
+    loo, waic = res.loo(), res.waic()
+    # A row's log-likelihood varies over the draws by about the root of its share of p.
+    error = np.hypot(error, np.sqrt(waic.p / res.ess.min()))
+    assert (np.abs(loo.pointwise - known) < 3 * error).all()
+    assert loo.pointwise[3] == loo.pointwise[4]
+    assert abs(waic.elpd - known.sum()) < 3 * error.sum()

@@ -124,8 +124,11 @@ class Request(Protocol):
 
 
 def _factorized(series: pd.Series) -> tuple[Array, pd.Index]:
+    # pandas sorts tuples as the rows of a table, so they must all have one length.
+    mixed = series.unique() if series.dtype == object else ()
+    lengths = {len(label) if isinstance(label, tuple) else -1 for label in mixed}
     try:
-        codes, labels = pd.factorize(series, sort=True)
+        codes, labels = pd.factorize(series, sort=len(lengths) < 2)
     except TypeError:  # labels of types that have no common order
         codes, labels = pd.factorize(series)
     if isinstance(labels, pd.CategoricalIndex):

@@ -39,7 +39,9 @@ class JointFitted(Drawn, LikelihoodModelResults):
         self.mle_retvals = {"converged": self.converged, "iterations": iterations}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_margins"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_margins", "_scored")
+        }
 
     @cached_property
     def _point(self) -> Point:

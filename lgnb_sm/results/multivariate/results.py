@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from lgnb_sm._numeric import quiet
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.results import intervals
+from lgnb_sm.results import criteria, intervals
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
@@ -161,6 +162,34 @@ class MultivariateResults(JointFitted):
         """
         return hypotheses.independence(self, bootstrap, seed)
 
+    @cached_property
+    def _scored(self) -> criteria.Scored:
+        """Each row's joint probability under up to 1,000 draws, with its effects integrated out.
+
+        A coarse rule gives the change from the estimate, and a fine one the value there.
+        """
+        if self._fit.draws is None:
+            raise ValueError("loo() and waic() need a posterior: use fit(method='gibbs').")
+        model, fine = self.model, self._integral[1]
+        first, kind, counts = model.equal_rows
+        own, level = model.likelihood.merged(first, counts), int(fine > 1)
+        count = int(np.clip(4e8 / own.cells(model.factors, level), 400, 1000))
+        centre, *points = map(model.whitened, [self._point, *self._points(count)])
+        values = np.array([own.pointwise(point, level) for point in points])
+        values += own.pointwise(centre, fine) - own.pointwise(centre, level)
+        rows = prediction.rows_for(model, None, True, {}, []).shared
+        return criteria.Scored(lambda over: over(values)[..., kind], np.ones(kind.size), rows)
+
+    @quiet
+    def loo(self) -> criteria.Criterion:
+        """Pareto-smoothed cross-validation that leaves out a row with all its outcomes."""
+        return criteria.loo(self._scored)
+
+    @quiet
+    def waic(self) -> criteria.Criterion:
+        """The widely applicable information criterion, with a row's outcomes as one observation."""
+        return criteria.waic(self._scored)
+
     def equality_test(self, term: str, outcomes: Sequence[str] | None = None) -> TestResult:
         """Wald's test that a term has the same coefficients in all the outcomes, or in some."""
         return hypotheses.equality(self, term, outcomes)
@@ -217,7 +246,7 @@ class MultivariateResults(JointFitted):
         """Forget the rows. The summary, and predictions for new rows, still work."""
         self._statistics()
         self.model = self.model.without_data()
-        for name in ("_margins", "_scores", "_integral"):
+        for name in ("_margins", "_scores", "_integral", "_scored"):
             self.__dict__.pop(name, None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
