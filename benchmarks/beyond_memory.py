@@ -107,7 +107,7 @@ def section(files=FILES):
     ]
     own = [f"{pandas['seconds']:.1f}", "", "", f"{pandas['megabytes']:.0f}"]
     rows.append([f"{tenth * FILE_ROWS:,}", "pandas, no Dask", *own])
-    header = ["Rows", "Workers", "Seconds", "Passes", "kB to the client", "Client's peak, MB"]
+    header = ["Rows", "Workers", "Seconds", "Passes", "kB to the client", "Client's peak, MiB"]
     gap = np.abs(np.subtract(two["params"], pandas["params"]) / pandas["bse"]).max()
     excess, ratio = size / (2 * LIMIT_MB), roomy["seconds"] / pandas["seconds"]
     rate = 2 * large["seconds"] / (files * FILE_ROWS)
@@ -124,7 +124,7 @@ The client's process also runs the scheduler.
 
 - The large set is {size:,.0f} MB, {excess:.1f} times the workers' memory, and {large["lost"]} \
 workers were lost. {verdict("Three times", excess >= 3)}. \
-{verdict("Client below 500 MB", large["megabytes"] < 500)}.
+{verdict("Client below 500 MB", large["megabytes"] * 2**20 < 500e6)}.
 - Two workers are {one["seconds"] / two["seconds"]:.1f} times as fast as one. Ten times the rows \
 take {large["seconds"] / two["seconds"]:.1f} times as long.
 - On data that fit, Dask takes {ratio:.1f} times as long as pandas. \

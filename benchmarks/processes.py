@@ -83,7 +83,7 @@ def _speed():
             rows.append(_row(f"`{term}`", size, found, target))
     if importlib.util.find_spec("gpboost"):
         rows.append(_row("gpboost", 10_000, measure("processes", "peer", 10_000)))
-    header = ["Fit", "Levels", "Seconds", "Peak MB", "Log-likelihood", "sd", "rho or range"]
+    header = ["Fit", "Levels", "Seconds", "Peak MiB", "Log-likelihood", "sd", "rho or range"]
     return table([*header, "Target"], rows)
 
 
