@@ -57,6 +57,12 @@ def distinct(keys: Array, count: int) -> tuple[Array, Array]:
     return np.flatnonzero(used), used.cumsum().take(keys) - 1
 
 
+def repeated_values(values: Array) -> tuple[Array, Array]:
+    """``np.unique`` with its inverse, in a third of the memory."""
+    found = np.unique(values)
+    return found, found.searchsorted(values)
+
+
 def tail_probability(draws: Array) -> Array:
     """Twice the smaller share of the draws on either side of zero."""
     return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, repeated_values
 from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.jets import Jet, Value
 from lgnb_sm.priors import ScalePrior
@@ -216,7 +216,7 @@ class Distribution(ABC):
     def saturated(self, y: Array, *theta: Value) -> Array:
         """The log-probability of each count at the mean that suits it best."""
         shared = all(np.size(value) == 1 for value in theta)
-        values, index = np.unique(y, return_inverse=True) if shared else (y, np.arange(y.size))
+        values, index = repeated_values(y) if shared else (y, np.arange(y.size))
         counts = Counts(values)
         low = np.log(np.maximum(values, 1)) - 30
         high = low + 60

@@ -94,7 +94,7 @@ class Likelihood(Block):
     def _stripped(self) -> Likelihood:
         return replace(self, terms=())
 
-    def take(self, rows: Array) -> Likelihood:
+    def take(self, rows: Array | slice) -> Likelihood:
         """The likelihood of some rows."""
         some, terms = self.piece(rows), tuple(term.take(rows) for term in self.terms)
         return Likelihood(**vars(some), distribution=self.distribution, terms=terms)

@@ -118,6 +118,9 @@ class RowsInMemory:
     def __init__(self, whole: Block) -> None:
         size = max(design.block_rows for design in whole.designs)
         self.blocks = [whole.piece(rows) for rows in blocks(whole.y.size, size)]
+        if size == BLOCK:  # then what is learned of the counts need be kept only once
+            for block, (_, counts) in zip(self.blocks, whole.chunks, strict=True):
+                vars(block)["chunks"] = [(slice(None), counts)]
 
     def total(self, function: Callable[[Block], Sums]) -> Sums:
         return reduce(lambda a, b: tuple(map(add, a, b)), mapped(function, self.blocks))

@@ -6,7 +6,9 @@ layout, and each needs only the first five moments of the rows' positions in eve
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
+from math import ceil
 
 import numpy as np
 
@@ -19,21 +21,32 @@ from lgnb_sm.inference.tabulation import STEP, Table
 
 _FEWEST = 8  # points that repay sorting the rows
 _MOST_VALUES = 1_000_000  # table entries times points, held at once
+_ROWS_TOGETHER, _ROWS_ALONE = 500_000, 125_000  # in one table, shared or a thread's own
 _TILE = 65_536  # rows times points in one step
 _STRAYS = 0.02  # the share of a point's rows that may leave the reach of their cells
 _PROBES = 1000  # rows that estimate it
 
 
-def _alone(likelihood: Likelihood, params: Array) -> float:
-    """The log-likelihood at one point, from a table of its own if that is smaller than the rows."""
-    eta, *theta = likelihood.arguments(params)
-    table = Table.build(likelihood.y, eta, eta.size // 3)
+def _even(length: int, most: int) -> Iterator[slice]:
+    """Blocks of about one size, as a short last one would not repay its table."""
+    return blocks(length, ceil(length / ceil(length / most)))
+
+
+def _of_piece(distribution: Distribution, params: Array, block: Block) -> float:
+    """Some rows' log-likelihood, from a table of their own if that is smaller than they are."""
+    eta, *theta = v = block.arguments(params)
+    table = Table.build(block.y, eta, eta.size // 3)
     if table is not None:
-        values = likelihood.distribution.logpmf(Counts(table.y), table.eta, *theta)
-        if np.isfinite(total := likelihood.weighted(table.interpolate(values)).sum()):
+        values = distribution.logpmf(Counts(table.y), table.eta, *theta)
+        if np.isfinite(total := block.weighted(table.interpolate(values)).sum()):
             return float(total)
-    total = likelihood.weighted(likelihood.pointwise(params)).sum()
-    return float(total) if np.isfinite(total) else -np.inf
+    return float(block.weighted(block.values(distribution.logpmf, v)).sum())
+
+
+def _alone(distribution: Distribution, pieces: list[Block], params: Array) -> float:
+    """The log-likelihood at one point."""
+    total = sum(_of_piece(distribution, params, piece) for piece in pieces)
+    return total if np.isfinite(total) else -np.inf
 
 
 def _of_rows(
@@ -100,12 +113,19 @@ def _together(likelihood: Likelihood, params: Array) -> Array:
     return totals
 
 
-def log_likelihoods(params: Array, likelihood: Likelihood) -> Sums:
-    """The log-likelihood of each row of ``params``, for a model with one linear predictor."""
+def _of_share(likelihood: Likelihood, params: Array) -> Array:
     totals = _together(likelihood, params)
     rest = np.flatnonzero(~np.isfinite(totals))
-    totals[rest] = list(mapped(partial(_alone, likelihood), list(params[rest])))
-    return (totals,)
+    pieces = [likelihood.piece(rows) for rows in _even(likelihood.y.size, _ROWS_ALONE)]
+    alone = partial(_alone, likelihood.distribution, pieces)
+    totals[rest] = list(mapped(alone, list(params[rest])))
+    return totals
+
+
+def log_likelihoods(params: Array, likelihood: Likelihood) -> Sums:
+    """The log-likelihood of each row of ``params``, for a model with one linear predictor."""
+    shares = _even(likelihood.y.size, _ROWS_TOGETHER)
+    return (np.sum([_of_share(likelihood.take(rows), params) for rows in shares], axis=0),)
 
 
 def _block_derivatives(distribution: Distribution, params: Array, block: Block) -> Sums:

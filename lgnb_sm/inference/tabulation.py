@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import BLOCK, Array, blocks
 
 STEP = 0.125
 _STENCIL = np.arange(-2, 4)
@@ -25,19 +25,24 @@ class Table(NamedTuple):
     @classmethod
     def build(cls, y: Array, eta: Array, most: int, step: float = STEP) -> Table | None:
         """The table for these rows, or None if it would have more than ``most`` entries."""
-        position = eta / step
-        cell = np.floor(position)
-        low = cell.min()
-        span = cell.max() - low + _STENCIL.size
+        low = np.floor(eta.min() / step)
+        span = np.floor(eta.max() / step) - low + _STENCIL.size
         if not (y.max() + 1) * span < 2e7:
             return None
-        key = (y * span + (cell - low)).astype(np.intp)
+        key, fraction = np.empty(eta.shape, np.intp), eta / step
+        pieces = [(..., rows) for rows in blocks(y.size, 8 * BLOCK)]
+        for rows in pieces:
+            cell = np.floor(fraction[rows])
+            fraction[rows] -= cell
+            key[rows] = y[rows] * span + (cell - low)
         used = np.convolve(np.bincount(key.ravel()) > 0, np.ones(_STENCIL.size)) > 0
         entries = np.flatnonzero(used)
         if entries.size > most:
             return None
-        at = (entries % span + low + _STENCIL[0]) * step
-        return cls(entries // span, at, (used.cumsum() - 1)[key], position - cell)
+        places = used.cumsum() - 1
+        for rows in pieces:
+            key[rows] = places[key[rows]]
+        return cls(entries // span, (entries % span + low + _STENCIL[0]) * step, key, fraction)
 
     @staticmethod
     def cell_start(first: Array) -> Array:

@@ -165,7 +165,7 @@ class JointSpecification(LikelihoodModel):
         """The likelihood with equal rows counted together."""
         own, (first, _, counts) = self.likelihood, self.equal_rows
         # The errors of importance sampling cancel between rows only if none counts for too many.
-        copies = -(-counts // (4 if rules.rule(self.factors, 0).sampled else counts))
+        copies: Array = -(-counts // (4 if rules.rule(self.factors, 0).sampled else counts))
         return own.merged(first.repeat(copies), (counts / copies).repeat(copies))
 
     def affords(self, most: float) -> bool:

@@ -208,9 +208,12 @@ class Specification(CountModel):
     def case_weights(self) -> Array:
         """How much each row counts in a mean: its frequency, times its sampling weight."""
         self.require_data()
-        found = np.ones(self.n_rows) if self.freq_weights is None else self.freq_weights
-        found = found * self.sample.vectors.get("weights", 1)
-        return found * (self.nobs / found.sum()) if "weights" in self.sample.vectors else found
+        ones = np.broadcast_to(1.0, self.n_rows)
+        found = ones if self.freq_weights is None else self.freq_weights
+        if "weights" not in self.sample.vectors:
+            return found
+        found = found * self.sample.vectors["weights"]
+        return found * (self.nobs / found.sum())
 
     @property
     def has_likelihood(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Optimum
@@ -80,7 +80,7 @@ class Fitted(LikelihoodModelResults):
         return self.model.sample.y
 
     def _total(self, values: Array) -> float:
-        return float((self.model.case_weights * values).sum())
+        return float(np.einsum("i,i", self.model.case_weights, values))
 
     @property
     def _theta(self) -> Array:
@@ -264,23 +264,27 @@ class Fitted(LikelihoodModelResults):
     @property
     @quiet
     def resid_pearson(self) -> Array:
-        residual, variance = self.resid_response, self._variance() / self._precision_weights
-        return np.where(variance > 0, residual / np.sqrt(variance), 0.0)
+        variance, residual = self._variance() / self._precision_weights, self.resid_response
+        residual /= np.sqrt(variance, out=variance)
+        residual[~(variance > 0)] = 0
+        return residual
 
     @cached_property
     @quiet
     def resid_deviance(self) -> Array:
-        d, y = self.model.distribution, self._y
-        if d.count is d:
-            rows = Rows.at(np.log(np.maximum(self.fittedvalues, 1e-300)))
-            point = Predictive(d, self._theta[None])
-        else:
-            rows, point = self._rows, self._point
-        theta = [values.ravel() for values in d.of_count(*point.arguments(rows)[0])[1:]]
-        gap = d.saturated(y, *theta) - point.average(rows, point.log_pmf_function(y))
-        return np.sign(self.resid_response) * np.sqrt(
-            2 * np.maximum(gap, 0) * self._precision_weights
-        )
+        d, found = self.model.distribution, self.resid_response
+        weights = np.broadcast_to(self._precision_weights, found.shape)
+        for span in blocks(found.size, 32 * BLOCK):
+            if d.count is d:
+                rows = Rows.at(np.log(np.maximum(self.fittedvalues[span], 1e-300)))
+                point = Predictive(d, self._theta[None])
+            else:
+                rows, point = self._rows.take(span), self._point
+            y = self._y[span]
+            theta = [values.ravel() for values in d.of_count(*point.arguments(rows)[0])[1:]]
+            gap = d.saturated(y, *theta) - point.average(rows, point.log_pmf_function(y))
+            found[span] = np.sign(found[span]) * np.sqrt(2 * np.maximum(gap, 0) * weights[span])
+        return found
 
     @quiet
     def resid_quantile(self, seed: Any = None) -> Any:

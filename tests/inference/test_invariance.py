@@ -223,7 +223,7 @@ def test_the_effects_sampler_matches_importance_sampling_of_the_prior(spiky, mon
     share /= share.sum()
     priors = priors_of("paper", tau=Gamma(4, 1), rho=Uniform(-0.5, 1))
     model = lgnb_sm.LGNB(Y, DESIGN, spatial=lgnb_sm.CAR(weights), groups=groups, priors=priors)
-    res = model.fit(seed=1, draws=2000, progress=False)
+    res = model.fit(seed=1, draws=4000, progress=False)
     known = np.column_stack([b, sigma2, 1 / r, tau, rho, tau_groups])
     for ours, theirs in zip(np.arcsinh(res.draws.to_numpy().T), np.arcsinh(known.T), strict=True):
         for power in (1, 2):

@@ -33,8 +33,12 @@ def many_rows(weighted):
     return likelihood, np.array([0.5, 0.3, 0.0, 0.3, 0.2]) + spread
 
 
+@pytest.mark.parametrize("cut", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_points_that_share_a_table_match_quadrature(weighted):
+def test_points_that_share_a_table_match_quadrature(weighted, cut, monkeypatch):
+    if cut:
+        monkeypatch.setattr(tabulated, "_ROWS_TOGETHER", 15_000)
+        monkeypatch.setattr(tabulated, "_ROWS_ALONE", 7000)
     likelihood, params = many_rows(weighted)
     params[2, 0] = 800
     assert np.isfinite(tabulated._together(likelihood, params)[3:]).all()

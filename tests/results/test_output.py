@@ -20,6 +20,7 @@ from support import KINDS, fit_kind, simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
+from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.diagnostic import rootogram_table
 
 DATA = simulate(0, 150).assign(secret="confidential")
@@ -227,3 +228,11 @@ def test_the_rootogram_shows_the_right_frequencies():
     ends, observed, expected = rootogram_table(res._results, 8)
     assert_allclose(observed, np.bincount(DATA.y)[:9])
     assert_allclose(expected, stats.poisson.pmf(ends[:, None], res.fittedvalues).sum(axis=1))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_deviance_residuals_do_not_depend_on_the_blocks(kind, monkeypatch):
+    res = fitted(kind)._results
+    whole = res.resid_deviance
+    monkeypatch.setattr("lgnb_sm.results.fitted.BLOCK", 1)
+    assert_allclose(Fitted.resid_deviance.func(res), whole, atol=1e-4)

@@ -9,7 +9,7 @@ from functools import singledispatch
 import numpy as np
 from scipy import optimize, special, stats
 
-from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm._numeric import Array, positive_inverse, quiet, repeated_values
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
 from lgnb_sm.inference.likelihood import Likelihood
@@ -348,7 +348,7 @@ def fit_constant(likelihood: Likelihood) -> Optimum:
     """The maximum with an intercept alone in each linear predictor, and no effects."""
     likelihood = likelihood.without_effects
     if not np.ptp(likelihood.offset):  # then rows with equal counts are identical
-        y, index = np.unique(likelihood.y, return_inverse=True)
+        y, index = repeated_values(likelihood.y)
         weights = np.bincount(index, likelihood.weights).astype(float)
         likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
     return fit(with_intercepts(likelihood))

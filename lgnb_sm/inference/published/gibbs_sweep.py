@@ -22,6 +22,7 @@ from lgnb_sm.inference.published import polya_gamma
 #: Above this r the sweep barely moves, and is left to the collapsed moves.
 R_CAP = 1e4
 _LARGEST_TABLE = 20_000
+_MOST_ROWS = 131_072  # whose temporaries are held at once
 _BLOCK = 16_384  # latent variables that are drawn from one stream of random numbers
 
 
@@ -33,13 +34,18 @@ class Latent(NamedTuple):
     psi: Array
 
 
-def _by_rows(draw: Callable[..., Array], rng: np.random.Generator, *given: Array) -> Array:
-    """``draw(rng, *given)`` in blocks of rows, each with its own stream so that threads agree."""
+def _by_rows(
+    draw: Callable[..., Array], rng: np.random.Generator, *given: Array, spare: Array | None = None
+) -> Array:
+    """``draw(rng, *given)`` in blocks of rows, each with its own stream so that threads agree.
+
+    The result may be written over ``spare``.
+    """
     shape = np.broadcast_shapes(*(part.shape for part in given))
     pieces = list(blocks(shape[-1], max(_BLOCK // shape[0], 1024)))
     if len(pieces) == 1:
         return draw(rng, *given)
-    found = np.empty(shape)
+    found = np.empty(shape) if spare is None else spare
 
     def fill(piece: tuple[slice, int]) -> None:
         rows, seed = piece
@@ -86,6 +92,19 @@ def draw_logits(
     return psi.reshape(shift.shape)
 
 
+def _draw_omega(rng: np.random.Generator, y: Array, r: Array, psi: Array) -> Array:
+    return polya_gamma.draw(rng, y + r, psi)
+
+
+def _draw_given_omega(
+    rng: np.random.Generator, y: Array, r: Array, centre: Array, sigma2: Array, omega: Array
+) -> Array:
+    """``psi``, which is normal given the Polya-Gamma variables."""
+    shrink = 1 / (1 + sigma2 * omega)
+    noise = np.sqrt(sigma2 * shrink) * rng.standard_normal(omega.shape)
+    return shrink * (sigma2 * (y - r) / 2 + centre) + noise
+
+
 def draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
     """Normal draws with this precision, and mean ``inverse(precision) @ linear``."""
     noise = np.linalg.cholesky(precision) @ rng.standard_normal((*linear.shape, 1))
@@ -125,10 +144,15 @@ class Sweep:
 
     def centre(self, c: Array, log_theta: Array) -> Array:
         """The mean of ``psi``."""
-        return self.design.times(c) + (self.offset - self._shift(log_theta))
+        centre = self.design.times(c)
+        centre += self.offset
+        centre -= self._shift(log_theta)
+        return centre
 
     def _misfit(self, state: Latent) -> Array:
-        return ((state.psi - self.centre(state.c, state.log_theta)) ** 2).sum(axis=1)
+        gap = self.centre(state.c, state.log_theta)
+        gap -= state.psi
+        return np.square(gap, out=gap).sum(axis=1)
 
     def _moved(self, state: Latent, name: str, reciprocal: Array) -> Latent:
         """The state with one new dispersion parameter, and the same logit-scale coefficients."""
@@ -154,7 +178,9 @@ class Sweep:
         r = 1 / self._value(state.log_theta, "alpha")[:, 0]
         shape, rate = self.posterior.reciprocal[self.column["alpha"]].as_gamma(rng, r)
         tables = draw_tables(rng, self.above, r)
-        new = rng.gamma(shape + tables, 1 / (rate + softplus(state.psi).sum(axis=1)))
+        for rows in blocks(self.y.size, _MOST_ROWS):
+            rate = rate + softplus(state.psi[:, rows]).sum(axis=1)
+        new = rng.gamma(shape + tables, 1 / rate)
         moved, gain = self._moved(state, "alpha", new), np.where(new < self.cap, 0, -np.inf)
         if not self.constant.any():
             sigma2 = self._value(state.log_theta, "sigma2")[:, 0]
@@ -169,20 +195,22 @@ class Sweep:
         ard = coef.draw_ard_precision(rng, coef.ard_values(state.c, shift))
         linear = coef.normal_centre @ coef.normal_rows
         linear = linear + (ard * coef.ard_loading * shift[:, None]) @ coef.ard_rows
-        omega, half = _by_rows(polya_gamma.draw, rng, self.y + r, state.psi), (self.y - r) / 2
-        base, shrink = self.offset - self._shift(log_theta), 1 / (1 + sigma2 * omega)
-
-        def logits(c: Array) -> Array:
-            noise = np.sqrt(sigma2 * shrink) * rng.standard_normal(omega.shape)
-            return shrink * (sigma2 * half + self.design.times(c) + base) + noise
-
+        omega = _by_rows(_draw_omega, rng, self.y, r, state.psi)
+        base = self._shift(log_theta)
         if self.collapse:
-            gram = np.array([self.design.gram(weight) for weight in omega * shrink])
-            linear += self.design.transposed_times(shrink * (half - omega * base))
-            c = draw_normal(rng, gram + coef.precision(ard), linear)
-            return Latent(c, log_theta, logits(c))
-        psi = logits(state.c)
-        linear += self.design.transposed_times(psi - base) / sigma2
+            gram = coef.precision(ard)
+            for rows in blocks(self.y.size, _MOST_ROWS):
+                design, own = self.design.take(rows), omega[:, rows]
+                shrink = 1 / (1 + sigma2 * own)
+                gram = gram + np.array([design.gram(weight) for weight in own * shrink])
+                pull = (self.y[rows] - r) / 2 - own * (self.offset[rows] - base)
+                linear += design.transposed_times(shrink * pull)
+            c = draw_normal(rng, gram, linear)
+            given = self.y, r, self.centre(c, log_theta), sigma2, omega
+            return Latent(c, log_theta, _by_rows(_draw_given_omega, rng, *given, spare=omega))
+        given = self.y, r, self.centre(state.c, log_theta), sigma2, omega
+        psi = _by_rows(_draw_given_omega, rng, *given)
+        linear += self.design.transposed_times(psi - self.offset + base) / sigma2
         c = draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
         return Latent(c, log_theta, psi)
 
@@ -208,7 +236,7 @@ class Sweep:
         psi = self.centre(c, log_theta)
         if "sigma2" in self.column:
             r, sigma2 = 1 / self._value(log_theta, "alpha"), self._value(log_theta, "sigma2")
-            psi = _by_rows(draw_logits, rng, self.y, r, psi, sigma2)
+            psi = _by_rows(draw_logits, rng, self.y, r, psi, sigma2, spare=psi)
         return Latent(c, log_theta, psi)
 
     def __call__(self, rng: np.random.Generator, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
@@ -116,16 +117,21 @@ def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str
     return None if fresh or first.equals(second) else "their row labels differ"
 
 
-def _spanned(design: Design, columns: Array) -> bool:
-    """Whether some vectors, along the last axis, are combinations of the design's columns."""
+def _spanned(design: Design, columns: Iterable[Array]) -> bool:
+    """Whether some vectors are combinations of the design's columns."""
     inverse = positive_inverse(design.gram(np.ones(len(design))))
-    left = columns - design.times(design.transposed_times(columns) @ inverse)
-    return bool(np.abs(left).max() < 1e-5 * max(np.abs(columns).max(), 1))
+
+    def spanned(column: Array) -> bool:
+        left = design.times(design.transposed_times(column) @ inverse)
+        left -= column
+        return bool(np.abs(left, out=left).max() < 1e-5 * max(column.max(), -column.min(), 1))
+
+    return all(map(spanned, columns))
 
 
-def _mixtures(design: Design) -> Array:
+def _mixtures(design: Design) -> Iterable[Array]:
     """Two combinations of the columns, which lie in no smaller span except by accident."""
-    return design.times(np.random.default_rng(0).standard_normal((2, design.width)))
+    return map(design.times, np.random.default_rng(0).standard_normal((2, design.width)))
 
 
 def _dispersion_gap(large: Distribution, small: Distribution) -> Gap | None:
@@ -176,7 +182,7 @@ def gap(large: Likelihood, small: Likelihood) -> Gap:
         raise not_nested("it has effects that this one lacks, or they absorb different factors")
     if not all(_spanned(parts[name], _mixtures(design)) for name, design in own.items()):
         raise not_nested("it has terms that this one lacks")
-    if not _spanned(large.designs[0], small.offset - large.offset):
+    if not _spanned(large.designs[0], [small.offset - large.offset]):
         raise not_nested("their offsets or exposures differ")
     added = sum(parts[name].width - design.width for name, design in own.items())
     # Of a part that the smaller model lacks, the intercept is counted as a boundary or in `found`.
