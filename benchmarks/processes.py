@@ -110,7 +110,7 @@ def section():
 Poisson counts with one covariate, fitted once by maximum likelihood with standard errors. The
 true sd is {SD}, rho is {RHO}, and the range is {RANGE} on the unit square. Memory is that of the
 whole process. gpboost has its defaults, with a Vecchia approximation of 20 neighbours as ours has;
-its time includes no standard errors.
+its time includes no standard errors. Up to 3,000 rows, our search tries several starts.
 
 {_speed()}
 

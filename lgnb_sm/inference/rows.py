@@ -49,14 +49,20 @@ class Block:
         return row_arguments(self.designs, self.offset, params)
 
     def _each(self, function: Callable[..., Sums], v: Sequence[Array]) -> list[Array]:
-        def of_chunk(chunk: tuple[slice, Counts]) -> Sums:
-            rows, counts = chunk
-            return function(counts, *(x if x.shape[-1] == 1 else x[..., rows] for x in v))
+        if len(self.chunks) == 1:
+            return list(function(self.chunks[0][1], *v))
+        found: list[Array] = []
 
-        first, *others = mapped_if_dear(of_chunk, self.chunks)
-        if not others:
-            return list(first)
-        return [np.concatenate(part, axis=-1) for part in zip(first, *others, strict=True)]
+        def fill(chunk: tuple[slice, Counts]) -> None:
+            rows, counts = chunk
+            parts = function(counts, *(x if x.shape[-1] == 1 else x[..., rows] for x in v))
+            if not rows.start:  # the first is done before any thread starts
+                found.extend(np.empty((*x.shape[:-1], self.y.size), x.dtype) for x in parts)
+            for whole, part in zip(found, parts, strict=True):
+                np.copyto(whole[..., rows], part)
+
+        list(mapped_if_dear(fill, self.chunks))
+        return found
 
     def values(self, function: Callable[..., Array], v: Sequence[Array]) -> Array:
         """A distribution's method on every row, at the arguments ``v``."""

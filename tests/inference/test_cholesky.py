@@ -44,6 +44,8 @@ def factorisations(system):
             with mock.patch.object(coupling, "_MOST_PAIRS", 0):
                 multiplied = elimination.Eliminated(*pattern, section)
             yield multiplied
+            with mock.patch.object(coupling, "_PAIRS_AT_ONCE", 1):
+                yield elimination.Eliminated(*pattern, section)
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 3), min_size=1, max_size=3), st.booleans())

@@ -10,7 +10,7 @@ from scipy import sparse
 from lgnb_sm._numeric import Array, Sparse, blocks, distinct
 from lgnb_sm.inference.algebra.cholesky import Cholesky
 
-_MOST_PAIRS = 2e7
+_MOST_PAIRS, _PAIRS_AT_ONCE = 2e7, 2**20
 
 
 class Fill(ABC):
@@ -41,11 +41,19 @@ class Listed(Fill):
         partners = np.arange(self._starts[-1]) - (self._starts[:-1] - first).repeat(counts)
         keys = (j * size).take(partners) + j.repeat(counts)
         self.keys, places = distinct(np.append(keys, own), size * size)
-        self._partners, self._places = partners, places[: keys.size]
+        kind = np.int32 if keys.size > _PAIRS_AT_ONCE else np.intp  # smaller, or quicker
+        self._partners, self._places, self._starts = (
+            part.astype(kind) for part in (partners, places[: keys.size], self._starts)
+        )
 
     def gram(self, f: Sparse) -> Array:
-        pairs = f.data.take(self._partners), self._places, self._starts
-        return sparse.csc_array(pairs, (self.keys.size, f.nnz)) @ f.data
+        total, most = np.zeros(self.keys.size), max(_PAIRS_AT_ONCE, self.keys.size)
+        for span in blocks(f.nnz, f.nnz * most // max(self._places.size, 1)):
+            starts = self._starts[span.start : span.stop + 1]
+            own = slice(starts[0], starts[-1])
+            pairs = f.data.take(self._partners[own]), self._places[own], starts - starts[0]
+            total += sparse.csc_array(pairs, (total.size, starts.size - 1)) @ f.data[span]
+        return total
 
     def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
         values = entries.take(self._places)

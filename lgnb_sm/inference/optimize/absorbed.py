@@ -25,7 +25,7 @@ def _climb(likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float 
     designs = [likelihood.designs[0], *[Dense.ones(likelihood.y.size)] * (x.size - p)]
     rows, previous = likelihood.weighted_jet(d.derivatives, likelihood.arguments_with(x, u)), np.inf
     for iteration in range(maxiter + 1):
-        value, (_, first, second) = float(rows[0].sum()), rows
+        value, (first, second) = float(rows[0].sum()), rows[1:]
         if not np.isfinite(value):
             return Optimum(x, -np.inf, 0 * x, -np.eye(x.size), False, iteration)
         weights = -second[0, 0]
@@ -47,6 +47,7 @@ def _climb(likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float 
         converged = decrement < tol or 0.5 * previous < decrement < max(noise, 1e-7)
         if converged or iteration == maxiter or not np.isfinite(decrement):
             break
+        del rows, first, second, weights  # to make room for the next
         # Levels with few rows overshoot, and must not hold back the others.
         previous, length = decrement, min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-9))
         for attempt in range(40):

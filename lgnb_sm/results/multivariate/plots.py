@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.cluster import hierarchy
 
 from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm.inputs import columns
@@ -19,6 +18,8 @@ def correlation(results: JointFitted, cluster: bool, ax: Any) -> Any:
     matrix, m = results.correlation.to_numpy(), len(results.outcomes)
     order = np.arange(m)
     if cluster and m > 2:
+        from scipy.cluster import hierarchy  # slow to import
+
         tree = hierarchy.linkage(1 - matrix[results.model.pairs], "average", optimal_ordering=True)
         order = hierarchy.leaves_list(tree)
     matrix, names = matrix[np.ix_(order, order)], [literal(results.outcomes[j]) for j in order]
