@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ class Listed(Fill):
         partners = np.arange(self._starts[-1]) - (self._starts[:-1] - first).repeat(counts)
         keys = (j * size).take(partners) + j.repeat(counts)
         self.keys, places = distinct(np.append(keys, own), size * size)
-        kind = np.int32 if keys.size > _PAIRS_AT_ONCE else np.intp  # smaller, or quicker
+        kind: Any = np.int32 if keys.size > _PAIRS_AT_ONCE else np.intp  # smaller, or quicker
         self._partners, self._places, self._starts = (
             part.astype(kind) for part in (partners, places[: keys.size], self._starts)
         )
