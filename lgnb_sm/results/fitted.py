@@ -80,7 +80,7 @@ class Fitted(LikelihoodModelResults):
         return self.model.sample.y
 
     def _total(self, values: Array) -> float:
-        return float(np.einsum("i,i", self.model.case_weights, values))
+        return float((self.model.case_weights * values).sum())
 
     @property
     def _theta(self) -> Array:

@@ -236,3 +236,9 @@ def test_deviance_residuals_do_not_depend_on_the_blocks(kind, monkeypatch):
     whole = res.resid_deviance
     monkeypatch.setattr("lgnb_sm.results.fitted.BLOCK", 1)
     assert_allclose(Fitted.resid_deviance.func(res), whole, atol=1e-4)
+
+
+def test_the_log_likelihood_is_summed_as_numpy_sums_its_terms():
+    """statsmodels' own tests ask for the two to agree in every digit."""
+    res = smf.poisson("art ~ kid5 + ment", lgnb_sm.datasets.load("biochemists")).fit()
+    assert res.llf == res.model.loglikeobs(res.params).sum()
