@@ -35,7 +35,7 @@ class Counts:
         top = self.y.max()
         if top < self.y.size / 8 and ((whole := self.y.astype(np.intp)) == self.y).all():
             return np.arange(top + 1), whole
-        return np.unique(self.y, return_inverse=True)
+        return repeated_values(self.y)
 
     @cached_property
     def log_factorial(self) -> Array:

@@ -196,21 +196,24 @@ class Sweep:
         linear = coef.normal_centre @ coef.normal_rows
         linear = linear + (ard * coef.ard_loading * shift[:, None]) @ coef.ard_rows
         omega = _by_rows(_draw_omega, rng, self.y, r, state.psi)
-        base = self._shift(log_theta)
+        gap = self._shift(log_theta)  # from the logit up to the log-mean
+
+        def logits(c: Array) -> Array:
+            given = self.y, r, self.centre(c, log_theta), sigma2, omega
+            return _by_rows(_draw_given_omega, rng, *given, spare=omega)
+
         if self.collapse:
             gram = coef.precision(ard)
             for rows in blocks(self.y.size, _MOST_ROWS):
                 design, own = self.design.take(rows), omega[:, rows]
                 shrink = 1 / (1 + sigma2 * own)
                 gram = gram + np.array([design.gram(weight) for weight in own * shrink])
-                pull = (self.y[rows] - r) / 2 - own * (self.offset[rows] - base)
+                pull = (self.y[rows] - r) / 2 - own * (self.offset[rows] - gap)
                 linear += design.transposed_times(shrink * pull)
             c = draw_normal(rng, gram, linear)
-            given = self.y, r, self.centre(c, log_theta), sigma2, omega
-            return Latent(c, log_theta, _by_rows(_draw_given_omega, rng, *given, spare=omega))
-        given = self.y, r, self.centre(state.c, log_theta), sigma2, omega
-        psi = _by_rows(_draw_given_omega, rng, *given)
-        linear += self.design.transposed_times(psi - self.offset + base) / sigma2
+            return Latent(c, log_theta, logits(c))
+        psi = logits(state.c)
+        linear += self.design.transposed_times(psi - self.offset + gap) / sigma2
         c = draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
         return Latent(c, log_theta, psi)
 
