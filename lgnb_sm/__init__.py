@@ -5,6 +5,7 @@ Importing this package adds ``lgnb`` and the other new formula functions to
 """
 
 from lgnb_sm import datasets, families, priors
+from lgnb_sm._capabilities import capabilities
 from lgnb_sm._version import __version__
 from lgnb_sm.effects.distance import distance_weights
 from lgnb_sm.formula import api as _api  # noqa: F401
@@ -50,6 +51,7 @@ __all__ = [
     "ZeroInflated",
     "ZeroTruncated",
     "__version__",
+    "capabilities",
     "compare",
     "datasets",
     "distance_weights",

@@ -1,0 +1,214 @@
+"""Which features combine. Every refusal of a combination comes from the table here.
+
+A model, a fit and a call each state their features by name (``regression/features.py``), and
+``require`` looks up every pair. Any other refusal in the package is about the data.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import pandas as pd
+
+RANDOM = "random or spatial effects"
+ABSORBED = "absorbed effects"
+ZERO_PART = "a zero part"
+TRUNCATION = "truncation"
+DISPERSION = "dispersion="
+NO_KAPPA = "a variance that is not quadratic in one kappa"
+WEIGHTS = "weights="
+VAR_WEIGHTS = "var_weights="
+FREQ_WEIGHTS = "freq_weights="
+AMOUNTS = "an outcome that is not a count"
+CONSTRAINTS = "constraints"
+PENALTY = "a penalty"
+ROBUST = "a robust cov_type"
+LEVERAGE = "cov_type='HC2' or 'HC3'"
+SERIAL = "a HAC cov_type"
+POSTERIOR = "a posterior fit"
+POINT = "a point estimate"
+QUASI = "method='quasi'"
+MOMENTS = "method='moments'"
+GIBBS = "method='gibbs'"
+VB = "method='vb'"
+PUBLISHED = "collapse=False"
+DASK = "a Dask DataFrame"
+OUTCOMES = "several outcomes"
+
+_EFFECTS = (RANDOM, ABSORBED)
+_RESTRICTED = (CONSTRAINTS, PENALTY)
+_NO_LIKELIHOOD = (WEIGHTS, AMOUNTS, QUASI)
+
+
+class Refused(ValueError):
+    """Two features that do not combine. ``pair`` is their row in ``capabilities()``."""
+
+    pair: tuple[str, str]
+
+
+class _Rule(NamedTuple):
+    """Each of ``features`` is refused with each of ``others``."""
+
+    features: tuple[str, ...]
+    others: tuple[str, ...]
+    reason: str
+    instead: str
+
+
+_RULES = (
+    # Models
+    _Rule(
+        (ABSORBED,),
+        (RANDOM,),
+        "absorbed levels are maximised, and random ones integrated",
+        "Write the absorbed factor as C(f), or as (1 | f).",
+    ),
+    _Rule(
+        (ABSORBED,),
+        (ZERO_PART, TRUNCATION, DISPERSION),
+        "an intercept for each level biases the other part's estimates",
+        "Write the factor as C(f), or as (1 | f).",
+    ),
+    _Rule(
+        (WEIGHTS, VAR_WEIGHTS),
+        (RANDOM,),
+        "the effects' variances would depend on the weights' scale",
+        "Absorb the factor, or cluster by it.",
+    ),
+    _Rule(
+        _RESTRICTED,
+        _EFFECTS,
+        "the restricted search has no step for effects",
+        "Write the factor as C(f), or put the restriction in the formula, with I(x1 + x2) or "
+        "offset=.",
+    ),
+    # Methods
+    _Rule(
+        (POSTERIOR, MOMENTS),
+        (ABSORBED, WEIGHTS, VAR_WEIGHTS, *_RESTRICTED),
+        "only the likelihood's estimating equations are solved for it",
+        "Use method='mle'.",
+    ),
+    _Rule(
+        (QUASI, MOMENTS, VB),
+        (RANDOM, DISPERSION),
+        "that method has one predictor, and no latent values",
+        "Use method='mle' or 'mh'.",
+    ),
+    _Rule(
+        (PUBLISHED,),
+        (RANDOM, DISPERSION),
+        "the published algorithms are for the plain LGNB model",
+        "Leave out collapse=False.",
+    ),
+    # Covariances
+    _Rule(
+        (ROBUST,),
+        (POSTERIOR,),
+        "a sandwich describes a point estimate",
+        "Use fit(method='mle', cov_type=...).",
+    ),
+    _Rule(
+        (ROBUST,),
+        (RANDOM,),
+        "the effects model the dependence themselves",
+        "Leave it out, or absorb the factor with 'y ~ x | g'.",
+    ),
+    _Rule(
+        (LEVERAGE,),
+        (ABSORBED, MOMENTS),
+        "it needs each row's leverage in a likelihood of the coefficients alone",
+        "Use 'HC1' or 'cluster'.",
+    ),
+    # Calls
+    _Rule(
+        ("effects='zero' or 'marginal'",),
+        (ABSORBED,),
+        "they have no distribution, and hold the intercept",
+        "Fit (1 | g) instead.",
+    ),
+    _Rule(
+        ("get_prediction()",),
+        (ABSORBED,),
+        "the absorbed levels have no standard errors",
+        "Use predict() or get_distribution(), or fit the factors as C(f).",
+    ),
+    _Rule(
+        ("lr_test()",),
+        _NO_LIKELIHOOD,
+        "there is no likelihood to test by",
+        "Use wald_test() or wald_test_terms(); for the dispersion, overdispersion_tests().",
+    ),
+    _Rule(
+        ("lr_test(bootstrap=)",),
+        (ABSORBED, CONSTRAINTS, VAR_WEIGHTS, DASK),
+        "the fit cannot be repeated on simulated counts",
+        "Use wald_test(), or compare by AIC.",
+    ),
+    _Rule(
+        ("plot_trace()",),
+        (POINT,),
+        "there are no draws from a posterior",
+        "Use fit(method='mh').",
+    ),
+    _Rule(
+        ("family", "plot_dispersion()"),
+        (NO_KAPPA,),
+        "a COM-Poisson and a model with dispersion= have no one variance function",
+        "Use get_distribution() or plot_posterior().",
+    ),
+    _Rule(
+        ("to_marginaleffects()",),
+        (*_EFFECTS, DASK),
+        "that package predicts from the design matrix alone",
+        "Use get_margeff().",
+    ),
+    # Dask frames, and several outcomes
+    _Rule(
+        (*_EFFECTS, GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED),
+        (DASK,),
+        "it needs more of the rows than sums over partitions",
+        "If the rows fit in memory, fit to data.compute().",
+    ),
+    _Rule(
+        (*_EFFECTS, ZERO_PART, DISPERSION, WEIGHTS, VAR_WEIGHTS, FREQ_WEIGHTS, ROBUST, PUBLISHED),
+        (OUTCOMES,),
+        "the joint likelihood has only the rows' own factors",
+        "Leave it out, or fit the outcomes one at a time.",
+    ),
+)
+_TABLE = {
+    (feature, other): rule for rule in _RULES for feature in rule.features for other in rule.others
+}
+
+
+def capabilities() -> pd.DataFrame:
+    """A row for each pair of features that is refused. Every other pair works.
+
+    The columns are ``feature``, ``with``, ``reason`` and ``instead``.
+    """
+    rows = [(*pair, rule.reason, rule.instead) for pair, rule in _TABLE.items()]
+    return pd.DataFrame(rows, columns=["feature", "with", "reason", "instead"])
+
+
+def _first_refused(features: tuple[str, ...]) -> tuple[str, str] | None:
+    present = set(features)
+    return next((pair for pair in _TABLE if present.issuperset(pair)), None)
+
+
+def allows(*features: str) -> bool:
+    """Whether every pair of these features combines."""
+    return _first_refused(features) is None
+
+
+def require(*features: str) -> None:
+    """Raise ``Refused`` if some pair of these features does not combine."""
+    if (pair := _first_refused(features)) is None:
+        return
+    rule = _TABLE[pair]
+    feature, other = pair
+    verb = "are" if feature in (*_EFFECTS, CONSTRAINTS) else "is"
+    subject = feature if "(" in feature or "=" in feature else feature[0].upper() + feature[1:]
+    error = Refused(f"{subject} {verb} not available with {other}: {rule.reason}. {rule.instead}")
+    error.pair = pair
+    raise error
