@@ -53,12 +53,15 @@ class WithEffects(Fitted):
             for name, labels, at in found
         }
 
-    def plot_random_effects(self, alpha: float = 0.05) -> Figure:
-        """A caterpillar plot: each level's effect and interval, in rising order."""
-        return effect_plots.caterpillar(self.model, self.get_random_effects(alpha), alpha)
+    def plot_random_effects(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """A caterpillar plot: each level's effect and interval, in rising order.
+
+        ``ax`` takes axes to draw on, one for each kind of effect.
+        """
+        return effect_plots.caterpillar(self.model, self.get_random_effects(alpha), alpha, ax)
 
     def plot_intensity(
-        self, exog: Any = None, term: str | None = None, alpha: float = 0.05
+        self, exog: Any = None, term: str | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Figure:
         """The mean count along an ``ar1()`` or ``gp()``, with its band; in two dimensions, a map.
 
@@ -70,6 +73,8 @@ class WithEffects(Fitted):
             The times or places to show, which may lie beyond the data.
         term : str, optional
             Which process, as ``random_effects`` names it. The default is the first.
+        ax : axes, optional
+            Where to draw: one for each series, up to 12, or two for a map.
         """
         quantities.check_level(alpha)
-        return intensity.intensity(self, exog, term, alpha)
+        return intensity.intensity(self, exog, term, alpha, ax)

@@ -9,7 +9,7 @@ import numpy as np
 from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm.inputs import columns
 from lgnb_sm.results.multivariate.fitted import JointFitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 
 _MOST_NUMBERED, _MOST_POINTS = 8, 5000
 
@@ -24,7 +24,7 @@ def correlation(results: JointFitted, cluster: bool, ax: Any) -> Any:
         order = hierarchy.leaves_list(tree)
     matrix, names = matrix[np.ix_(order, order)], [literal(results.outcomes[j]) for j in order]
     side = float(np.clip(3.5 + 0.1 * m, 4, 12))
-    ax = subplots(1, 1, (side + 1, side))[1][0, 0] if ax is None else ax
+    (ax,) = panels(ax, 1, (side + 1, side))
     image, size = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), 10 if m <= 12 else 7
     ax.set_xticks(range(m), names, rotation=90, fontsize=size)
     ax.set_yticks(range(m), names, fontsize=size)
@@ -52,7 +52,7 @@ def ordination(results: JointFitted, factors: Any, color: Any, arrows: int, ax: 
             color = columns.column_of(origin.frame, color, "color")[origin.keep]
         color = columns.aligned(color, "color", scores.index, scores)
         style = {"c": columns.numbers(color, "color")[shown], "cmap": "viridis"}
-    ax = subplots(1, 1, (6.4, 5.4))[1][0, 0] if ax is None else ax
+    (ax,) = panels(ax, 1, (6.4, 5.4))
     dots = ax.scatter(*points.T, s=22, edgecolor="white", linewidth=0.4, **style)
     if color is not None:
         ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=literal(str(color.name or "")))

@@ -228,16 +228,16 @@ class MultivariateResults(JointFitted):
         """One outcome's observed frequencies, hanging from the expected ones."""
         return self._margin(outcome).plot_rootogram(max_count, ax)
 
-    def plot_residuals(self, outcome: str | None = None, seed: Any = 0) -> Any:
+    def plot_residuals(self, outcome: str | None = None, seed: Any = 0, ax: Any = None) -> Any:
         """One outcome's randomised quantile residuals."""
-        return self._margin(outcome).plot_residuals(seed)
+        return diagnostic.residuals(self._margin(outcome), seed, ax)
 
-    def plot_trace(self, params: Any = None) -> Any:
+    def plot_trace(self, params: Any = None, ax: Any = None) -> Any:
         """Each chain's path and autocorrelation; by default, for the eight slowest parameters."""
         if self._fit.draws is None:
             raise ValueError("plot_trace needs draws from a posterior: use fit(method='gibbs').")
         slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
-        return diagnostic.trace(self, slowest if params is None else params)
+        return diagnostic.trace(self, slowest if params is None else params, ax)
 
     def _statistics(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._kept, "_by_outcome")}

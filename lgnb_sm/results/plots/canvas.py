@@ -4,17 +4,45 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 FILL, LINE, GUIDE = "#9db8d2", "#b2182b", "0.35"
 
 
-def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+def panels(
+    ax: Any, count: int, size: tuple[float, float], columns: int | None = None, **options: Any
+) -> list[Any]:
+    """The axes of a plot's ``count`` panels, row by row: the caller's ``ax``, or a new figure's.
+
+    ``size``, ``columns`` and the options of ``pyplot.subplots`` shape only a new figure.
+    """
     try:
-        from matplotlib import pyplot
+        from matplotlib.axes import Axes
     except ImportError as error:
         raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(
+    if ax is not None:
+        given = list(np.ravel(list(ax.values()) if isinstance(ax, dict) else ax))
+        for other in (one for one in given if not isinstance(one, Axes)):
+            raise TypeError(
+                f"ax must be Matplotlib axes, or a list or array of them, not a "
+                f"{type(other).__name__}. Make them with fig, ax = plt.subplots(1, {count})."
+            )
+        if len(given) != count:
+            raise ValueError(
+                f"This plot has {count} panel(s), and ax has {len(given)} axes. Make them with "
+                f"fig, ax = plt.subplots(1, {count}), or leave ax out."
+            )
+        return given
+    from matplotlib import pyplot
+
+    columns = columns or count
+    rows = -(-count // columns)
+    _, grid = pyplot.subplots(
         rows, columns, figsize=size, layout="constrained", squeeze=False, **options
     )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
 
 
 def literal(name: str) -> str:

@@ -10,7 +10,7 @@ from scipy import special, stats
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.regression.checks import whole_counts
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
 
@@ -42,7 +42,7 @@ def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Arra
 
 def rootogram(results: Fitted, max_count: int | None, ax: Any) -> Any:
     ends, observed, expected = rootogram_table(results, max_count)
-    ax = subplots(1, 1, (6.4, 4))[1][0, 0] if ax is None else ax
+    (ax,) = panels(ax, 1, (6.4, 4))
     at, seen, curve = np.arange(ends.size), np.sqrt(observed), np.sqrt(expected)
     ax.use_sticky_edges = False
     ax.bar(at, seen, bottom=curve - seen, color=FILL, edgecolor="white", label="Observed")
@@ -57,9 +57,9 @@ def rootogram(results: Fitted, max_count: int | None, ax: Any) -> Any:
     return ax.figure
 
 
-def residuals(results: Fitted, seed: Any) -> Any:
+def residuals(results: Fitted, seed: Any, ax: Any = None) -> Any:
     values, fitted = np.asarray(results.resid_quantile(seed)), results.fittedvalues
-    figure, ((left, right),) = subplots(1, 2, (9, 4))
+    left, right = panels(ax, 2, (9, 4))
     normal = special.ndtri((np.arange(values.size) + 0.5) / values.size)
     style = {"s": 10, "alpha": 0.6, "linewidths": 0, "rasterized": values.size > _MOST_POINTS}
     left.scatter(normal, np.sort(values), **style)
@@ -75,7 +75,7 @@ def residuals(results: Fitted, seed: Any) -> Any:
     right.set(xlabel="Fitted mean", title="Against the fitted mean")
     if fitted.max() > 50 * fitted.min() > 0:
         right.set_xscale("log")
-    return figure
+    return left.figure
 
 
 def _chosen(results: Fitted, params: Any) -> list[int]:
@@ -89,15 +89,15 @@ def _chosen(results: Fitted, params: Any) -> list[int]:
     return [names.index(name) for name in params]
 
 
-def trace(results: Fitted, params: Any) -> Any:
+def trace(results: Fitted, params: Any, ax: Any = None) -> Any:
     from statsmodels.tsa.stattools import acf
 
     if results._fit.draws is None:
         raise ValueError("plot_trace needs draws from a posterior: use fit(method='mh').")
     chosen = _chosen(results, params)
     size = 9, 0.6 + 1.3 * len(chosen)
-    figure, axes = subplots(len(chosen), 2, size, width_ratios=(3, 1), sharex="col")
-    for j, (path, memory) in zip(chosen, axes, strict=True):
+    axes = panels(ax, 2 * len(chosen), size, 2, width_ratios=(3, 1), sharex="col")
+    for j, path, memory in zip(chosen, axes[::2], axes[1::2], strict=True):
         for chain in results._chains[..., j]:
             path.plot(chain, linewidth=0.4, alpha=0.7)
             if chain.std() > 0:
@@ -105,9 +105,9 @@ def trace(results: Fitted, params: Any) -> Any:
         path.set_title(literal(results.model.param_names[j]), loc="left", fontsize="medium")
         memory.axhline(0, color=GUIDE, linewidth=0.8)
         memory.set_title(f"R-hat {results.rhat[j]:.3f}, ESS {results.ess[j]:.0f}", fontsize="small")
-    axes[-1, 0].set_xlabel("Draw")
-    axes[-1, 1].set_xlabel("Autocorrelation at lag")
-    return figure
+    axes[-2].set_xlabel("Draw")
+    axes[-1].set_xlabel("Autocorrelation at lag")
+    return axes[0].figure
 
 
 def _histogram(ax: Any, draws: Array, limits: Any = None) -> None:
@@ -123,13 +123,16 @@ def _normal_curve(ax: Any, mean: float, sd: float, lowest: float) -> None:
 
 
 @quiet
-def posterior(results: Fitted, params: Any, alpha: float) -> Any:
+def posterior(results: Fitted, params: Any, alpha: float, ax: Any = None) -> Any:
     check_level(alpha)
     chosen, limits = _chosen(results, params), results.conf_int(alpha)
     columns = min(len(chosen), 3)
     rows = -(-len(chosen) // columns)
-    figure, axes = subplots(rows, columns, (3 * columns, 0.4 + 2 * rows))
-    for j, ax in zip(chosen, axes.flat, strict=False):
+    axes = panels(ax, len(chosen), (3 * columns, 0.4 + 2 * rows), columns)
+    if ax is None:
+        kind = "Normal approximations" if results._fit.draws is None else "Posteriors"
+        axes[0].figure.suptitle(f"{kind}, with estimates and {100 * (1 - alpha):g}% intervals")
+    for j, ax in zip(chosen, axes, strict=True):
         if results._fit.draws is None:
             _normal_curve(
                 ax,
@@ -144,15 +147,11 @@ def posterior(results: Fitted, params: Any, alpha: float) -> Any:
             ax.axvline(limit, color=GUIDE, linewidth=1, linestyle=":")
         ax.set_title(literal(results.model.param_names[j]), fontsize="medium")
         ax.locator_params(axis="x", nbins=4)
-    for ax in axes.flat[len(chosen) :]:
-        ax.remove()
-    kind = "Normal approximations" if results._fit.draws is None else "Posteriors"
-    figure.suptitle(f"{kind}, with estimates and {100 * (1 - alpha):g}% intervals")
-    return figure
+    return axes[0].figure
 
 
 @quiet
-def dispersion(results: Fitted) -> Any:
+def dispersion(results: Fitted, ax: Any = None) -> Any:
     """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
     d, posterior = results.model.distribution, results._fit.draws is not None
     if not d.has_kappa:
@@ -163,15 +162,15 @@ def dispersion(results: Fitted) -> Any:
     values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
     sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
     if not (posterior and d.dispersion):
-        figure, ((ax,),) = subplots(1, 1, (6.4, 2.4))
+        (ax,) = panels(ax, 1, (6.4, 2.4))
         other = {"inverse_gaussian_poisson": "Inverse Gaussian"}.get(d.count.name, "Gamma")
         parts = [np.log1p(alpha[0] if d.dispersion else results.kappa), sigma2[0]]
         ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=FILL), fmt=" %.3g")
         ax.set(xlabel="Contribution to log(1 + kappa)", title=f"kappa = {results.kappa:.3g}")
         ax.margins(x=0.15)
-        return figure
+        return ax.figure
     both = d.count.name == "lgnb"
-    figure, (axes,) = subplots(1, 1 + 2 * both, (10 if both else 5, 3.4))
+    axes = panels(ax, 1 + 2 * both, (10 if both else 5, 3.4))
     _histogram(axes[0], results.kappa_draws)
     axes[0].set(xlabel="kappa", title="Total dispersion")
     if both:
@@ -180,4 +179,4 @@ def dispersion(results: Fitted) -> Any:
         some = evenly_spaced(sigma2.size, 2000)
         axes[2].scatter(alpha[some], sigma2[some], s=5, alpha=0.4, linewidths=0)
         axes[2].set(xlabel="alpha (gamma part)", ylabel="sigma2 (lognormal part)", title="Draws")
-    return figure
+    return axes[0].figure

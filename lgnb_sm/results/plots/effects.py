@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 _MOST_LABELS, _MOST_LEVELS = 40, 400
 
 
-def caterpillar(model: Specification, table: pd.DataFrame, alpha: float) -> Figure:
+def caterpillar(model: Specification, table: pd.DataFrame, alpha: float, ax: Any) -> Figure:
     """Beyond a few hundred levels, evenly spaced ranks stand for the rest."""
     kinds = [(name, labels) for name, labels, _ in random_effects.by_value(model)]
     columns, longest = min(len(kinds), 3), max(len(labels) for _, labels in kinds)
     rows, height = -(-len(kinds) // columns), 1.8 + 0.13 * min(longest, _MOST_LABELS)
-    figure, axes = subplots(rows, columns, (1 + 3.6 * columns, rows * height))
-    for (name, labels), ax in zip(kinds, axes.flat, strict=False):
+    axes = panels(ax, len(kinds), (1 + 3.6 * columns, rows * height), columns)
+    for (name, labels), ax in zip(kinds, axes, strict=True):
         own = table.loc[name] if len(kinds) > 1 else table
         ranks = evenly_spaced(len(labels), _MOST_LEVELS)
         order = np.argsort(own["mean"].to_numpy())[ranks]
@@ -40,6 +40,4 @@ def caterpillar(model: Specification, table: pd.DataFrame, alpha: float) -> Figu
             ax.set_yticks(ranks, list(map(literal, texts)), fontsize="small")
         else:
             ax.set_ylabel(f"Rank among {len(labels):,} levels")
-    for ax in axes.flat[len(kinds) :]:
-        ax.remove()
-    return figure
+    return axes[0].figure

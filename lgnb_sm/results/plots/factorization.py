@@ -10,7 +10,7 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.regression.factorization import Factorization
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ _MOST_POINTS = 20_000
 
 
 def _axis(ax: Any) -> Any:
-    return subplots(1, 1, (5.6, 4.6))[1][0, 0] if ax is None else ax
+    return panels(ax, 1, (5.6, 4.6))[0]
 
 
 def ordination(fit: Factorization, factors: Sequence[int] | None, top: int, ax: Any) -> Figure:

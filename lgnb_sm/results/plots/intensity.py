@@ -18,7 +18,7 @@ from lgnb_sm.regression import naming
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.intervals import PredictionResults
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, subplots
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +92,9 @@ def _series(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def _curves(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float) -> Figure:
+def _curves(
+    results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: Any
+) -> Figure:
     model, time, seen = results.model, own.needs[-1], _series(_levels(own))
     if at is None and isinstance(own, OverSpace):
         at = pd.DataFrame({time: _between(own.column(0), _CURVE)})
@@ -105,12 +107,14 @@ def _curves(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float
     cuts, across = np.cumsum([len(rows) for rows in shown.values()]), min(len(shown), 3)
     down = -(-len(shown) // across)
     size = (7, 3.6) if len(shown) == 1 else (1 + 3 * across, 0.6 + 2.2 * down)
-    figure, axes = subplots(down, across, size, sharex=True)
+    axes = panels(ax, len(shown), size, across, sharex=True)
+    if ax is None and len(every) > len(shown):
+        axes[0].figure.suptitle(f"The first {len(shown)} of {len(every):,} series")
     # Counts are comparable with the curve only if nothing else sets their means apart.
     alone = model.k_coef == len(model.slices) and len(model.effects) == 1
     alone = alone and all(c is not None for c in model.facts["constants"])
     for (title, rows), band, ax in zip(
-        shown.items(), np.split(bands, cuts[:-1], axis=1), axes.flat, strict=False
+        shown.items(), np.split(bands, cuts[:-1], axis=1), axes, strict=True
     ):
         if alone and not np.ptp(model.rows.offset) and title in seen:
             which = np.flatnonzero(np.isin(own.codes, seen[title].index))
@@ -121,17 +125,13 @@ def _curves(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float
         ax.plot(x, band[0], color=LINE, label="Mean")
         ax.fill_between(x, *band[1:], color=FILL, label=f"{100 * (1 - alpha):g}% interval")
         ax.set(title=literal(title), xlabel=literal(time))
-    for ax in axes.flat[len(shown) :]:
-        ax.remove()
-    for ax in axes[:, 0]:
+    for ax in axes[::across]:
         ax.set_ylabel(literal(model.sample.response))
-    axes[0, 0].legend(frameon=False, fontsize="small")
-    if len(every) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(every):,} series")
-    return figure
+    axes[0].legend(frameon=False, fontsize="small")
+    return axes[0].figure
 
 
-def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float) -> Figure:
+def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: Any) -> Figure:
     """With a third coordinate, the grid is the slice at its median."""
     (x, y, *others), seen, gridded = own.needs, _levels(own), at is None
     spans = np.ptp(own.places[:, :2], axis=0)
@@ -147,15 +147,15 @@ def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float) -
         at = pd.MultiIndex.from_product([north, east], names=[y, x]).to_frame(index=False)
         for name in others:
             at[name] = middle = seen[name].sort_values().iloc[len(seen) // 2]
-            title = f"At {name} = {middle}"
+            title = f"\nat {name} = {middle}"
     mean, low, high = _band(results, own, at, alpha)
-    figure, axes = subplots(1, 2, (8.4 / max(ratio, 1) ** 0.35, np.clip(4 * ratio, 2.6, 5.5)))
+    axes = panels(ax, 2, (8.4 / max(ratio, 1) ** 0.35, np.clip(4 * ratio, 2.6, 5.5)))
     titles = (
-        f"Mean of {results.model.sample.response}",
+        f"Mean of {results.model.sample.response}{title}",
         f"{100 * (1 - alpha):g}% interval:\nupper over lower limit",
     )
     for ax, values, name, colours in zip(
-        axes.flat, (mean, high / low), titles, ("viridis", "magma_r"), strict=True
+        axes, (mean, high / low), titles, ("viridis", "magma_r"), strict=True
     ):
         if gridded:
             grid = _drawable(east), _drawable(north), values.reshape(len(north), -1)
@@ -167,13 +167,11 @@ def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float) -
             ax.plot(_drawable(seen[x]), _drawable(seen[y]), "o", **style)
         ax.set(xlabel=literal(x), ylabel=literal(y), aspect="equal" if to_scale else "auto")
         ax.set_title(literal(name), fontsize="medium")
-        figure.colorbar(drawn, ax=ax)
-    if title:
-        figure.suptitle(literal(title))
-    return figure
+        ax.figure.colorbar(drawn, ax=ax)
+    return axes[0].figure
 
 
-def intensity(results: Fitted, exog: Any, term: str | None, alpha: float) -> Figure:
+def intensity(results: Fitted, exog: Any, term: str | None, alpha: float, ax: Any) -> Figure:
     results.model.require_data()
     own, at = _chosen(results.model, term), None
     if exog is not None:
@@ -182,4 +180,4 @@ def intensity(results: Fitted, exog: Any, term: str | None, alpha: float) -> Fig
         if (at := at.dropna()).empty:
             raise ValueError(f"exog has no complete row of {own.needs} to plot.")
     flat = isinstance(own, OverSpace) and len(own.needs) > 1
-    return (_map if flat else _curves)(results, own, at, alpha)
+    return (_map if flat else _curves)(results, own, at, alpha, ax)
