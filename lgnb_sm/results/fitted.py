@@ -11,11 +11,13 @@ import numpy as np
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression import features
 from lgnb_sm.regression.checks import whole_counts
 from lgnb_sm.regression.estimates import GOODNESS, Fit
 from lgnb_sm.regression.specification import Specification
@@ -56,6 +58,15 @@ class Fitted(LikelihoodModelResults):
     def _forget_errors(self) -> None:
         for name in ("bse", "tvalues", "pvalues"):
             self.__dict__.pop(name, None)
+
+    @property
+    def _features(self) -> list[str]:
+        """Those of the model and of the fit, as the table of capabilities names them."""
+        return [*self.model.features, *features.of_fit(self._fit)]
+
+    def _require(self, call: str) -> None:
+        """Refuse a call that some feature of this fit rules out."""
+        can.require(*self._features, call)
 
     @property
     def _restricted(self) -> bool:
