@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from lgnb_sm._numeric import Array
@@ -39,21 +42,28 @@ def _series(rng: np.random.Generator, h: Array, z: Array) -> Array:
     return head + scale * rng.standard_gamma(h * mean / scale)
 
 
+@functools.cache
+def _devroye() -> Callable[..., Array] | None:
+    """polyagamma's exact sampler, if that package is installed."""
+    try:
+        from polyagamma import random_polyagamma
+    except ImportError:
+        return None
+    return functools.partial(random_polyagamma, method="devroye")
+
+
 def draw(rng: np.random.Generator, h: Array, z: Array) -> Array:
     """Draw PG(h, z), which is additive in ``h``.
 
-    polyagamma draws the whole part of a small shape, and the series draws what is left.
-    An infinite tilt gives its limit, zero, and NaN gives NaN.
+    polyagamma draws the whole part of a small shape, and the series draws what is left; without
+    polyagamma, the series draws all. An infinite tilt gives its limit, zero, and NaN gives NaN.
     """
-    from polyagamma import random_polyagamma
-
+    devroye = _devroye()
     h, z = np.broadcast_arrays(h, np.abs(z))
-    exact = (h >= 1) & (h < _LARGEST_SHAPE + 1) & (z <= _LARGEST_TILT)
+    exact = (h >= 1) & (h < _LARGEST_SHAPE + 1) & (z <= _LARGEST_TILT) & (devroye is not None)
     rest, omega = np.where(exact, h % 1, h), np.where(np.isnan(z), np.nan, 0.0)
-    if exact.any():
-        omega[exact] = random_polyagamma(
-            np.floor(h[exact]), z[exact], method="devroye", random_state=rng
-        )
+    if devroye and exact.any():
+        omega[exact] = devroye(np.floor(h[exact]), z[exact], random_state=rng)
     left = (rest != 0) & np.isfinite(z)
     omega[left] += _series(rng, rest[left], z[left])
     return omega
