@@ -15,6 +15,7 @@ ABSORBED = "absorbed effects"
 ZERO_PART = "a zero part"
 TRUNCATION = "truncation"
 DISPERSION = "dispersion="
+NOT_LGNB = "a distribution other than the LGNB"
 NO_KAPPA = "a variance that is not quadratic in one kappa"
 WEIGHTS = "weights="
 VAR_WEIGHTS = "var_weights="
@@ -23,6 +24,7 @@ AMOUNTS = "an outcome that is not a count"
 CONSTRAINTS = "constraints"
 PENALTY = "a penalty"
 ROBUST = "a robust cov_type"
+CLUSTER = "cov_type='cluster'"
 LEVERAGE = "cov_type='HC2' or 'HC3'"
 SERIAL = "a HAC cov_type"
 POSTERIOR = "a posterior fit"
@@ -37,7 +39,8 @@ OUTCOMES = "several outcomes"
 
 _EFFECTS = (RANDOM, ABSORBED)
 _RESTRICTED = (CONSTRAINTS, PENALTY)
-_NO_LIKELIHOOD = (WEIGHTS, AMOUNTS, QUASI)
+_WEIGHTED = (WEIGHTS, VAR_WEIGHTS, FREQ_WEIGHTS)
+_NOT_PLAIN = (POSTERIOR, MOMENTS, *_EFFECTS, *_RESTRICTED, *_WEIGHTED)
 
 
 class Refused(ValueError):
@@ -97,7 +100,7 @@ _RULES = (
     ),
     _Rule(
         (PUBLISHED,),
-        (RANDOM, DISPERSION),
+        (RANDOM, DISPERSION, NOT_LGNB),
         "the published algorithms are for the plain LGNB model",
         "Leave out collapse=False.",
     ),
@@ -135,21 +138,89 @@ _RULES = (
     ),
     _Rule(
         ("lr_test()",),
-        _NO_LIKELIHOOD,
+        (QUASI,),
         "there is no likelihood to test by",
         "Use wald_test() or wald_test_terms(); for the dispersion, overdispersion_tests().",
     ),
     _Rule(
+        ("lr_test()", "overdispersion_tests()", "zero_test()"),
+        _RESTRICTED,
+        "it needs the likelihood's maximum",
+        "Call it on the free fit. To test constraints, call lr_test(constrained) on the free fit, "
+        "or score_test() on the constrained one.",
+    ),
+    _Rule(
+        ("lr_test() under a robust cov_type",),
+        (MOMENTS,),
+        "its adjustment needs the sandwich of the likelihood",
+        "Use method='mle', or wald_test().",
+    ),
+    _Rule(
         ("lr_test(bootstrap=)",),
-        (ABSORBED, CONSTRAINTS, VAR_WEIGHTS, DASK),
-        "the fit cannot be repeated on simulated counts",
+        (ABSORBED, CONSTRAINTS, WEIGHTS, VAR_WEIGHTS, ROBUST, DASK),
+        "the fit cannot be repeated on counts simulated from the model alone",
         "Use wald_test(), or compare by AIC.",
     ),
     _Rule(
-        ("plot_trace()",),
+        ("overdispersion_tests()", "zero_test()"),
+        (WEIGHTS, VAR_WEIGHTS, AMOUNTS, SERIAL),
+        "it needs whole counts that are independent, or in independent clusters",
+        "Use lr_test() on a negative binomial or zero-inflated fit. Robust errors do not depend on "
+        "the variance or the zeros.",
+    ),
+    _Rule(
+        ("zero_test() under clusters",),
+        (ABSORBED, QUASI),
+        "it would simulate independent rows",
+        "Use plot_rootogram(), or fit the clusters as (1 | g).",
+    ),
+    _Rule(
+        ("resid_quantile()",),
+        (VAR_WEIGHTS,),
+        "they change a row's variance, and give it no distribution",
+        "Use resid_pearson.",
+    ),
+    _Rule(
+        ("conf_int(method='profile')",),
+        (QUASI, MOMENTS, ABSORBED, *_RESTRICTED),
+        "it needs a free fit by method='mle' that reports every parameter",
+        "Use method='wald'.",
+    ),
+    _Rule(
+        ("score_test()",),
+        (POSTERIOR, MOMENTS, *_EFFECTS, PENALTY),
+        "it needs the rows' scores at a maximum of the likelihood",
+        "Use wald_test() on the larger model.",
+    ),
+    _Rule(
+        ("score_test() without cov_type=",),
+        (LEVERAGE, SERIAL),
+        "the score has no such covariance here",
+        "Use wald_test() on the larger model, or pass cov_type='HC0'.",
+    ),
+    _Rule(
+        ("get_influence()",),
+        _NOT_PLAIN,
+        "it leaves one unweighted row out of a plain maximum of the likelihood",
+        "Use resid_pearson, or loo() on a posterior.",
+    ),
+    _Rule(
+        ("get_diagnostic()",),
+        (*_NOT_PLAIN, QUASI, AMOUNTS, CLUSTER, SERIAL),
+        "its tests assume independent, unweighted counts and a plain maximum of the likelihood",
+        "Use overdispersion_tests(), zero_test(), plot_rootogram() or resid_quantile().",
+    ),
+    _Rule(
+        ("im_ratio", "info_criteria('tic' or 'gbic')"),
+        (*_NOT_PLAIN, QUASI, AMOUNTS),
+        "it needs unweighted scores at a plain maximum of the likelihood",
+        "Use overdispersion_tests(), or 'aic' or 'bic'.",
+    ),
+    _Rule(
+        ("plot_trace()", "loo()", "waic()", "to_arviz()"),
         (POINT,),
         "there are no draws from a posterior",
-        "Use fit(method='mh').",
+        "Use fit(method='gibbs') or 'mh'.",
     ),
     _Rule(
         ("family", "plot_dispersion()"),
@@ -165,13 +236,19 @@ _RULES = (
     ),
     # Dask frames, and several outcomes
     _Rule(
-        (*_EFFECTS, GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED),
+        _EFFECTS,
+        (DASK,),
+        "a level's rows may lie in any partition",
+        "Write a factor as C(g), or cluster by it with cov_type='cluster'.",
+    ),
+    _Rule(
+        (GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED),
         (DASK,),
         "it needs more of the rows than sums over partitions",
         "If the rows fit in memory, fit to data.compute().",
     ),
     _Rule(
-        (*_EFFECTS, ZERO_PART, DISPERSION, WEIGHTS, VAR_WEIGHTS, FREQ_WEIGHTS, ROBUST, PUBLISHED),
+        (*_EFFECTS, ZERO_PART, DISPERSION, *_WEIGHTED, ROBUST, PUBLISHED, "r="),
         (OUTCOMES,),
         "the joint likelihood has only the rows' own factors",
         "Leave it out, or fit the outcomes one at a time.",

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base._penalized import PenalizedMixin
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._private import PenalizedMixin
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution, VaryingDispersion

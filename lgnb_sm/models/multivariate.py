@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm import _threads
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.multivariate.parameters import Point
@@ -24,10 +25,14 @@ from lgnb_sm.results.multivariate.results import MultivariateResults, Multivaria
 from lgnb_sm.storage import files, multivariate
 
 _ROW_OPTIONS = ("exposure", "offset", "subset", "missing")
-_REFUSED = (
-    *("groups", "spatial", "absorb", "dispersion", "r", "inflation", "hurdle"),
-    *("weights", "freq_weights", "var_weights", "cov_type", "cov_kwds", "start_params", "collapse"),
-)
+#: The feature that each of a single regression's options stands for.
+_FEATURES = {
+    **dict.fromkeys(("groups", "spatial"), can.RANDOM),
+    **dict.fromkeys(("inflation", "hurdle"), can.ZERO_PART),
+    **dict.fromkeys(("cov_type", "cov_kwds"), can.ROBUST),
+    "absorb": can.ABSORBED,
+    "collapse": can.PUBLISHED,
+}
 _SAMPLING = ("seed", "chains", "draws", "progress")
 _FITTERS: dict[str, tuple[Callable[..., tuple[Fit, list[str]]], tuple[str, ...]]] = {
     "gibbs": (fitters.by_sampling, (*_SAMPLING, "burn", "thin", "max_draws")),
@@ -38,11 +43,7 @@ _FITTERS: dict[str, tuple[Callable[..., tuple[Fit, list[str]]], tuple[str, ...]]
 
 def _checked(options: Mapping[str, Any], valid: tuple[str, ...], owner: str) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
-    for name in (name for name in given if name in _REFUSED):
-        raise ValueError(
-            f"{name}= is not available with several outcomes. Leave it out, or fit the outcomes "
-            "one at a time."
-        )
+    can.require(can.OUTCOMES, *(_FEATURES.get(name, f"{name}=") for name in given))
     checks.known(given, valid, owner)
     return given
 

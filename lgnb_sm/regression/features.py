@@ -37,6 +37,7 @@ def of_covariance(cov_type: str) -> list[str]:
     """Those of a ``cov_type``."""
     present = {
         can.ROBUST: cov_type != "nonrobust",
+        can.CLUSTER: cov_type == "cluster",
         can.LEVERAGE: cov_type in ("HC2", "HC3"),
         can.SERIAL: cov_type.lower().startswith("hac"),
     }

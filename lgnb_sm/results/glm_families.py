@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families as stock
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm import distributions
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Counts, Distribution
@@ -41,7 +42,9 @@ class _Mixture(stock.Poisson):
 
     @quiet
     def _log_prob(self, endog: Array, mu: Array) -> Array:
-        y, eta = np.broadcast_arrays(np.asarray(endog, float), np.log(self._clean(mu)))
+        y, eta = np.broadcast_arrays(
+            np.asarray(endog, float), np.log(np.maximum(mu, np.finfo(float).eps))
+        )
         if (y < 0).any() or (y % 1 != 0).any():
             raise ValueError(
                 "This family needs counts: the response must be whole, and not negative."
@@ -106,10 +109,7 @@ class NB1(_Mixture):
 def fitted(distribution: Distribution, theta: Array) -> Any:
     """The family of a distribution at these dispersion parameters."""
     if not distribution.has_kappa:
-        raise ValueError(
-            "A GLM family needs one variance function, which a COM-Poisson and a model with "
-            "dispersion= lack. Use get_distribution()."
-        )
+        can.require("family", can.NO_KAPPA)
     distribution = distribution.count
     values = dict(zip(distribution.dispersion, map(float, theta), strict=True)) | distribution.fixed
     if not values or (distribution.name == "nb2" and not values["alpha"]):

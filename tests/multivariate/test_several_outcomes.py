@@ -203,7 +203,7 @@ def test_bad_input_is_named(data, formula, options, words):
 
 
 def test_a_method_that_cannot_serve_names_one_that_can(data):
-    with pytest.raises(ValueError, match="cov_type= is not available"):
+    with pytest.raises(ValueError, match="cov_type is not available"):
         mvlgnb("a + b ~ x", data).fit("mle", cov_type="HC1")
     model = MultivariateLGNB(np.random.default_rng(0).poisson(3, (2000, 25)), np.ones((2000, 1)))
     for method in ("mle", "vb"):
