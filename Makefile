@@ -4,10 +4,13 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
 
-.PHONY: test lint demo replication figures bench calibration
+.PHONY: test crossed lint demo replication figures bench calibration
 
 test: .venv/installed
 	$(PYTEST) $(ARGS)
+
+crossed: .venv/installed
+	LGNB_SM_CROSSED=all $(PYTEST) tests/crossed $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

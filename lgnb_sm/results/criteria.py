@@ -13,7 +13,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.results import random_effects
+from lgnb_sm.results import netcdf, random_effects
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive
 
@@ -135,10 +135,6 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
 
     ArviZ knows no frequency weights, so a weighted fit gives its log-likelihood only on request.
     """
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz() needs ArviZ: pip install arviz") from error
     model, latent = results.model, results._fit.latent
     draws: Predictive = results._all
     flat, chains = results._flat if latent is None else latent, len(results._chains)
@@ -146,36 +142,25 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
     def by_chain(values: Array) -> Array:
         return values.reshape(chains, -1, *values.shape[1:])
 
-    # A slash would be read as a path, and the two dimension names are taken.
-    names = [
-        name.replace("/", "\u2215") + "_" * (name in ("chain", "draw"))
-        for name in model.param_names
-    ]
-    groups: dict[str, Any] = {
-        "posterior": {name: by_chain(flat[:, j]) for j, name in enumerate(names)}
-    }
-    dims, coords = {}, {}
+    export, k = netcdf.Export(), len(model.param_names)
+    for j, name in enumerate(model.param_names):
+        export.add("posterior", export.name(name), by_chain(flat[:, j]))
     for title, labels, at in random_effects.by_value(model):
-        name = f"{title}_effect".replace("/", "\u2215")
-        groups["posterior"][name] = by_chain(flat[:, len(names) :][:, at])
-        dims[name] = [name.removesuffix("effect") + "level"]
-        coords[dims[name][0]] = np.asarray(labels.to_flat_index())
+        level = export.dimension(f"{title}_level", labels)
+        export.add("posterior", export.name(f"{title}_effect"), by_chain(flat[:, k:][:, at]), level)
     weighted = model.nobs != model.n_rows
     if log_likelihood is None:
         log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7
     if log_likelihood:
-        name, y = model.endog_names.replace("/", "\u2215"), results._y
+        name, row, y = export.name(model.endog_names), export.name("observation"), results._y
         values = draws.per_draw(results._rows, draws.log_pmf_function(y))
-        groups["log_likelihood"] = {name: by_chain(values)}
-        groups["observed_data"], dims[name] = {name: y}, ["observation"]
+        export.add("log_likelihood", name, by_chain(values), row)
+        export.add("observed_data", name, y, row)
     if log_likelihood and weighted:
-        groups["constant_data"] = {"freq_weights": model.freq_weights}
-        dims["freq_weights"] = ["observation"]
+        export.add("constant_data", export.name("freq_weights"), model.freq_weights, row)
         message = (
             "The log-likelihood counts each row once, and ArviZ ignores the freq_weights in "
             "constant_data, so its totals are not this fit's. Use loo() and waic() of the results."
         )
         warnings.warn(message, UserWarning, stacklevel=4)
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+    return export.to_arviz()

@@ -79,8 +79,7 @@ def test_hurdle_derivatives_are_those_of_its_probability(family):
 
 
 def test_polyagamma_draws_small_whole_shapes():
-    from polyagamma import random_polyagamma
-
+    random_polyagamma = pytest.importorskip("polyagamma").random_polyagamma
     h, z = np.array([1.0, 3.0, 8.0]), np.array([0.0, 2.0, 30.0])
     known = random_polyagamma(h, z, method="devroye", random_state=np.random.default_rng(0))
     assert_allclose(polya_gamma.draw(np.random.default_rng(0), h, z), known)

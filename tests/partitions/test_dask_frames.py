@@ -181,7 +181,7 @@ def test_terms_that_need_other_rows_are_refused(term):
 def test_types_that_differ_between_partitions():
     df = data()
     frame = split(df).astype({"f": "category"})  # each partition has its own categories
-    assert_same(smf.poisson("y ~ f", frame.compute()).fit(), smf.poisson("y ~ f", frame).fit())
+    assert_same(smf.poisson("y ~ f", df).fit(), smf.poisson("y ~ f", frame).fit())
 
 
 def test_options_as_dask_series():
@@ -232,9 +232,9 @@ def test_refusals_come_before_any_pass():
 
     frame = split(data()).map_partitions(unreadable, meta=data().iloc[:0])
     for formula, options, named in [
-        ("y ~ x + (1 | g)", {}, "random effects"),
-        ("y ~ x | g", {}, "absorbed effects"),
-        ("y ~ x", {"groups": "g"}, "groups="),
+        ("y ~ x + (1 | g)", {}, "Random or spatial effects"),
+        ("y ~ x | g", {}, "Absorbed effects"),
+        ("y ~ x", {"groups": "g"}, "Random or spatial effects"),
         ("y ~ x", {"exposure": np.ones(400)}, "exposure"),
         ("y ~ I(x.diff())", {}, "x.diff"),
     ]:

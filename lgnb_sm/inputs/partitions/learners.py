@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm import _private
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
@@ -41,7 +42,6 @@ _ACROSS_ROWS = {
     *("factorize", "duplicated"),
 }
 _SPLINE = ("x", "df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound")
-_MARKS = ("__patsy_stateful_transform__", "__is_stateful_transform__")
 
 
 def refusal(code: str) -> ValueError:
@@ -61,7 +61,7 @@ def transforms(plan: Plan, code: str) -> list[ast.Call]:
         call
         for call in calls
         if ast.unparse(call.func) != "C"
-        and any(hasattr(plan.function(call.func), mark) for mark in _MARKS)
+        and any(hasattr(plan.function(call.func), mark) for mark in _private.TRANSFORM_MARKS)
     ]
     return sorted(found, key=lambda call: (call.lineno, call.col_offset))
 
@@ -219,7 +219,7 @@ def _argument(
 def _memory(formula: Formula, code: str, place: int, call: ast.Call) -> dict[str, Any]:
     """What the engine has learned for one call."""
     if formula.engine == "patsy":
-        key = f"_patsy_stobj{place}__{ast.unparse(call.func)}__"
+        key = _private.patsy_transform_key(place, ast.unparse(call.func))
         return formula.memory["factors"][code]["transforms"][key]
     for key, memory in formula.memory["transforms"].items():
         if ast.dump(expressions.parse(key)) == ast.dump(call):
@@ -230,15 +230,13 @@ def _memory(formula: Formula, code: str, place: int, call: ast.Call) -> dict[str
 def _corrected(memory: dict[str, Any], call: ast.Call, x: Spread) -> dict[str, Any] | None:
     """What a transform would have learned from all rows. It has seen their extremes."""
     name, words = ast.unparse(call.func), {str(word.arg): word.value for word in call.keywords}
-    if "_count" in memory:
-        return {"_count": x.moments.size, "_sum": np.array([x.moments.mean * x.moments.size])}
-    if "current_M2" in memory:
+    if memory.keys() >= set(_private.PATSY_CENTER):
+        size, mean = x.moments[:2]
+        return dict(zip(_private.PATSY_CENTER, (size, np.array([mean * size])), strict=True))
+    if memory.keys() >= set(_private.PATSY_STANDARDIZE):
         size, mean, squares = x.moments[:3]
-        return {
-            "current_n": size,
-            "current_mean": np.array([mean]),
-            "current_M2": np.array([squares]),
-        }
+        values = size, np.array([mean]), np.array([squares])
+        return dict(zip(_private.PATSY_STANDARDIZE, values, strict=True))
     if name in ("center", "scale", "standardize") and "ddof" in memory:
         flags = [*call.args[1:3], *(value for key, value in words.items() if key != "ddof")]
         if not all(ast.unparse(flag) in ("True", "False") for flag in flags):
@@ -252,14 +250,12 @@ def _corrected(memory: dict[str, Any], call: ast.Call, x: Spread) -> dict[str, A
     }
     placed = given.get("knots", "None") != "None"
     if name == "bs" and set(given) <= set(_SPLINE) and given.get("degree", "3").isdigit():
-        key, order = (
-            "_all_knots" if "_all_knots" in memory else "knots",
-            int(given.get("degree", 3)) + 1,
-        )
+        key = _private.PATSY_KNOTS if _private.PATSY_KNOTS in memory else "knots"
+        order = int(given.get("degree", 3)) + 1
         knots = np.array(memory[key], float)
         if not placed:
             knots[order:-order] = x.quantiles(np.linspace(0, 1, knots.size - 2 * order + 2)[1:-1])
-        return {key: knots if key == "_all_knots" else knots.tolist()}
+        return {key: knots.tolist() if key == "knots" else knots}
     if name in ("cr", "cc", "cs") and placed and len(call.args) < 4 and "constraints" not in words:
         return {}
     return None if memory else {}

@@ -56,17 +56,29 @@ def _task(function: Callable[..., Any], name: str) -> Any:
     return dask.delayed(task, pure=False, traverse=False)
 
 
+def _own_memory() -> float:
+    """The bytes that this process may still take, of the machine's and of its container's.
+
+    distributed reads the limits of cgroups v1 and v2. Without it no room is assumed.
+    """
+    try:
+        import psutil
+        from distributed.system import memory_limit
+    except ImportError:
+        return 0
+    left = memory_limit() - psutil.Process().memory_info().rss
+    return min(psutil.virtual_memory().available, left)
+
+
 def _memory() -> float:
     """The bytes that the active scheduler's workers have."""
-    import psutil
     from dask.base import get_scheduler
 
     client: Any = getattr(get_scheduler(), "__self__", None)
-    own = psutil.virtual_memory().available
     if not hasattr(client, "scheduler_info"):
-        return own
+        return _own_memory()
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    return sum(worker["memory_limit"] or own / len(workers) for worker in workers)
+    return sum(worker["memory_limit"] or _own_memory() / len(workers) for worker in workers)
 
 
 class Parts:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from lgnb_sm import _capabilities as can
+from lgnb_sm._private import dask_meta, dask_name
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns, written
@@ -24,8 +26,6 @@ from lgnb_sm.inputs.partitions.sketch import Sketch
 from lgnb_sm.inputs.partitions.survey import Survey, survey
 from lgnb_sm.inputs.sample import Part, Sample, total_offset
 from lgnb_sm.inputs.selection import NUMERIC
-
-_NO_EFFECTS = "Write a factor as C(g), or cluster by it with cov_type='cluster'."
 
 
 class Sums(NamedTuple):
@@ -87,10 +87,10 @@ def _both(a: _Checked, b: _Checked) -> _Checked:
 def with_column(frame: Any, value: Any, role: str) -> tuple[Any, str]:
     """The frame with a column that holds an option's values, and its name."""
     if isinstance(value, str):
-        columns.column_of(frame._meta, value, role)
+        columns.column_of(dask_meta(frame), value, role)
         return frame, value
     if columns.is_dask(value) and hasattr(value, "to_frame"):
-        if value.name in frame.columns and frame[value.name]._name == value._name:
+        if value.name in frame.columns and dask_name(frame[value.name]) == dask_name(value):
             return frame, value.name
     elif columns.is_dask(value) or not np.isscalar(value):
         raise unavailable(
@@ -98,7 +98,7 @@ def with_column(frame: Any, value: Any, role: str) -> tuple[Any, str]:
             "Pass the name of a column, or a Dask Series made from the same frame.",
         )
     name = role
-    while columns.has_column(frame._meta, name):
+    while columns.has_column(dask_meta(frame), name):
         name += "_"
     return frame.assign(**{name: value}), name
 
@@ -130,11 +130,11 @@ class Request:
     ) -> Request:
         if not isinstance(formula, str) or not syntax.sides(formula)[0]:
             raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r}.")
-        if not isinstance(meta := getattr(frame, "_meta", None), pd.DataFrame):
+        if not isinstance(meta := dask_meta(frame), pd.DataFrame):
             raise TypeError(f"The data must be a DataFrame, not a Dask {type(frame).__name__}.")
         given = {role: value for role, value in options.items() if value is not None}
         for role in {"groups", "absorb", "spatial"}.intersection(given):
-            raise unavailable(f"{role}=, like all effects,", _NO_EFFECTS)
+            can.require(can.ABSORBED if role == "absorb" else can.RANDOM, can.DASK)
         if (missing := given.get("missing", "drop")) not in ("drop", "raise", "none"):
             raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
         named = {}
@@ -144,9 +144,7 @@ class Request:
         engine = engines.current()
         asked = written.read(formula, others, meta, named, engine, caller)
         if asked.requests:
-            needs = columns.examples(dict.fromkeys(n for _, r in asked.requests for n in r.needs))
-            kind = "absorbed effects" if asked.absorbed else "random effects, ar1() or gp()"
-            raise unavailable(f"A model with {kind} (of {needs})", _NO_EFFECTS)
+            can.require(can.ABSORBED if asked.absorbed else can.RANDOM, can.DASK)
         factors = [[[asked.response]]]
         for text in asked.sides:
             with explained(text):

@@ -101,14 +101,36 @@ def _of_partition(reader: Reader, data: pd.DataFrame) -> Survey:
     return Survey(int(chosen.keep.sum()), chosen.dropped, chosen.gaps, chosen.faults, rows)
 
 
-def _merged(reader: Reader, a: Survey, b: Survey) -> Survey:
-    from dask.dataframe.dispatch import concat
+def _common_type(a: pd.Series, b: pd.Series) -> pd.CategoricalDtype:
+    """Levels keep an order that the partitions share. Otherwise they are sorted, as by pandas."""
+    first, second = a.cat.categories, b.cat.categories
+    if first.empty or second.empty or first.equals(second):
+        return b.dtype if first.empty else a.dtype
+    if a.cat.ordered or b.cat.ordered:
+        raise ValueError(
+            f"The partitions disagree on the ordered levels of {a.name!r}. Give them all, as in "
+            f"data[{a.name!r}].cat.set_categories([...])."
+        )
+    return pd.CategoricalDtype(pd.Categorical(first.append(second)).categories)
 
+
+def _stacked(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+    """The rows of both, with the levels of both."""
+    a, b = a.copy(), b.copy()
+    for name in a.select_dtypes("category").columns.intersection(
+        b.select_dtypes("category").columns
+    ):
+        common = _common_type(a[name], b[name])
+        for rows in a, b:
+            # astype would ignore a new order of unordered levels.
+            rows[name] = rows[name].cat.set_categories(common.categories, common.ordered)
+    return pd.concat([rows for rows in (a, b) if len(rows)] or [a])
+
+
+def _merged(reader: Reader, a: Survey, b: Survey) -> Survey:
     assert a.rows is not None and b.rows is not None
-    labelled = any(dtype == "category" for dtype in a.rows.dtypes)
     with one_at_a_time():
-        both = [rows for rows in (a.rows, b.rows) if len(rows) or labelled]
-        rows = concat(both or [a.rows], uniform=True)
+        rows = _stacked(a.rows, b.rows)
     if len(rows) > 2 * max(len(a.rows), len(b.rows), 1000) - 1000 and (
         chosen := reader.choose(rows)
     ):

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
-from statsmodels.base._penalized import PenalizedMixin
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._private import PenalizedMixin
 from lgnb_sm.inference.optimize import fixed, restricted
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.regression.specification import Specification

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, spans
+from lgnb_sm._private import dask_meta
 from lgnb_sm.designs import Dense
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inputs import columns
@@ -65,7 +66,7 @@ def _agree(a: Measure, b: Measure) -> bool:
 def _together(large: Source, small: Source) -> Array:
     needs = [*large.reader.needs, *small.reader.needs]
     for frame in (large.request.frame, small.request.frame):
-        if all(columns.has_column(frame._meta, name) for name in needs):
+        if all(columns.has_column(dask_meta(frame), name) for name in needs):
             found = partitions(frame, needs).total(
                 partial(_joint, large.reader, small.reader),
                 lambda a, b: tuple(x.merged(y) for x, y in zip(a, b, strict=True)),

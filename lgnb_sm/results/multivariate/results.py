@@ -14,9 +14,11 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import quiet
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.results import criteria, intervals
+from lgnb_sm.regression import features
+from lgnb_sm.results import criteria, intervals, netcdf
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
@@ -33,6 +35,10 @@ class MultivariateResults(JointFitted):
         if outcome is None and len(self.outcomes) > 1:
             raise ValueError(f"Pass outcome=, as one of {self.outcomes}.")
         return 0 if outcome is None else self.model.position(outcome)
+
+    def _require(self, call: str) -> None:
+        """Refuse a call that this fit's method cannot answer."""
+        can.require(*features.of_method(self.method), can.OUTCOMES, call)
 
     def _margin(self, outcome: str | None) -> CountResults:
         return self._margins[self._one(outcome)]
@@ -190,6 +196,16 @@ class MultivariateResults(JointFitted):
         """The widely applicable information criterion, with a row's outcomes as one observation."""
         return criteria.waic(self._scored)
 
+    def to_arviz(self) -> Any:
+        """The parameters' draws, as an ``InferenceData`` (ArviZ 0.23) or ``DataTree`` (1.x).
+
+        It has no log-likelihood: use ``loo()`` and ``waic()``.
+        """
+        export = netcdf.Export()
+        for j, name in enumerate(self.model.param_names):
+            export.add("posterior", export.name(name), self._chains[..., j].copy())
+        return export.to_arviz()
+
     def equality_test(self, term: str, outcomes: Sequence[str] | None = None) -> TestResult:
         """Wald's test that a term has the same coefficients in all the outcomes, or in some."""
         return hypotheses.equality(self, term, outcomes)
@@ -234,8 +250,7 @@ class MultivariateResults(JointFitted):
 
     def plot_trace(self, params: Any = None, ax: Any = None) -> Any:
         """Each chain's path and autocorrelation; by default, for the eight slowest parameters."""
-        if self._fit.draws is None:
-            raise ValueError("plot_trace needs draws from a posterior: use fit(method='gibbs').")
+        self._require("plot_trace()")
         slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
         return diagnostic.trace(self, slowest if params is None else params, ax)
 

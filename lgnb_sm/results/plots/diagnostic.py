@@ -92,8 +92,7 @@ def _chosen(results: Fitted, params: Any) -> list[int]:
 def trace(results: Fitted, params: Any, ax: Any = None) -> Any:
     from statsmodels.tsa.stattools import acf
 
-    if results._fit.draws is None:
-        raise ValueError("plot_trace needs draws from a posterior: use fit(method='mh').")
+    results._require("plot_trace()")
     chosen = _chosen(results, params)
     size = 9, 0.6 + 1.3 * len(chosen)
     axes = panels(ax, 2 * len(chosen), size, 2, width_ratios=(3, 1), sharex="col")
@@ -153,11 +152,8 @@ def posterior(results: Fitted, params: Any, alpha: float, ax: Any = None) -> Any
 @quiet
 def dispersion(results: Fitted, ax: Any = None) -> Any:
     """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
+    results._require("plot_dispersion()")
     d, posterior = results.model.distribution, results._fit.draws is not None
-    if not d.has_kappa:
-        raise ValueError(
-            "A COM-Poisson, or a model with dispersion=, has no kappa. Use plot_posterior()."
-        )
     theta = np.exp(results._log_theta) if posterior else results._theta[None]
     values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
     sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
