@@ -65,6 +65,7 @@ class CountResults(StatsmodelsNames):
             ``"mean"``, ``"var"``, ``"linear"`` (the count part's log-mean), ``"prob"``,
             ``"prob-zero"``, ``"mean-main"`` (the count part's mean), ``"mean-nonzero"``,
             ``"prob-structural"`` (of a zero from the zero part) or ``"prob-main"`` (one less that).
+            An underscore may stand for the hyphen.
         y_values : array, optional
             The counts for ``"prob"``.
         **columns
@@ -73,6 +74,7 @@ class CountResults(StatsmodelsNames):
             ``effects="zero"`` sets all random effects to zero, and ``effects="marginal"``
             integrates them out. By default a known level has its own, and a new one is integrated.
         """
+        which = quantities.spelt(which)
         counts = self._counts(which, y_values)
         if is_dask(exog):
             return lazy.predict(self, exog, transform, which, counts, columns)
@@ -95,6 +97,7 @@ class CountResults(StatsmodelsNames):
         ``average`` gives their mean over the rows, weighted by ``agg_weights``; for the rows of
         the fit, by default by its own weights.
         """
+        which = quantities.spelt(which)
         rows = self.model.rows_for(exog, transform, columns)
         if average:
             own = self.model.case_weights if exog is None else None
@@ -114,20 +117,20 @@ class CountResults(StatsmodelsNames):
         self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
     ) -> Any:
         """A simulated count for each row, or a column of them for each of ``nsim`` data sets."""
-        if isinstance(exog, int) and nsim is None:
-            exog, nsim = None, exog
+        if isinstance(exog, int | np.integer) and nsim is None:
+            exog, nsim = None, int(exog)
         if nsim is not None and nsim < 1:
             raise ValueError(f"nsim must be at least 1, not {nsim}.")
         rows = self.model.rows_for(exog, True, columns)
         source = self._moments if self._has_probabilities else self._mixture
-        drawn = source.simulate(np.random.default_rng(seed), rows, nsim or 1)
+        drawn = source.simulate(np.random.default_rng(seed), rows, int(nsim or 1))
         return rows.labelled(drawn[0] if nsim is None else drawn.T)
 
     def get_margeff(
         self,
         at: str = "overall",
         method: str = "dydx",
-        atexog: dict[Any, float] | None = None,
+        atexog: dict[Any, Any] | None = None,
         dummy: bool | None = None,
         count: bool = False,
     ) -> MarginalEffects:

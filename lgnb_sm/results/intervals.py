@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
 from lgnb_sm.results.prediction.quantities import check_level
+from lgnb_sm.results.prediction.uncertainty import scale_of
 
 
 class PredictionResults:
@@ -123,15 +123,7 @@ class PredictionResults:
             levels, probe = [alpha / 2, 1 - alpha / 2], self._probe[0]
             limits = probe.reduce(self._rows, self._function, lambda v: np.quantile(v, levels, -2))
             return self._rows.filled(limits.T)
-        x, se = self._middle
-        half = np.multiply.outer(stats.norm.isf(alpha / 2) * np.r_[-1, 1], se)
-        if self.which == "linear":
-            limits = x + half
-        elif self.which.startswith("prob"):
-            limits = special.expit(special.logit(x) + np.nan_to_num(half / (x * (1 - x))))
-        else:
-            limits = x * np.exp(half / x)
-        return self._rows.filled(limits.T)
+        return self._rows.filled(scale_of(self.which).limits(*self._middle, alpha).T)
 
     def summary_frame(self, alpha: float = 0.05, obs: bool | None = None) -> pd.DataFrame:
         """The table of statsmodels' linear predictions.

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.predictive import slope_in
-from lgnb_sm.results.prediction.quantities import check_level
+from lgnb_sm.results.prediction import uncertainty
 
 
 class AveragePrediction:
-    """``predicted`` and ``se``, from the delta method or the posterior. Weights are relative."""
+    """``predicted`` and ``se``, from the delta method or the posterior. Weights are relative.
 
-    @quiet
+    Limits are built as a single row's are: for a mean, on the log scale.
+    """
+
     def __init__(
         self, results: Fitted, rows: Rows, which: str, counts: Array | None, weights: Any
     ) -> None:
@@ -27,29 +27,16 @@ class AveragePrediction:
                 "An average has no standard error with absorbed effects, or for a posterior's "
                 "variance. Use predict().mean()."
             )
+        if not len(rows):
+            raise ValueError("None of the rows has a prediction, so there is nothing to average.")
         shares = np.ones(len(rows)) if weights is None else _weights(weights, rows)
-        shares = shares / shares.sum()
-        function, (probe, deviations) = results._quantity(which, counts), results._probe(rows)
-        sums = probe.each(rows, lambda span, v: function(span, v) @ shares[span])
-        values = np.atleast_2d(np.asarray(sum(sums))).T
-        variance = (deviations(values) ** 2).sum(axis=0)
-
-        def slopes(predictor: int) -> Array:
-            found = results._moments.average(rows, slope_in(function, predictor))
-            return np.atleast_2d(found * shares)
-
-        if (rest := results._effect_deviations(rows, slopes)).size:
-            variance = variance + (rest**2).sum(axis=0)
-        self.predicted = np.atleast_1d(results._predict(rows, which, counts) @ shares)
-        self.se, self._counts = np.sqrt(variance), counts
-        self._draws = None if results._fit.draws is None else values
+        cell = rows, uncertainty.within(shares / shares.sum())
+        self._estimate = uncertainty.predicted(results, [cell], which, counts)
+        self.predicted, self.se = self._estimate.value, self._estimate.se
+        self._counts = counts
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        check_level(alpha)
-        levels = [alpha / 2, 1 - alpha / 2]
-        if self._draws is None:
-            return self.predicted[:, None] + np.outer(self.se, stats.norm.ppf(levels))
-        return np.quantile(self._draws, levels, axis=0).T
+        return self._estimate.limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.specification import Specification
 
 MAX_ENTRIES = 10**8
+#: A slope is a central difference in which no column moves by more than this share of its sd.
+_STEP = 1e-4
 
 #: For each design, the columns that change and what is added to them.
 Shift = list[tuple[list[int], Array]]
@@ -42,11 +45,15 @@ class Covariates:
     """The point or rows where effects are evaluated, and the contrasts there.
 
     A variable is tangled if it is in several terms, in an interaction or spline, or a factor
-    without a base level. Its columns cannot move one at a time, so it is moved in the data and
-    the designs are built again.
+    without a base level, or if it has a random slope. Its columns cannot move one at a time, so it
+    is moved in the data and the designs are built again. Those of the parts come first, and then
+    those of the random slopes. ``relative`` asks for changes in proportion to a variable, so one
+    that is transformed, as in ``np.log(x)``, is moved in the data too.
     """
 
-    def __init__(self, model: Specification, at: str, atexog: dict[Any, float] | None) -> None:
+    def __init__(
+        self, model: Specification, at: str, atexog: dict[Any, Any], relative: bool
+    ) -> None:
         self.model, self.at, self.parts = model, at, model.sample.parts
         if model.absorbs and self.single:
             raise ValueError(
@@ -65,23 +72,63 @@ class Covariates:
         self.frame = self.observed = (
             pd.DataFrame() if model.sample.frame is None else model.sample.frame
         )
-        self.tangled = self._tangled()
-        self.held, designs = self._held(atexog or {}), self.seen
+        self.sloped = {j: e for j, e in enumerate(model.effects) if e.formula and not self.single}
+        for formula in filter(None, (effect.formula for effect in self.sloped.values())):
+            self.formulas.append(formula)
+            self.seen += (formula.matrix(self.observed),)
+        names = model.param_names[: model.slices[0].stop]
+        self.held = {
+            names[key] if isinstance(key, int | np.integer) and key < len(names) else key: value
+            for key, value in atexog.items()
+        }
+        self.tangled = self._tangled(relative and at != "zero")
+        self._check_held(names)
+        designs = self.seen
         if self.tangled:
             self.frame = self.frame.assign(**{name: self._set(name) for name in self.tangled})
-            designs = tuple(map(self._design, range(len(self.parts))))
+            designs = tuple(map(self._design, range(len(designs))))
             if any(np.isnan(design).any() for design in designs):
                 raise ValueError(
                     "The model gives no prediction at this point, which is in an empty cell or "
                     "outside a term's bins. Change at= or atexog=."
                 )
-        self.designs = tuple(map(self._placed, designs, self.parts))
-        self.rows: Rows = replace(model.rows, designs=tuple(map(Dense, self.designs)))
+        count = len(self.parts)
+        self.designs = (*map(self._placed, designs, self.parts), *designs[count:])
+        self.rows: Rows = model.rows
         if self.single:
             exposure = self._middle(
                 np.exp(model.rows.offset), "median" if at == "median" else "mean"
             )
-            self.rows = Rows(self.rows.designs, np.log(exposure))
+            self.rows = Rows((), np.log(exposure))
+        self.rows = self._shifted([([], np.empty((1, 0)))] * len(designs))
+
+    def _shifted(self, shift: Shift, by: Array | float = 1) -> Rows:
+        """The rows, with a multiple of a shift added to their designs."""
+        designs, terms, count = list(self.designs), list(self.rows.terms), len(self.parts)
+        for i, (at, values) in enumerate(shift):
+            if len(at):
+                designs[i] = designs[i].copy(order="K")
+                designs[i][:, at] += by * values
+        for (j, effect), design in zip(self.sloped.items(), designs[count:], strict=True):
+            terms[j] = terms[j]._replace(columns=design[:, effect.slopes])
+        return replace(self.rows, designs=tuple(map(Dense, designs[:count])), terms=tuple(terms))
+
+    @cached_property
+    def _spreads(self) -> list[Array]:
+        """The sd of each column of each design; one for a constant."""
+        return [np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1) for x in self.seen]
+
+    def ends(self, contrast: Contrast, relative: bool) -> tuple[Rows, Rows, Array]:
+        """High rows, low rows and a factor: a row's effect is factor * (f(high) - f(low))."""
+        if contrast.low is not None:
+            factor = np.full(len(self.rows), 1 / contrast.span)
+            return self._shifted(contrast.high), self._shifted(contrast.low), factor
+        speed = np.zeros(len(self.rows))
+        for (at, values), sd in zip(contrast.high, self._spreads, strict=True):
+            speed = np.maximum(speed, np.abs(values / sd[at]).max(axis=1, initial=0))
+        step = _STEP / np.where(speed == 0, 1, speed)
+        high, low = (self._shifted(contrast.high, sign * step[:, None]) for sign in (1, -1))
+        return high, low, (contrast.x if relative else 1) * (speed != 0) / (2 * step)
 
     @property
     def single(self) -> bool:
@@ -110,15 +157,28 @@ class Covariates:
         columns = self.seen[i][:, term.columns]
         return bool(np.isin(columns, (0, 1)).all() and not columns.any(axis=1).all())
 
-    def _tangled(self) -> list[str]:
+    def _is_transformed(self, i: int, term: Any, variables: set[str]) -> bool:
+        """Whether a term of one column is a function of numbers, other than one of them itself."""
+        formula, (j,) = self.formulas[i], term.columns
+        if formula.plan.tables or formula.names[j] in self.held:
+            return False
+        numeric = all(name in self.observed and self._levels(name) is None for name in variables)
+        return numeric and not any(
+            np.array_equal(self.seen[i][:, j], self.observed[name]) for name in variables
+        )
+
+    def _tangled(self, relative: bool) -> list[str]:
+        """The variables to move in the data, in the order of the terms."""
         homes: dict[str, set[str]] = {}
         knotted: set[str] = set()
         for i, term, variables in self._terms():
             if term.categorical:
                 separable = len(variables) != 1 or self._has_base(i, term)
             else:
-                separable = len(term.columns) == 1
-            if len(term.codes) > 1 or not separable:
+                separable = len(term.columns) == 1 and not (
+                    relative and self._is_transformed(i, term, variables)
+                )
+            if len(term.codes) > 1 or not separable or i >= len(self.parts):
                 knotted |= variables
             for name in sorted(variables):
                 homes.setdefault(name, set()).add(term.name)
@@ -146,14 +206,15 @@ class Covariates:
             else None
         )
 
-    def _held(self, atexog: dict[Any, float]) -> dict[str, float]:
-        names, held = self.model.param_names[: self.model.slices[0].stop], {}
-        for key, value in atexog.items():
-            name = names[key] if isinstance(key, int | np.integer) and key < len(names) else key
+    def _check_held(self, names: list[str]) -> None:
+        """Refuse what ``atexog`` cannot hold."""
+        for name, value in self.held.items():
             if name not in self.tangled and not any(name in part.names for part in self.parts):
-                raise ValueError(f"atexog has the unknown key {key!r}. Use one of {names}.")
-            held[name] = value
-        return held
+                raise ValueError(f"atexog has the unknown key {name!r}. Use one of {names}.")
+            if name in self.tangled and self._levels(name) is not None:
+                continue
+            if not np.isfinite(pd.to_numeric(np.ravel(value), errors="coerce")).all():
+                raise ValueError(f"atexog needs finite numbers for {name!r}, not {value!r}.")
 
     def _middle(self, values: Array, how: str) -> Array:
         """One row of means, medians or zeros."""
@@ -201,7 +262,7 @@ class Covariates:
     def _rebuilt(self, name: str, value: Any) -> Shift:
         """The shift that gives a tangled variable this value."""
         shift = []
-        for i in range(len(self.parts)):
+        for i in range(len(self.designs)):
             at = [j for k, t, names in self._terms() if k == i and name in names for j in t.columns]
             moved = self._reduced(self._design(i, **{name: value})[:, at])
             shift.append((at, moved - self.designs[i][:, at]))

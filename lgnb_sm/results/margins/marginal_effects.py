@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
-from lgnb_sm._numeric import Array, quiet, tail_probability
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.margins.contrasts import Contrast, Covariates, Shift
-from lgnb_sm.results.prediction.predictive import Predictive, slope_in
-from lgnb_sm.results.prediction.quantities import check_level
+from lgnb_sm.results.margins.contrasts import Covariates
+from lgnb_sm.results.prediction.uncertainty import Sum, estimate, within
 from lgnb_sm.results.tables.rendering import Summary, Table, estimates
 
 _PLACES = ("overall", "mean", "median", "zero", "all")
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_STEP = 1e-4
+
+
+def _lists(atexog: dict[Any, Any], rows: int | None) -> dict[Any, list[Any]]:
+    """The entries with several values to take in turn. One value for each of ``rows`` is not."""
+    found = {k: list(v) for k, v in atexog.items() if np.ndim(v) and len(v) != rows}
+    for key, values in found.items():
+        if not values or np.ndim(values) > 1:
+            raise ValueError(f"atexog needs a value, or a flat list of values, for {key!r}.")
+    return found
 
 
 class MarginalEffects(DiscreteMargins):
     """The effect of each covariate, through both parts of a model and at the fit's exposure.
 
-    A variable that is in several terms, such as ``x`` and ``I(x**2)``, gets one total effect.
+    A variable that is in several terms, such as ``x`` and ``I(x**2)``, gets one total effect,
+    which takes in any random slope.
 
     Parameters
     ----------
@@ -33,8 +43,10 @@ class MarginalEffects(DiscreteMargins):
         Average over the rows; evaluate at one point, with the mean (or median) exposure and
         any spatial or group effect at zero; or give every row's effect, without errors.
     method : {"dydx", "eyex", "dyex", "eydx"}
+        ``"eyex"`` and ``"dyex"`` change the variable itself: for ``np.log(x)``, ``x``.
     atexog : dict, optional
-        Covariates to hold at a value, by name or position.
+        Covariates to hold at a value, by name or position. Lists give the effects at each
+        combination of their values, but one as long as the data gives each row its own.
     dummy : bool, optional
         By default a formula's factors get discrete changes from their base level. True extends
         that to every 0/1 column, and False gives slopes for all.
@@ -53,88 +65,60 @@ class MarginalEffects(DiscreteMargins):
                 )
         self._cache: dict[str, Any] = {}
         self.results, self.margeff_options = results, {"at": at, "method": method}
-        self._where = Covariates(results.model, at, atexog)
-        self._contrasts = list(self._where.contrasts(dummy, count))
-        self.names = [contrast.name for contrast in self._contrasts]
-        if not self.names:
-            raise ValueError("The model has no covariates, so it has no marginal effects.")
-        if lost := [
-            c.name
-            for c in self._contrasts
-            if any(np.isnan(v).any() for _, v in c.high + (c.low or []))
-        ]:
+        self.names: list[str] = []
+        self._keys: list[tuple[Any, ...]] = []
+        self._discrete: dict[str, None] = {}
+        self._lost: dict[str, None] = {}
+        model, d, atexog = results.model, results._moments.distribution, dict(atexog or {})
+        self._lists = _lists(atexog, model.n_rows if at in ("overall", "all") else None)
+        changes = self._changes(atexog, dummy, count)
+
+        def mean(_: slice, v: list[Array]) -> Array:
+            return np.log(np.maximum(d.mean(*v), 1e-300)) if method[0] == "e" else d.mean(*v)
+
+        def sums(high: Rows, low: Rows, factor: Array) -> list[Sum]:
+            shares = model.case_weights / model.case_weights.sum() if at == "overall" else 1
+            weights = within(factor * shares)
+            return [Sum(high, mean, weights), Sum(low, mean, -weights)]
+
+        if at == "all":
+            average = (results._moments if results._fit.draws is None else results._mixture).average
+            self.margeff = np.column_stack(
+                [
+                    factor * (average(high, mean) - average(low, mean))
+                    for high, low, factor in changes
+                ]
+            )
+        else:
+            draws = max(200, int(4e6 / model.n_rows)) if at == "overall" else None
+            self._estimate = found = estimate(results, model.rows, starmap(sums, changes), draws)
+            self.margeff, self.margeff_cov, self.margeff_se = found.value, found.cov, found.se
+        if self._lost:
             warnings.warn(
-                f"The effect of {', '.join(lost)} is NaN: it needs a prediction in an empty cell "
-                "of an interaction, or outside a term's bins.",
+                f"The effect of {', '.join(self._lost)} is NaN: it needs a prediction in an empty "
+                "cell of an interaction, or outside a term's bins.",
                 stacklevel=4,
             )
-        self._draws = None
-        if at == "all":
-            source = results._mixture if results._fit.draws is not None else results._moments
-            self.margeff = source.average(self._where.rows, self._function(source)).T
-            return
-        probe, deviations = results._probe(self._where.rows)
-        if results._fit.draws is not None:
-            probe = probe.thinned(max(200, int(4e6 / len(self._where.rows))))
-            self._draws = values = self._averaged(probe)
-            self.margeff = results._middle(values, axis=0)
-            self.margeff_cov = np.atleast_2d(np.cov(values.T))
-        else:
-            self.margeff, spread = (
-                self._averaged(results._moments)[0],
-                deviations(self._averaged(probe)),
-            )
-            self.margeff_cov = spread.T @ spread
-            if (rest := results._effect_deviations(self._where.rows, self._slopes)).size:
-                self.margeff_cov += rest.T @ rest
-        self.margeff_se = np.sqrt(np.diag(self.margeff_cov))
 
-    def _function(self, source: Predictive) -> Any:
-        d, slices, method = (
-            source.distribution,
-            self.results.model.slices,
-            self.margeff_options["method"],
-        )
-
-        def moves(shift: Shift, span: slice) -> list[Array]:
-            return [
-                source.params[:, part][:, at] @ (values[span] if len(values) > 1 else values).T
-                for part, (at, values) in zip(slices, shift, strict=True)
-            ]
-
-        def mean(v: list[Array], by: Any) -> Array:
-            return d.mean(*(x + move for x, move in zip(v, by, strict=False)), *v[len(slices) :])
-
-        def effect(contrast: Contrast, span: slice, v: list[Array], slopes: list[Array]) -> Array:
-            if contrast.low is not None:
-                high, low = (mean(v, moves(shift, span)) for shift in (contrast.high, contrast.low))
-                return (np.log(high / low) if method[0] == "e" else high - low) / contrast.span
-            total = sum(map(np.multiply, slopes, moves(contrast.high, span)))
-            assert contrast.x is not None
-            return np.asarray(total * (contrast.x[span] if method[2] == "e" else 1))
-
-        def function(span: slice, v: list[Array]) -> Array:
-            steps = _STEP * np.eye(len(slices))
-            slopes = [np.log(mean(v, step) / mean(v, -step)) / (2 * _STEP) for step in steps]
-            scale = 1 if method[0] == "e" else d.mean(*v)
-            slopes = [np.nan_to_num(slope) * scale for slope in slopes]
-            return np.array([effect(contrast, span, v, slopes) for contrast in self._contrasts])
-
-        return function
-
-    def _averaged(self, source: Predictive) -> Array:
-        """Each draw's effects, averaged over the rows."""
-        where = self._where
-        shares = np.ones(1) if where.single else where.weights / where.weights.sum()
-        function = self._function(source)
-        sums = source.each(where.rows, lambda span, v: function(span, v) @ shares[span])
-        return np.asarray(sum(sums)).T
-
-    def _slopes(self, predictor: int) -> Array:
-        """The derivative of each averaged effect in one linear predictor of each row."""
-        source, where = self.results._moments, self._where
-        slopes = source.average(where.rows, slope_in(self._function(source), predictor))
-        return slopes * where.weights / where.weights.sum()
+    def _changes(
+        self, atexog: dict[Any, Any], dummy: bool | None, count: bool
+    ) -> Iterator[tuple[Rows, Rows, Array]]:
+        """``Covariates.ends`` of one effect after another. Each is named as it is given out."""
+        at, relative = self.margeff_options["at"], self.margeff_options["method"][2] == "e"
+        for values in product(*self._lists.values()):
+            point = dict(zip(self._lists, values, strict=True))
+            where = Covariates(self.results.model, at, atexog | point, relative)
+            place = ", ".join(f"{key}={value}" for key, value in point.items())
+            for contrast in where.contrasts(dummy, count):
+                self.names.append(f"{contrast.name} at {place}" if place else contrast.name)
+                self._keys.append((*values, contrast.name))
+                if contrast.low is not None:
+                    self._discrete[contrast.name] = None
+                if any(np.isnan(v).any() for _, v in contrast.high + (contrast.low or [])):
+                    self._lost[contrast.name] = None
+                yield where.ends(contrast, relative)
+        if not self.names:
+            raise ValueError("The model has no covariates, so it has no marginal effects.")
 
     def _require_errors(self) -> None:
         if self.margeff_options["at"] == "all":
@@ -145,30 +129,26 @@ class MarginalEffects(DiscreteMargins):
     @property
     def tvalues(self) -> Array:
         self._require_errors()
-        return np.divide(
-            self.margeff, self.margeff_se, out=0 * self.margeff, where=self.margeff_se > 0
-        )
+        return self._estimate.tvalues
 
     @property
     def pvalues(self) -> Array:
-        if self._draws is None:
-            return 2 * stats.norm.sf(np.abs(self.tvalues))
-        return tail_probability(self._draws)
+        self._require_errors()
+        return self._estimate.pvalues
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         self._require_errors()
-        check_level(alpha)
-        levels = [alpha / 2, 1 - alpha / 2]
-        if self._draws is None:
-            return self.margeff[:, None] + np.outer(self.margeff_se, stats.norm.ppf(levels))
-        return np.quantile(self._draws, levels, axis=0).T
+        return self._estimate.limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns are statsmodels' own, spelling included."""
+        """The columns are statsmodels' own, spelling included. Lists in ``atexog`` index them."""
         limits = self.conf_int(alpha)
         table = np.column_stack([self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits])
         names = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return pd.DataFrame(table, self.names, [_LABELS[self.margeff_options["method"]], *names])
+        index = pd.Index(self.names)
+        if self._lists:
+            index = pd.MultiIndex.from_tuples(self._keys, names=[*map(str, self._lists), None])
+        return pd.DataFrame(table, index, [_LABELS[self.margeff_options["method"]], *names])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         frame, model, rows = self.summary_frame(alpha), self.results.model, []
@@ -186,8 +166,7 @@ class MarginalEffects(DiscreteMargins):
             f"[{alpha / 2:g}",
             f"{1 - alpha / 2:g}]",
         ]
-        discrete = [contrast.name for contrast in self._contrasts if contrast.low is not None]
-        notes = [f"Discrete changes: {', '.join(discrete)}."] * bool(discrete)
+        notes = [f"Discrete changes: {', '.join(self._discrete)}."] * bool(self._discrete)
         notes += ["The fit has not converged."] * (not self.results.converged)
         title = f"{model.distribution.label} Marginal Effects"
         return Summary([Table(top, title=title), Table(rows, header)], notes)

@@ -18,13 +18,13 @@ from lgnb_sm.inputs.rows import Rows
 class EffectDraws:
     """The vector of all effects, and their ``theta``, with a row for each draw or estimate.
 
-    An unseen time or place is integrated out, unless ``scores`` has a row for each term: then in
-    each draw it lies so many sds from its forecast.
+    An unseen time or place is integrated out, unless ``scores`` has an array for each term: then
+    it lies so many sds from its forecast. They are (draws, places), or (draws, 1) if all alike.
     """
 
     values: Array
     theta: Array
-    scores: Array | None = None
+    scores: list[Array] | None = None
     _known: dict[tuple[int, bool], tuple[object, Array, Array]] = field(
         default_factory=dict, init=False
     )
@@ -36,6 +36,25 @@ class EffectDraws:
         """With unseen times and places at their forecasts, or ``spread`` about them."""
         normals = special.ndtri((np.arange(len(self.values)) + 0.5) / len(self.values)) * spread
         scores = np.random.default_rng(0).permuted(np.tile(normals, (terms, 1)), axis=1)
+        return self._scored(list(scores[..., None]))
+
+    def with_paths(self, rng: np.random.Generator, terms: tuple[Term, ...]) -> EffectDraws:
+        """With unseen times and places drawn jointly. Each one's scores are then standardised."""
+        scores = []
+        for term, values, theta in self.by_term(terms):
+            if term.places is None:
+                scores.append(np.empty(0))
+                continue
+            pairs = zip(theta, values, strict=True)
+            new = np.array([term.effect.draw_unseen(rng, *pair, term.places) for pair in pairs])
+            mean, variance = self._unseen(term, values, theta, False)
+            sd = np.sqrt(variance) * np.abs(term.effect.loading(theta)[:, 0])
+            found = np.where(sd > 0, (new[..., 0] - mean) / sd, 0)
+            scores.append(np.nan_to_num((found - found.mean(axis=0)) / found.std(axis=0)))
+        return self._scored(scores)
+
+    def _scored(self, scores: list[Array]) -> EffectDraws:
+        """The same draws and forecasts, with these ``scores``."""
         other = EffectDraws(self.values, self.theta, scores)
         other._known.update(self._known)
         return other
@@ -85,7 +104,7 @@ class EffectDraws:
             if self.scores is None or rows.marginal or term.places is None:
                 left[k] = left.get(k, 0) + variance
             else:
-                linear[k] += np.sqrt(variance) * self.scores[j, :, None]
+                linear[k] += np.sqrt(variance) * self.scores[j].take(at, axis=1, mode="clip")
         return left
 
     def simulate(self, rng: np.random.Generator, linear: list[Array], rows: Rows) -> None:

@@ -23,14 +23,14 @@ _NODES, _MOST_NODES = 41, 4001
 _STAGGERED, _MANY_DRAWS, _GOLDEN = 13, 200, (5**0.5 - 1) / 2
 
 
-def slope_in(function: RowFunction, predictor: int) -> RowFunction:
-    """A function's derivative in one linear predictor."""
+def slope_in(function: RowFunction, predictor: int, step: float = 1e-3) -> RowFunction:
+    """A function's derivative in one of the distribution's arguments."""
 
     def slope(span: slice, v: list[Array]) -> Array:
         up, down = (
-            [*v[:predictor], v[predictor] + step, *v[predictor + 1 :]] for step in (1e-3, -1e-3)
+            [*v[:predictor], v[predictor] + by, *v[predictor + 1 :]] for by in (step, -step)
         )
-        return (function(span, up) - function(span, down)) / 2e-3
+        return (function(span, up) - function(span, down)) / (2 * step)
 
     return slope
 

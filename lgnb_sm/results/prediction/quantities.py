@@ -24,6 +24,11 @@ WHICH = (
 )
 
 
+def spelt(which: str) -> str:
+    """A name as ``WHICH`` has it: ``prob_zero`` is ``prob-zero``."""
+    return which.replace("_", "-") if isinstance(which, str) else which
+
+
 def check_level(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
@@ -45,7 +50,7 @@ def counts_asked(y_values: Any, largest: float) -> Array:
 
 def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFunction:
     """What ``predict`` computes under one parameter vector."""
-    if which not in WHICH:
+    if (which := spelt(which)) not in WHICH:
         raise ValueError(f"which must be one of {', '.join(map(repr, WHICH))}, not {which!r}.")
 
     asked = [] if counts is None else counts.tolist()
