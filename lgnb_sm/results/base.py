@@ -73,6 +73,7 @@ class CountResults(StatsmodelsNames):
             Those that the fit took from a named column are read from ``exog`` by default.
             ``effects="zero"`` sets all random effects to zero, and ``effects="marginal"``
             integrates them out. By default a known level has its own, and a new one is integrated.
+            ``unseen="nan"`` gives NaN, not an error, for a level or area that the fit did not see.
         """
         which = quantities.spelt(which)
         counts = self._counts(which, y_values)
@@ -288,23 +289,23 @@ class CountResults(StatsmodelsNames):
 
     def plot_rootogram(self, max_count: int | None = None, ax: Any = None) -> Figure:
         """Observed frequencies hanging from the expected ones, on a square-root scale."""
-        return diagnostic.rootogram(self, max_count, ax)
+        return diagnostic.rootogram(self, max_count, ax=ax)
 
-    def plot_residuals(self, seed: Any = 0) -> Figure:
-        """Randomised quantile residuals: a normal QQ plot, and against the fitted means."""
-        return diagnostic.residuals(self, seed)
+    def plot_residuals(self, seed: Any = 0, ax: Any = None) -> Figure:
+        """Randomised quantile residuals, on two axes: a normal QQ plot, and against the means."""
+        return diagnostic.residuals(self, seed, ax=ax)
 
-    def plot_trace(self, params: Any = None) -> Figure:
-        """Each chain's path and autocorrelation."""
-        return diagnostic.trace(self, params)
+    def plot_trace(self, params: Any = None, ax: Any = None) -> Figure:
+        """Each chain's path and autocorrelation, on two axes for each parameter."""
+        return diagnostic.trace(self, params, ax=ax)
 
-    def plot_posterior(self, params: Any = None, alpha: float = 0.05) -> Figure:
+    def plot_posterior(self, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Each parameter's posterior and interval; for an ML fit, its normal approximation."""
-        return diagnostic.posterior(self, params, alpha)
+        return diagnostic.posterior(self, params, alpha, ax=ax)
 
-    def plot_dispersion(self) -> Figure:
+    def plot_dispersion(self, ax: Any = None) -> Figure:
         """``kappa``, and its split between the gamma and the lognormal part."""
-        return diagnostic.dispersion(self)
+        return diagnostic.dispersion(self, ax=ax)
 
     def _statistics(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._kept, "_against_poisson")}

@@ -258,7 +258,8 @@ def test_averages_and_diagnostics_are_statsmodels():
     fit, expected = (api.poisson(FORMULA, DATA).fit(disp=0) for api in (smf, stock))
     for options in ({}, {"which": "prob", "y_values": np.arange(3)}):
         ours, theirs = (r.get_prediction(average=True, **options) for r in (fit, expected))
-        assert_allclose(ours.summary_frame(), theirs.summary_frame(), 1e-5)
+        columns = ["predicted", "se"]  # our limits are on the log or logit scale
+        assert_allclose(ours.summary_frame()[columns], theirs.summary_frame()[columns], 1e-5)
     ours, theirs = fit.get_diagnostic(), expected.get_diagnostic()
     assert_allclose(ours.test_dispersion().pvalue, theirs.test_dispersion().pvalue, 1e-6)
     ours, theirs = (r.get_influence().summary_frame() for r in (fit, expected))

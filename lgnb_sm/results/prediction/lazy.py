@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._private import dask_meta
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.new_rows import NoCompleteRow
 from lgnb_sm.inputs.partitions.parts import unavailable
@@ -21,8 +22,8 @@ from lgnb_sm.regression.specification import Specification
 def meta(frame: Any, counts: Array | None) -> pd.Series | pd.DataFrame:
     """Predictions for none of a frame's rows."""
     if counts is None:
-        return pd.Series(index=frame._meta.index, dtype=float)
-    return pd.DataFrame(index=frame._meta.index, columns=counts, dtype=float)
+        return pd.Series(index=dask_meta(frame).index, dtype=float)
+    return pd.DataFrame(index=dask_meta(frame).index, columns=counts, dtype=float)
 
 
 def _of_partition(
@@ -58,7 +59,9 @@ def predict(
         )
     plain, given = model.without_data(), {}
     for role, value in options.items():
-        if value is not None:
+        if role == "unseen":
+            given[role] = value
+        elif value is not None:
             frame, given[role] = with_column(frame, value, role)
     parts = [p._replace(formula=replace(p.formula, _spec=None)) for p in plain.sample.parts]
     kind = getattr(results, "_plain", type(results))
@@ -68,6 +71,6 @@ def predict(
         results._quantity(which, counts)
     for formula in plain.sample.formulas:
         for name in formula.kinds:
-            columns.column_of(frame._meta, name, "the formula")
-    function(frame._meta)  # what is wrong with the options shows now
+            columns.column_of(dask_meta(frame), name, "the formula")
+    function(dask_meta(frame))  # what is wrong with the options shows now
     return frame.map_partitions(function, meta=meta(frame, counts), enforce_metadata=False)
