@@ -38,7 +38,9 @@ def series():
 
 
 @pytest.mark.parametrize("which", ["mean", "prob_zero", "linear", "mean_nonzero"])
-@pytest.mark.parametrize(("level", "effects"), [(3, None), (99, None), (3, "marginal"), (3, "zero")])
+@pytest.mark.parametrize(
+    ("level", "effects"), [(3, None), (99, None), (3, "marginal"), (3, "zero")]
+)
 def test_copies_of_a_row_average_to_that_row(sloped, which, level, effects):
     new = pd.DataFrame({"x": [0.7] * 5, "g": level})
     one = sloped.get_prediction(new[:1], which=which, effects=effects)
