@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.designs import Dense
+from lgnb_sm.designs import CollinearityError, Dense
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.optimize.separated_rows import WithinPositives
 from lgnb_sm.inputs.columns import examples
+from lgnb_sm.inputs.effects.absorbed import continuous
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
+from lgnb_sm.regression import checks
 
 
 class Absorption(NamedTuple):
@@ -39,11 +41,6 @@ def of(sample: Sample) -> Absorption:
 def _without_columns(sample: Sample, columns: list[int]) -> Sample:
     (part,), (design,) = sample.parts, sample.designs
     assert part.formula is not None
-    if len(columns) == design.width:
-        raise ValueError(
-            "No regressor is left beside the absorbed effects. Add one, or fit the effects as "
-            "ordinary terms with C()."
-        )
     formula, kept = part.formula.without(columns), np.delete(np.arange(design.width), columns)
     return replace(
         sample,
@@ -52,47 +49,84 @@ def _without_columns(sample: Sample, columns: list[int]) -> Sample:
     )
 
 
-def _explained(within: WithinPositives, residual: Array) -> list[int]:
-    """The columns that the effects explain, alone or with the columns before them."""
-    lost = np.abs(residual).max(axis=0) <= 1e-7 * within.spreads
-    others = np.flatnonzero(~lost)
-    return sorted(
-        [
-            *np.flatnonzero(lost).tolist(),
-            *others[Dense(residual).selected(others).redundant()[0]].tolist(),
-        ]
-    )
+def _explained(within: WithinPositives, matrix: Array, among: list[int]) -> list[int]:
+    """Of some columns, those that the effects explain, alone or with the ones before them."""
+    residual = within.residual
+    kept = [j for j in among if np.abs(residual[:, j]).max() > 1e-7 * within.spreads[j]]
+    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+    while kept:
+        at = np.array(kept)
+        try:
+            transform = Dense(residual).selected(at).whitened().transform
+            checks.beyond_rounding(Dense(matrix).selected(at), transform, sizes[at])
+            break
+        except CollinearityError as error:
+            gone = Dense(residual).selected(at).redundant()[0] or [error.column]
+            kept = np.delete(at, gone).tolist()
+    return sorted(set(among) - set(kept))
+
+
+def _mistaken(sample: Sample, within: WithinPositives, lost: list[int]) -> list[int]:
+    """The lost columns that are a fault of the formula, and not a choice of reference.
+
+    They repeat other regressors, or make up a term that the effects explain alone and that is no
+    part of an interaction.
+    """
+    formula, matrix = sample.parts[0].formula, sample.designs[0].columns()
+    assert formula is not None
+    found = set(Dense(matrix).redundant()[0])
+    for term in formula.terms:
+        inner = any(set(term.codes) < set(other.codes) for other in formula.terms)
+        if not inner and all(_explained(within, matrix, [j]) for j in term.columns):
+            found |= set(term.columns)
+    return sorted(found.intersection(lost))
 
 
 @quiet
 def settled(sample: Sample) -> tuple[Sample, Absorption]:
-    assert sample.origin is not None
+    """The sample without its separated rows and redundant columns, and its absorption."""
     names = sample.parts[0].names
-    sample = _without_columns(sample, [j for j, name in enumerate(names) if name == "Intercept"])
-    (system, within), names = _within(sample), sample.parts[0].names
+    if sample.parts[0].formula is None or not sample.parts[0].formula.absorbed:
+        intercept = [j for j, name in enumerate(names) if name == "Intercept"]
+        sample = _without_columns(sample, intercept)
+    system, within = _within(sample)
+    names, matrix = sample.parts[0].names, sample.designs[0].columns()
+    every = list(range(len(names)))
     assert sample.origin is not None
     again = sample.origin.left_out.separated is not None
-    if not again and (separated := within.separated()).any():
-        # What the positive counts leave open, all the rows may still determine.
-        whole = WithinPositives(system, np.ones(sample.y.size), sample.designs[0].columns())
-        if not (lost := _explained(whole, whole.residual)):
-            return settled(sample.origin.without("separated", separated))
-    else:
-        lost = _explained(within, within.residual)
-    if not lost:
-        return sample, Absorption(system, within.explained, within.residual)
-    listed, factors = (
-        examples((names[j] for j in lost), 10),
-        " + ".join(e.name for e in sample.effects),
-    )
-    if not again:
-        raise ValueError(
+    separated = np.zeros(0, bool) if again else within.separated()
+    # What the positive counts leave open, all the rows may still determine.
+    whole = WithinPositives(system, np.ones(sample.y.size), matrix) if separated.any() else within
+    lost = _explained(whole, matrix, every)
+    factors = " + ".join(effect.name for effect in sample.effects)
+    notes = [note for effect in sample.effects for note in continuous(effect)]
+    if lost and not again and (mistaken := _mistaken(sample, whole, lost)):
+        listed = examples((names[j] for j in mistaken), 10)
+        fault = (
             f"The absorbed effects ({factors}) explain {listed}, alone or with the other "
             "regressors, so that collinear term cannot be estimated. Remove it."
         )
-    note = f"Separation: there is no finite estimate of {listed}, which is left out."
-    warnings.warn(f"{note} {sample.notes[-1]}", stacklevel=8)
-    sample = replace(_without_columns(sample, lost), notes=[*sample.notes, note])
-    return sample, Absorption(
+        raise ValueError(" ".join([fault, *notes]))
+    if separated.any():
+        return settled(sample.origin.without("separated", separated))
+    listed = examples((names[j] for j in lost), 10)
+    if lost and again:
+        notes.append(
+            f"Separation: there is no finite estimate of {listed}, which is left out. "
+            + sample.notes[-1]
+        )
+    elif lost:
+        notes.append(
+            f"The absorbed effects ({factors}) and the other regressors explain the column(s) "
+            f"{listed}, which are redundant and left out. The coefficients that they are "
+            "collinear with are relative to them."
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=8)
+    shown = [note.removesuffix(f" {sample.notes[-1]}") if again else note for note in notes]
+    sample = replace(sample, notes=sample.notes + shown)
+    if not lost:
+        return sample, Absorption(system, within.explained, within.residual)
+    return _without_columns(sample, lost), Absorption(
         system, *(np.delete(part, lost, axis=1) for part in (within.explained, within.residual))
     )

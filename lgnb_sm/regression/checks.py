@@ -37,6 +37,7 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
         )
     for own, effect in zip(sample.effects, gaussian, strict=True):
         plain = not (own.role or own.predictor or effect.flat or effect.links[0].size)
+        plain &= own.columns is None or not np.ptp(own.columns, axis=0).all()
         single = own.size == sample.vectors.get("freq_weights", np.ones(sample.y.size)).sum()
         if plain and single and "sigma2" in distribution.count.dispersion:
             raise ValueError(
@@ -45,9 +46,9 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
             )
 
 
-def enough_rows(nobs: int, distinct: int, sample: Sample) -> None:
+def enough_rows(nobs: int, distinct: int, sample: Sample, absorbs: bool = False) -> None:
     sizes = [design.width for design in sample.designs]
-    if not all(sizes):
+    if not (all(sizes) or absorbs):
         raise ValueError("A formula has no terms. For an intercept alone, write '~ 1'.")
     if max(sizes) > MAX_COLUMNS:
         raise ValueError(
@@ -61,13 +62,34 @@ def enough_rows(nobs: int, distinct: int, sample: Sample) -> None:
         )
 
 
+def _is_single_precision(column: Array) -> bool:
+    """Whether every value fits a float32, and some need its last digit."""
+    single = column.astype(np.float32)
+    return bool((single == column).all() and (single.view(np.uint32) & 1).any())
+
+
+def beyond_rounding(design: Design, transform: Array, sizes: Array) -> None:
+    """A ``CollinearityError`` if a whitened column may be nothing but the error of float32 data.
+
+    Column j of X T has size one, and an error of about eps * ||sizes * T[:, j]||, where ``sizes``
+    (p,) are the root mean squares of the columns of X that were held in single precision.
+    """
+    errors = np.abs(transform) * sizes[:, None] * np.finfo(np.float32).eps
+    for j in np.flatnonzero(np.linalg.norm(errors, axis=0) > 1):
+        *others, last = involved = np.flatnonzero(errors[:, j] > 1e-3 * errors[:, j].max()).tolist()
+        rounded = [i for i in involved if _is_single_precision(design.columns([i])[:, 0])]
+        if np.linalg.norm(errors[rounded, j]) > 1:
+            raise CollinearityError(last, others)
+
+
 def whitened(
     designs: Sequence[Design], sample: Sample, distribution: Distribution
 ) -> list[Whitened]:
     found: list[Whitened] = []
     for design, part, name in zip(designs, sample.parts, distribution.predictors, strict=True):
         try:
-            found.append(design.whitened(sample.vectors.get("freq_weights")))
+            white = design.whitened(sample.vectors.get("freq_weights"))
+            beyond_rounding(design, white.transform, np.hypot(white.means, white.spreads))
         except CollinearityError as error:
             others = columns.examples((part.names[j] for j in error.others), 8)
             fault = (
@@ -78,6 +100,7 @@ def whitened(
                 f"Column {part.names[error.column]!r}{where} is {fault}, "
                 "and its coefficient cannot be estimated. Remove one of the terms involved."
             ) from None
+        found.append(white)
     return found
 
 

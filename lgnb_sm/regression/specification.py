@@ -27,7 +27,7 @@ from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import absorption, checks, naming
+from lgnb_sm.regression import absorption, checks, estimability, naming
 from lgnb_sm.regression.estimates import Fit
 
 
@@ -71,7 +71,7 @@ class Specification(CountModel):
         y, weights = self.sample.y, self.freq_weights
         nobs = y.size if weights is None else round(weights.sum())
         checks.response(self.distribution, self.sample)
-        checks.enough_rows(nobs, y.size, self.sample)
+        checks.enough_rows(nobs, y.size, self.sample, self.absorbs)
         rank, exact = flat.rank(self.absorption.system) if self.absorbs else (0, True)
         return {
             "nobs": nobs,
@@ -138,7 +138,11 @@ class Specification(CountModel):
     def without_data(self) -> Self:
         """A copy that can predict for new rows, and holds none of the old ones."""
         sample = self.sample.without_rows() if self.has_data else self.sample
-        return self.on(sample, self.facts | {"fingerprint": self.fingerprint})
+        kept: dict[str, Any] = {"fingerprint": self.fingerprint}
+        if self.null_space is not None:
+            levels, coefficients, effects, slack = self.null_space
+            kept["null_space"] = [levels, coefficients, effects, slack]
+        return self.on(sample, self.facts | kept)
 
     def require_data(self) -> None:
         if not self.has_data:
@@ -171,6 +175,15 @@ class Specification(CountModel):
     @cached_property
     def absorption(self) -> absorption.Absorption:
         return absorption.of(self.sample)
+
+    @cached_property
+    @quiet
+    def null_space(self) -> estimability.NullSpace | None:
+        """That of a design with absorbed effects. An older file without rows has none."""
+        if self.absorbs and self.has_data:
+            return estimability.NullSpace.of(self.sample, self.absorption.system)
+        saved = self.facts.get("null_space")
+        return None if saved is None else estimability.NullSpace(*saved)
 
     @cached_property
     @quiet
@@ -286,6 +299,7 @@ class Specification(CountModel):
             self.sample, self.gaussian, roles, self.rows if self.has_data else None
         )
         if exog is not None:
-            return builder.build(exog, transform, given, how)
+            rows = builder.build(exog, transform, given, how)
+            return estimability.identified(self, rows, exog, transform) if self.absorbs else rows
         rows = builder.of_fit(self.rows, given) if given else self.rows
         return rows if how == "conditional" else rows.with_effects(how)

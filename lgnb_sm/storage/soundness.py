@@ -178,6 +178,8 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
     for name, value in details.items():
         require(isinstance(value, _DETAILS.get(name, object)), f"the fit's {name}")
     require(set(details.get("unidentified", ())) <= set(range(k)), "the estimates")
+    if "separated" in details:
+        require(_is_array(details["separated"], built.k_coef, None), "the estimates")
     require(set(details.get("pinned", ())) <= set(range(k)), "the restrictions")
     require(0 <= details.get("k_constr", 0) <= built.k_coef, "the restrictions")
     if "constraints" in details:
@@ -204,6 +206,12 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
     sampled = posterior and bool(built.effects)
     sound = _is_array(latent, None, k + size + own) and latent.size if sampled else latent is None
     require(sound and (modes is not None) == (bool(built.effects) and not posterior), "the effects")
+    if "null_space" in built.facts:
+        levels, coefficients, effects, slack = built.facts["null_space"]
+        require(_is_array(levels, size, 2) and _is_array(slack, None), "the null space")
+        columns = (built.k_coef + slack.size) * bool(slack.size)
+        require(_is_array(coefficients, columns, slack.size), "the null space")
+        require(_is_array(effects, size, slack.size), "the null space")
     if modes is not None:
         width = k + built.absorbs
         wanted = {

@@ -45,6 +45,8 @@ def _climb(likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float 
         move = solved @ np.append(1, step * slope)
         decrement = by_u @ solved[:, 0] + gradient @ (step * slope)
         converged = decrement < tol or 0.5 * previous < decrement < max(noise, 1e-7)
+        # A level of tiny outcomes adds nothing to the decrement, so each is judged on its own.
+        converged = converged and np.abs(by_u / equations.diagonal).max() ** 2 < tol
         if converged or iteration == maxiter or not np.isfinite(decrement):
             break
         del rows, first, second, weights  # to make room for the next
@@ -76,7 +78,7 @@ def _matched_totals(likelihood: Likelihood, x: Array) -> Array:
     totals = [np.bincount(term.codes, y, term.effect.size) for term in system.terms]
     for _ in range(2):
         for term, span, total in zip(system.terms, system.spans, totals, strict=True):
-            ratio = np.maximum(total, 1e-8) / np.bincount(term.codes, mean, total.size)
+            ratio = np.where(total > 0, total, 1e-8) / np.bincount(term.codes, mean, total.size)
             u[span] += np.log(ratio)
             mean = mean * ratio[term.codes]
     return u

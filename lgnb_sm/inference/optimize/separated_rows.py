@@ -38,7 +38,7 @@ class WithinPositives:
             np.zeros((self.z.shape[1], matrix.shape[1])),
             np.array(matrix, order="C"),
         )
-        for _ in range(2):  # the second pass removes what the ridge has left
+        for _ in range(2 if matrix.size else 0):  # the second pass removes what the ridge has left
             step = self.equations.solve(self.z.T @ (residual * self.positive[:, None]))
             explained += step
             residual -= self.z @ step
@@ -53,22 +53,23 @@ class WithinPositives:
         free = vectors[np.count_nonzero(values > _NOTHING) :]
         return self.residual[~self.positive] @ (free / self.spreads).T
 
+    def null_effects(self, rng: np.random.Generator, count: int) -> Array:
+        """Columns of random effects, less what the positive counts determine of them."""
+        u = rng.standard_normal((self.z.shape[1], count))
+        for _ in range(2):
+            pulled = [self.z.T @ (self.positive * (self.z @ column)) for column in u.T]
+            u -= self.equations.solve(np.transpose(pulled))
+        return u
+
     def _free_effects(self) -> tuple[Array, Array]:
         """The zero counts whose effects the positive ones leave open, and a basis there."""
         rng, zeros = np.random.default_rng(0), self.z[~self.positive]
 
-        def probes(count: int) -> Array:
-            """Random effects, less what the positive counts determine of them."""
-            u = rng.standard_normal((self.z.shape[1], count))
-            for _ in range(2):
-                pulled = [self.z.T @ (self.positive * (self.z @ column)) for column in u.T]
-                u -= self.equations.solve(np.transpose(pulled))
-            return u
-
-        rows = np.flatnonzero(np.abs(zeros @ probes(2)).max(axis=1) > _NOTHING)
+        rows = np.flatnonzero(np.abs(zeros @ self.null_effects(rng, 2)).max(axis=1) > _NOTHING)
         values = basis = np.empty((rows.size, 0))
         while rows.size and basis.shape[1] == values.shape[1] < _MOST_PROBES:
-            values = np.hstack([values, zeros[rows] @ probes(max(values.shape[1], 4))])
+            probes = self.null_effects(rng, max(values.shape[1], 4))
+            values = np.hstack([values, zeros[rows] @ probes])
             vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
             basis = vectors[:, sizes > _NOTHING * sizes[0]]
         return rows, basis

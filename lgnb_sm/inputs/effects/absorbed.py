@@ -40,6 +40,21 @@ class AbsorbedFactor(LabelledEffect):
         return known
 
 
+def continuous(effect: LabelledEffect) -> list[str]:
+    """A warning if an absorbed column looks like a measurement: fractional, or seldom repeated."""
+    lone = effect.labels.nlevels == 1 and effect.size > 0.9 * effect.codes.size
+    for j, name in enumerate(effect.needs):
+        values = effect.labels.get_level_values(j)
+        if values.dtype.kind in "iuf" and (lone or (values.to_numpy(float) % 1 > 0).any()):
+            return [
+                f"{name!r} looks continuous, but it is absorbed as a factor, with an intercept for "
+                f"each of its {values.nunique():,} values. What follows the bar is not an "
+                f"instrument. For a regressor, write 'y ~ x + {name}'; if the values are labels, "
+                "convert them to text."
+            ]
+    return []
+
+
 class Absorb(NamedTuple):
     name: str
     needs: list[str]

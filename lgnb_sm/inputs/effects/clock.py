@@ -66,6 +66,27 @@ def coordinate(index: pd.Index) -> Array:
     return np.asarray(index.asi8 if isinstance(index, pd.PeriodIndex) else index, float)
 
 
+def _rounding(values: Array) -> float:
+    """The distance within which two coordinates differ only by how they were computed."""
+    return float(1e-9 * np.ptp(values) + 1e-12 * np.abs(values).max())
+
+
+def merged(index: pd.Index) -> pd.Index:
+    """A typed column, in which numbers that are equal up to rounding take their lowest value."""
+    if index.dtype.kind != "f":
+        return index
+    values, codes = np.unique(index.to_numpy(float), return_inverse=True)
+    first = np.append(True, np.diff(values) > _rounding(values))
+    return pd.Index(values[first][np.cumsum(first) - 1][codes], index.dtype, name=index.name)
+
+
+def snapped(new: Array, known: Array) -> Array:
+    """New coordinates, with a known one in place of each that equals it up to rounding."""
+    values = np.unique(known)
+    nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, new)]
+    return np.where(np.abs(new - nearest) <= _rounding(values), nearest, new)
+
+
 def _ticks(index: pd.Index, scale: str) -> tuple[Array, Array]:
     """Each time as a whole number on some scale, and what that leaves of it."""
     if scale == "number":

@@ -152,7 +152,8 @@ class OverSpace(Process):
 
     def places_of(self, frame: pd.DataFrame) -> Array:
         found = [clock.like(frame[n], self.column(j), self.name) for j, n in enumerate(self.needs)]
-        return np.column_stack(list(map(clock.coordinate, found)))
+        pairs = zip(map(clock.coordinate, found), self.places.T, strict=True)
+        return np.column_stack([clock.snapped(new, known) for new, known in pairs])
 
     def effect(self, priors: Priors) -> Effect:
         if self.neighbours is None:
@@ -224,7 +225,8 @@ class GpCall(_Call):
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[OverSpace]:
-        shared = self._levels(predictor, frame, self.needs)
+        merged = {name: clock.merged(clock.typed(frame[name], self.text)) for name in self.needs}
+        shared = self._levels(predictor, pd.DataFrame(merged), self.needs)
         size, count = len(shared["labels"]), self.neighbours
         if _is_markov(self.needs, self.kernel):
             count = 1

@@ -14,7 +14,7 @@ from lgnb_sm import _threads
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
 from lgnb_sm.models.fitting.restrictions import Restriction
-from lgnb_sm.regression import checks
+from lgnb_sm.regression import checks, confounding
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
@@ -68,11 +68,8 @@ def methods_of(model: Specification) -> tuple[str, ...]:
     methods = (*model.methods, *["gibbs"] * model.is_mixed)
     if any(effect.role for effect in model.effects):
         methods = ("gibbs", *methods)
-    methods = ("mle", *methods) if model.absorbs else methods
     able = _restrictions(model).values()
-    return methods[:1] + tuple(
-        m for m in dict.fromkeys(methods) if m != methods[0] and all(m in own for own in able)
-    )
+    return tuple(m for m in dict.fromkeys(methods) if all(m in own for own in able))
 
 
 def _method(model: Specification, method: Any) -> str:
@@ -139,6 +136,12 @@ def fit(
         else:
             checks.whole_counts(model.sample)
             record, alerts = fit_posterior(model, method, **given)
+    for message, positions in confounding.variances(model) if model.is_mixed else ():
+        record.notes.append(message)
+        if exact:
+            record.details["unidentified"] += positions
+        if warn:
+            warnings.warn(message, stacklevel=3)
     record.notes[:0] = map(str, alerts)
     for message in alerts if warn else ():
         advice = record.converged or isinstance(message, bayesian.Advice)

@@ -165,11 +165,12 @@ def meat(
     refuse_lone_rows(name, np.isnan(scores.slopes).any(axis=0).sum())
     if penalised:
         scores = Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
-    return sandwich.meat(name, scores, repeats, k, clusters, panel, keywords)
+    alone = sandwich.singletons(model)
+    return sandwich.meat(name, scores, repeats, k, clusters, panel, keywords, alone)
 
 
 def _robust(
-    covariance: Array, meat: Array, interior: Array, name: str, clusters: list[Array]
+    covariance: Array, meat: Array, interior: Array, name: str, counts: list[int]
 ) -> list[str]:
     """Turn the covariance into the sandwich, in place. Returns the notes."""
     at = np.flatnonzero(np.append(interior, np.ones(len(covariance) - interior.size)))
@@ -177,8 +178,8 @@ def _robust(
     found = bread @ meat[np.ix_(at, at)] @ bread
     if name.lower().startswith("hac") and (np.diag(found) < 0).any():
         raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
-    notes = [sandwich.cluster_note(clusters)] if clusters else []
-    if len(clusters) > 1 and sandwich.repaired(found, int(interior.sum())):
+    notes = [sandwich.cluster_note(counts)] if counts else []
+    if len(counts) > 1 and sandwich.repaired(found, int(interior.sum())):
         notes.append(
             "The multi-way covariance was not positive definite, and was repaired by setting its "
             "negative eigenvalues to zero."
@@ -238,6 +239,8 @@ def fit(
     penalised = model if restrictions.has_own_penalty(model) else None
     if cov_type == "cluster":
         model, clusters = sandwich.clustered(model, keywords["groups"])
+    alone = sandwich.singletons(model) if clusters else None
+    counts = [sandwich.cluster_count(codes, alone) for codes in clusters]
     likelihood, p, panel = (
         model.likelihood,
         model.k_coef,
@@ -295,7 +298,7 @@ def fit(
             panel,
             keywords,
         )
-        notes += _robust(covariance, middle, interior, cov_type, clusters)
+        notes += _robust(covariance, middle, interior, cov_type, counts)
     covariance = covariance * (keywords.get("scaling_factor") or 1)
     if plain_options := {
         name: value
@@ -304,7 +307,7 @@ def fit(
     }:
         details["cov_kwds"] = plain_options
     if (clusters or panel.size) and keywords.get("df_correction", True):
-        details["df_inference"] = min([int(codes.max()) for codes in clusters] or [panel.size - 1])
+        details["df_inference"] = min(counts or [panel.size]) - 1
     record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
     if solution is not None:
         record.params = solution.params

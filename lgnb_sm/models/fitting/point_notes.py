@@ -100,6 +100,8 @@ def _separated(model: Specification, found: Optimum, record: Fit) -> list[str]:
         elif name == "dispersion" and separation.vanishing(part):
             record.notes.append(separation.describe(part))
         else:
+            before = record.details.get("separated", np.empty((model.k_coef, 0)))
+            record.details["separated"] = np.hstack([before, separation.in_user_units(part)])
             alerts.append(
                 f"{separation.describe(part)} Remove the term, merge the level with another, or "
                 "use method='mh' with a Normal prior." + _LITTLE_INFLATION * (name == "inflation")

@@ -154,24 +154,55 @@ def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> se
     )
 
 
-def cluster_note(clusters: Sequence[Array]) -> str:
-    counts = [int(codes.max()) + 1 for codes in clusters]
+def singletons(model: Specification) -> Array | None:
+    """The rows that an absorbed effect fits exactly, if any: alone in a level, or left so by those.
+
+    They say nothing of the coefficients, so no small-sample factor counts them.
+    """
+    if not model.absorbs:
+        return None
+    left = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights.astype(float)
+    rows = np.arange(model.n_rows)
+    while rows.size:
+        codes = [effect.codes[rows] for effect in model.effects]
+        alone = np.logical_or.reduce([(np.bincount(own, left[rows]) == 1)[own] for own in codes])
+        if not alone.any():
+            break
+        left[rows[alone]] = 0
+        rows = rows[~alone]
+    return None if left.all() else left == 0
+
+
+def cluster_count(codes: Array, alone: Array | None = None) -> int:
+    """The clusters that hold more than the singletons ``alone``."""
+    count = int(codes.max() + 1 if alone is None else np.count_nonzero(np.bincount(codes[~alone])))
+    if count < 2:
+        raise ValueError("Beside singletons, the rows are in one cluster. Clustering needs many.")
+    return count
+
+
+def cluster_note(counts: Sequence[int]) -> str:
+    """What the summary says of so many clusters in each way."""
     ending = ", too few to trust them." if min(counts) < _FEW_CLUSTERS else "."
     return f"Standard errors allow for {' and '.join(map(str, counts))} clusters{ending}"
 
 
 def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
-    """The absorbed effects in a small-sample factor. Those nested in clusters do not count."""
+    """The absorbed effects in a small-sample factor: none of singletons, or nested in clusters."""
+    alone = singletons(model)
+    rows = slice(None) if alone is None else ~alone
+    rank = model.facts["absorbed"] - (0 if alone is None else int(alone.sum()))
 
     def nested(levels: Array, codes: Array) -> bool:
-        of_level = np.empty(levels.max() + 1, int)
+        of_level = np.empty(levels.max(initial=0) + 1, int)
         of_level[levels] = codes
         return bool((of_level[levels] == codes).all())
 
-    free = [e for e in model.effects if not any(nested(e.codes, codes) for codes in clusters)]
-    if len(free) == len(model.effects):
-        return model.facts["absorbed"]
-    return min(1 + sum(effect.size - 1 for effect in free), model.facts["absorbed"])
+    factors = [effect.codes[rows] for effect in model.effects]
+    free = [own for own in factors if not any(nested(own, codes[rows]) for codes in clusters)]
+    if len(free) == len(factors):
+        return rank
+    return min(1 + sum(np.count_nonzero(np.bincount(own)) - 1 for own in free), rank)
 
 
 def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
@@ -213,15 +244,19 @@ def meat(
     clusters: Sequence[Array],
     panel: serial.Panel,
     keywords: Mapping[str, Any],
+    alone: Array | None = None,
 ) -> Array:
-    """The covariance of the summed scores, with statsmodels' factors for ``k`` parameters."""
-    n = weights.sum()
+    """The covariance of the summed scores, with statsmodels' factors for ``k`` parameters.
+
+    The factors do not count the ``singletons`` that ``alone`` marks.
+    """
+    n = weights.sum() - (0 if alone is None else alone.sum())
     if name == "cluster":
         pieces = []
         for size in range(1, len(clusters) + 1):
             for ways in combinations(clusters, size):
                 codes = ways[0] if size == 1 else levels_of(list(map(pd.Series, ways)))[0]
-                factor = cluster_factor(codes.max() + 1, n, k, keywords)
+                factor = cluster_factor(cluster_count(codes, alone), n, k, keywords)
                 pieces.append((-1) ** (size - 1) * factor * scores.clustered(weights, codes))
         return np.sum(pieces, axis=0)
     if name in _CORRECTIONS:

@@ -77,6 +77,14 @@ class Separation:
         moved = np.abs(sizes * (whitened.transform @ self.directions[part])).max(axis=1, initial=0)
         return (self.model.slices[part].start + np.flatnonzero(moved > 1e-5 * moved.max())).tolist()
 
+    def in_user_units(self, part: int) -> Array:
+        """(k_coef, d): the directions of one part, with exact zeros off its ``positions``."""
+        at = np.array(self.positions(part))
+        own = self.model.whitened[part].transform @ self.directions[part]
+        found = np.zeros((self.model.k_coef, own.shape[1]))
+        found[at] = own[at - self.model.slices[part].start]
+        return found
+
     def _levels(self, part: int) -> list[str]:
         """The levels of factors whose rows are all fitted perfectly, the base level included."""
         formula, frame, found = (
@@ -102,6 +110,11 @@ class Separation:
             return (
                 f"The dispersion is on its boundary in {own.size} row(s){where}, so there is no "
                 f"finite estimate of {names}."
+            )
+        if self.model.fractional and own.positive:
+            return (
+                f"The outcomes of {own.size} row(s){where} are too small beside the others to "
+                f"estimate {names} in double precision, unless as an absorbed factor."
             )
         if part:
             cause = f"the zero part gives {own.size} row(s){where} a probability of exactly 0 or 1"
