@@ -87,6 +87,9 @@ def whitened(
 ) -> list[Whitened]:
     found: list[Whitened] = []
     for design, part, name in zip(designs, sample.parts, distribution.predictors, strict=True):
+        if not design.width:  # absorbed effects alone
+            found.append(Whitened(design, np.eye(0), np.empty(0), np.empty(0), None))
+            continue
         try:
             white = design.whitened(sample.vectors.get("freq_weights"))
             beyond_rounding(design, white.transform, np.hypot(white.means, white.spreads))

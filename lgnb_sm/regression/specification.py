@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.discrete.discrete_model import CountModel
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet, spans
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense, Whitened
@@ -27,7 +28,7 @@ from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import absorption, checks, estimability, naming
+from lgnb_sm.regression import absorption, checks, estimability, features, naming
 from lgnb_sm.regression.estimates import Fit
 
 
@@ -168,6 +169,12 @@ class Specification(CountModel):
         return [effect.effect(self.priors or Priors()) for effect in self.effects]
 
     @property
+    def features(self) -> list[str]:
+        """Its names in the table of capabilities."""
+        found = features.of_model(self.distribution, self.sample, self.gaussian)
+        return [*found, *[can.AMOUNTS] * self.fractional]
+
+    @property
     def is_mixed(self) -> bool:
         """Whether there are effects with a distribution."""
         return bool(self.effects) and not self.absorbs
@@ -285,7 +292,7 @@ class Specification(CountModel):
         """The rows that ``predict`` was asked about."""
         roles = [naming.PREDICTORS[name].role for name in self.distribution.predictors]
         valid = ["exposure", "offset", *(e.role for e in self.effects if e.role), *roles[1:]]
-        options.known(columns, [*valid, "effects"], "predict")
+        options.known(columns, [*valid, "effects", "unseen"], "predict")
         given = {role: value for role, value in columns.items() if value is not None}
         how = options.one_of(
             "effects", given.pop("effects", "conditional"), ("conditional", "marginal", "zero")

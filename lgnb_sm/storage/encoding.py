@@ -24,6 +24,7 @@ from dateutil import tz
 from pandas.api.extensions import ExtensionArray
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._private import dateutil_file
 
 _ZONE_NAME = re.compile(r"[\w+-]+(/[\w+-]+)*")
 _MASKED = pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray
@@ -41,7 +42,7 @@ def _unsavable(value: Any) -> ValueError:
 def _zone(zone: datetime.tzinfo) -> list[Any]:
     """The library that a time zone is from, and its name or its fixed offset."""
     library = type(zone).__module__.partition(".")[0]
-    path = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    path = dateutil_file(zone).rpartition("zoneinfo/")[2]
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
     if _ZONE_NAME.fullmatch(name):
         return [library, name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from lgnb_sm.inputs.formulas import scope
@@ -20,6 +21,8 @@ READERS: dict[str, Callable[[dict[str, Any], Mapping[str, Any]], Any]] = {}
 
 
 def write(target: Any, model: Specification, fit: Fit, statistics: dict[str, Any]) -> None:
+    if not model.has_data:
+        fit = replace(fit, details={k: v for k, v in fit.details.items() if k != "clusters"})
     content = {
         "model": layout.model_state(model),
         "fit": layout.fit_state(fit),

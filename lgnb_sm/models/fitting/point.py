@@ -165,7 +165,7 @@ def meat(
     refuse_lone_rows(name, np.isnan(scores.slopes).any(axis=0).sum())
     if penalised:
         scores = Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
-    alone = sandwich.singletons(model)
+    alone = sandwich.singletons(model) if clusters else None
     return sandwich.meat(name, scores, repeats, k, clusters, panel, keywords, alone)
 
 
@@ -308,6 +308,8 @@ def fit(
         details["cov_kwds"] = plain_options
     if (clusters or panel.size) and keywords.get("df_correction", True):
         details["df_inference"] = min(counts or [panel.size]) - 1
+    if clusters and isinstance(clusters[0], np.ndarray):  # those of a Dask frame stay on it
+        details["clusters"] = np.array(clusters)
     record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
     if solution is not None:
         record.params = solution.params

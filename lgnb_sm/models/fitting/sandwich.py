@@ -157,7 +157,7 @@ def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> se
 def singletons(model: Specification) -> Array | None:
     """The rows that an absorbed effect fits exactly, if any: alone in a level, or left so by those.
 
-    They say nothing of the coefficients, so no small-sample factor counts them.
+    They say nothing of the coefficients, so the factor for clusters does not count them.
     """
     if not model.absorbs:
         return None
@@ -189,7 +189,7 @@ def cluster_note(counts: Sequence[int]) -> str:
 
 def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
     """The absorbed effects in a small-sample factor: none of singletons, or nested in clusters."""
-    alone = singletons(model)
+    alone = singletons(model) if clusters else None
     rows = slice(None) if alone is None else ~alone
     rank = model.facts["absorbed"] - (0 if alone is None else int(alone.sum()))
 
