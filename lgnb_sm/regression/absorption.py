@@ -16,7 +16,7 @@ from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.effects.absorbed import continuous
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import checks
+from lgnb_sm.regression import checks, estimability
 
 
 class Absorption(NamedTuple):
@@ -86,9 +86,7 @@ def _mistaken(sample: Sample, within: WithinPositives, lost: list[int]) -> list[
 def settled(sample: Sample) -> tuple[Sample, Absorption]:
     """The sample without its separated rows and redundant columns, and its absorption."""
     names = sample.parts[0].names
-    if sample.parts[0].formula is None or not sample.parts[0].formula.absorbed:
-        intercept = [j for j, name in enumerate(names) if name == "Intercept"]
-        sample = _without_columns(sample, intercept)
+    sample = _without_columns(sample, [j for j, name in enumerate(names) if name == "Intercept"])
     system, within = _within(sample)
     names, matrix = sample.parts[0].names, sample.designs[0].columns()
     every = list(range(len(names)))
@@ -109,22 +107,15 @@ def settled(sample: Sample) -> tuple[Sample, Absorption]:
         raise ValueError(" ".join([fault, *notes]))
     if separated.any():
         return settled(sample.origin.without("separated", separated))
-    listed = examples((names[j] for j in lost), 10)
     if lost and again:
-        notes.append(
-            f"Separation: there is no finite estimate of {listed}, which is left out. "
-            + sample.notes[-1]
-        )
+        listed = examples((names[j] for j in lost), 10)
+        notes.append(f"Separation: there is no finite estimate of {listed}, which is left out.")
     elif lost:
-        notes.append(
-            f"The absorbed effects ({factors}) and the other regressors explain the column(s) "
-            f"{listed}, which are redundant and left out. The coefficients that they are "
-            "collinear with are relative to them."
-        )
+        others = f"The absorbed effects ({factors}) and the other regressors"
+        notes.append(estimability.left_out(names, lost, others))
     for note in notes:
-        warnings.warn(note, stacklevel=8)
-    shown = [note.removesuffix(f" {sample.notes[-1]}") if again else note for note in notes]
-    sample = replace(sample, notes=sample.notes + shown)
+        warnings.warn(f"{note} {sample.notes[-1]}" if again else note, stacklevel=8)
+    sample = replace(sample, notes=sample.notes + notes)
     if not lost:
         return sample, Absorption(system, within.explained, within.residual)
     return _without_columns(sample, lost), Absorption(

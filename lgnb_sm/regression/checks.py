@@ -6,35 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lgnb_sm import _capabilities as can
+from lgnb_sm._numeric import Array
 from lgnb_sm.designs import CollinearityError, Design, Whitened
 from lgnb_sm.distributions import Distribution, Hurdle, Poisson, TwoPart, ZeroTruncated
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas.cells import MAX_COLUMNS
 from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.regression import features
 from lgnb_sm.regression.naming import PREDICTORS
+
+
+class Collinear(ValueError):
+    """A design has a column that the others explain."""
 
 
 def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[Effect]) -> None:
     """Refuse, by name, the features that do not work together."""
-    flat = [effect.flat for effect in gaussian]
-    weighted = [f"{role}=" for role in ("weights", "var_weights") if role in sample.vectors]
-    if any(flat) and not all(flat):
-        raise ValueError(
-            "Absorbed effects cannot be combined with random or spatial ones. Write the absorbed "
-            "factor as C(f), or as (1 | f)."
-        )
-    if any(flat) and distribution.count is not distribution:
-        other = "dispersion=" if distribution.uniform is not distribution else distribution.label
-        raise ValueError(
-            f"Absorbed effects are not available with {other}. Write the factor as C(f), or "
-            "as (1 | f)."
-        )
-    if weighted and not all(flat):
-        raise ValueError(
-            f"{weighted[0]} cannot be combined with random or spatial effects, whose variances "
-            "would depend on the weights' scale. Absorb the factor, or cluster by it."
-        )
+    can.require(*features.of_model(distribution, sample, gaussian))
     for own, effect in zip(sample.effects, gaussian, strict=True):
         plain = not (own.role or own.predictor or effect.flat or effect.links[0].size)
         plain &= own.columns is None or not np.ptp(own.columns, axis=0).all()
@@ -99,7 +89,7 @@ def whitened(
                 f"collinear with {others}" if others else "zero in every row, so it is collinear"
             )
             where = f" of the {PREDICTORS[name].part} part" * bool(found)
-            raise ValueError(
+            raise Collinear(
                 f"Column {part.names[error.column]!r}{where} is {fault}, "
                 "and its coefficient cannot be estimated. Remove one of the terms involved."
             ) from None

@@ -64,7 +64,11 @@ class NullSpace(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, system: EffectSystem) -> NullSpace:
         """From the rows of the fit."""
-        formula, matrix, dropped = sample.parts[0].formula, np.empty((sample.y.size, 0)), list[int]()
+        formula, matrix, dropped = (
+            sample.parts[0].formula,
+            np.empty((sample.y.size, 0)),
+            list[int](),
+        )
         assert formula is not None and sample.frame is not None
         if formula.absorbed[1:] and formula.usable and not formula.plan.tables:
             whole, dropped = _with_dropped(formula)
@@ -144,6 +148,56 @@ def identified(model: Specification, rows: Rows, exog: Any, transform: bool) -> 
     complete = rows.complete.copy()
     complete[np.flatnonzero(complete)[lost]] = False
     return replace(rows.take(~lost), index=rows.index, complete=complete)
+
+
+def _references(formula: Formula, design: Design) -> dict[str, Any] | None:
+    """The redundant columns and their relation, if each is a matter of an interaction's coding."""
+    # Both engines write a factor's level in brackets after its code.
+    crossed = [
+        set(term.codes)
+        for term in formula.terms
+        if term.codes[1:] and any(f"{c}[" in formula.names[term.columns[0]] for c in term.codes)
+    ]
+    inner, coded = np.zeros((2, design.width), bool)
+    for term in formula.terms:
+        inner[term.columns] = bool(term.codes) and any(set(term.codes) <= own for own in crossed)
+        coded[term.columns] = term.categorical
+    at, relation = design.redundant() if crossed else ([], None)
+    if not at or relation is None:
+        return None
+    with_inner = relation[np.delete(inner, at)].any(axis=0)
+    if not (inner[at] | (coded[at] & with_inner)).all():
+        return None
+    return {"columns": at, "relation": relation}
+
+
+def without_redundant(sample: Sample) -> Sample | None:
+    """The sample without the columns that an interaction repeats, as in an event study; or None.
+
+    New rows in which such a column does not follow from the others have no prediction.
+    """
+    for j, (part, design) in enumerate(zip(sample.parts, sample.designs, strict=True)):
+        if sample.origin is None or part.formula is None or part.formula.omitted:
+            continue
+        if (omitted := _references(part.formula, design)) is None:
+            continue
+        formula = replace(part.formula.without(omitted["columns"]), absorbed=[], omitted=omitted)
+        note = left_out(part.names, omitted["columns"], "The other terms")
+        warnings.warn(note, stacklevel=8)
+        parts, designs = list(sample.parts), list(sample.designs)
+        parts[j] = part._replace(names=formula.names, formula=formula)
+        designs[j] = design.selected(np.delete(np.arange(design.width), omitted["columns"]))
+        return replace(sample, parts=parts, designs=designs, notes=[*sample.notes, note])
+    return None
+
+
+def left_out(names: list[str], dropped: list[int], others: str) -> str:
+    """The note on redundant columns."""
+    return (
+        f"{others} explain the column(s) {columns.examples((names[j] for j in dropped), 10)}, "
+        "which are redundant and left out. They are the reference for the coefficients that they "
+        "are collinear with."
+    )
 
 
 def _runaway(model: Specification, fit: Fit) -> Array:

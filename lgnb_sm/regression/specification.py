@@ -63,7 +63,12 @@ class Specification(CountModel):
         self.k_coef = self.slices[-1].stop
         self.param_names, self.terms = naming.parameters(distribution, sample, self.gaussian)
         self.freq_weights = sample.vectors.get("freq_weights")
-        self.facts = dict(facts or self._measure())
+        try:
+            self.facts = dict(facts or self._measure())
+        except checks.Collinear:
+            if self.absorbs or (reduced := estimability.without_redundant(sample)) is None:
+                raise
+            return self.adopt(distribution, reduced, priors)
         self.nobs, self.n_rows = self.facts["nobs"], self.facts["n_rows"]
         self.largest, self.fractional = self.facts["largest"], self.facts["fractional"]
         self._as_statsmodels()
@@ -89,7 +94,7 @@ class Specification(CountModel):
         sample, part, design = self.sample, self.sample.parts[0], self.sample.designs[0]
         written = self.has_data and isinstance(design, Dense)
         endog, index = sample.y if self.has_data else np.zeros(1), sample.index
-        exog = design.columns() if written else np.zeros((endog.size, 1))
+        exog = design.columns() if written else np.zeros((endog.size, min(design.width, 1)))
         if index is not None:
             index = index if self.has_data else pd.RangeIndex(1)
             endog = pd.Series(endog, index, name=sample.response, copy=False)
@@ -297,11 +302,8 @@ class Specification(CountModel):
         how = options.one_of(
             "effects", given.pop("effects", "conditional"), ("conditional", "marginal", "zero")
         )
-        if self.absorbs and how != "conditional":
-            raise ValueError(
-                f"effects={how!r} is not defined with absorbed effects, which have no distribution "
-                "and hold the intercept. For that, fit (1 | g) instead."
-            )
+        if how != "conditional":
+            can.require(*self.features, "effects='zero' or 'marginal'")
         builder = RowBuilder(
             self.sample, self.gaussian, roles, self.rows if self.has_data else None
         )

@@ -256,10 +256,10 @@ def test_weights_follow_the_glm():
         )
     assert np.isnan(res.aic) and res.cov_type == "HC1" and "nan" not in str(res.summary())
     for call, words in [
-        (lambda: res.model.fit("mh"), "'mh' is not available with weights="),
+        (lambda: res.model.fit("mh"), "posterior fit is not available with weights="),
         (
-            lambda: smf.lgnb("y ~ x", data, var_weights="w").fit(),
-            "'gibbs' is not available with var_weights=.*'mle'",
+            lambda: smf.lgnb("y ~ x", data, var_weights="w").fit("gibbs"),
+            "posterior fit is not available with var_weights=.*'mle'",
         ),
         (lambda: res.model.fit(cov_type="nonrobust"), "robust"),
         (res.lr_test, "wald_test"),

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm import _threads
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
 from lgnb_sm.models.fitting.restrictions import Restriction
-from lgnb_sm.regression import checks, confounding
+from lgnb_sm.regression import checks, confounding, features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
@@ -50,38 +51,21 @@ _OPTIONS = {
 }
 
 
-def _restrictions(model: Specification) -> dict[str, tuple[str, ...]]:
-    """Each feature of the model that not every method can honour, and the methods that can."""
-    d, sources = model.distribution, model.sample.sources
-    features = {
-        "random or spatial effects": (model.is_mixed, ("mle", "mh", "gibbs")),
-        "absorbed effects": (model.absorbs, ("mle", "quasi")),
-        "dispersion=": (d.uniform is not d, ("mle", "mh", "gibbs")),
-        "weights=": ("weights" in sources, ("mle", "quasi")),
-        "var_weights=": ("var_weights" in sources, ("mle", "quasi")),
-    }
-    return {feature: methods for feature, (present, methods) in features.items() if present}
-
-
 def methods_of(model: Specification) -> tuple[str, ...]:
     """Those of the class, and one sampler under two names for effects. The default is first."""
     methods = (*model.methods, *["gibbs"] * model.is_mixed)
     if any(effect.role for effect in model.effects):
         methods = ("gibbs", *methods)
-    able = _restrictions(model).values()
-    return tuple(m for m in dict.fromkeys(methods) if all(m in own for own in able))
+    own = model.features
+    return tuple(m for m in dict.fromkeys(methods) if can.allows(*own, *features.of_method(m)))
 
 
 def _method(model: Specification, method: Any) -> str:
     method = model.methods[0] if method is None else method
     if isinstance(method, str):
         method = "mle" if method.lower() in _OPTIMISERS else method.lower()
-        for feature, able in _restrictions(model).items():
-            if method in _OPTIONS and method not in able:
-                others = " or ".join(repr(name) for name in model.methods if name in able)
-                raise ValueError(
-                    f"method={method!r} is not available with {feature}. Use {others}."
-                )
+        if method in _OPTIONS:
+            can.require(*model.features, *features.of_method(method))
     try:
         return one_of(f"For {model.distribution.label}, method", method, model.methods)
     except ValueError as error:
@@ -113,8 +97,9 @@ def fit(
 ) -> CountResultsWrapper:
     named, method = method, _method(model, method)
     if restriction is not None or restrictions.has_own_penalty(model):
-        restrictions.require_no_effects(model, "A penalty")
-        one_of("With constraints or a penalty, method", method, ("mle", "quasi"))
+        constrained = restriction is not None and restriction.matrix is not None
+        kind = can.CONSTRAINTS if constrained else can.PENALTY
+        can.require(*model.features, *features.of_method(method), kind)
         known(options, (*_OPTIONS["quasi"], "n_jobs", "disp"), "This fit")
     known(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     given = {name: value for name, value in options.items() if value is not None}
@@ -155,8 +140,7 @@ def with_covariance(
     model: Specification, old: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
 ) -> Fit:
     """Repeat a fit with another covariance. The model remembers its maximum, so that is quick."""
-    if old.draws is not None:
-        raise ValueError("A posterior has no robust covariance. Use fit(method='mle', cov_type=).")
+    can.require(*features.of_method(old.method), can.ROBUST)
     model.require_data()
     settings = old.details.get("settings", {})
     same, new, alerts = point.fit(

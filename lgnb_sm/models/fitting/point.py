@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.inference.leverage import Leverage
 from lgnb_sm.inference.likelihood import Likelihood
@@ -18,7 +19,7 @@ from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.models.fitting import effect_modes, point_notes, restrictions, sandwich, serial
 from lgnb_sm.models.fitting.restrictions import Restriction
 from lgnb_sm.models.fitting.sandwich import Scores
-from lgnb_sm.regression import checks
+from lgnb_sm.regression import checks, features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 
@@ -179,7 +180,7 @@ def _robust(
     if name.lower().startswith("hac") and (np.diag(found) < 0).any():
         raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
     notes = [sandwich.cluster_note(counts)] if counts else []
-    if len(counts) > 1 and sandwich.repaired(found, int(interior.sum())):
+    if len(counts) > 1 and interior.any() and sandwich.repaired(found, int(interior.sum())):
         notes.append(
             "The multi-way covariance was not positive definite, and was repaired by setting its "
             "negative eigenvalues to zero."
@@ -199,16 +200,7 @@ def _covariance_type(
             "Sampling weights need a robust covariance: leave out cov_type. For weights that "
             "divide the variance, pass var_weights=."
         )
-    if model.is_mixed and name != "nonrobust":
-        raise ValueError(
-            f"cov_type={name!r} is not available with random or spatial effects, which model the "
-            "dependence themselves. Leave it out, or absorb the factor with 'y ~ x | g'."
-        )
-    if name in ("HC2", "HC3") and (model.absorbs or method == "moments"):
-        other = "absorbed effects" if model.absorbs else "method='moments'"
-        raise ValueError(
-            f"cov_type={name!r} is not available with {other}. Use 'HC1' or 'cluster'."
-        )
+    can.require(*model.features, *features.of_method(method), *features.of_covariance(name))
     if model.df_resid <= 0 and (method != "mle" or name != "nonrobust" or use_t):
         raise ValueError(
             "The model is saturated: it has as many coefficients as rows, so no residuals are left "
