@@ -78,7 +78,8 @@ class NullSpace(NamedTuple):
         if (kept := np.delete(np.arange(matrix.shape[1]), dropped)).size:
             sizes = np.linalg.norm(within.residual[:, kept], axis=0)
             scaled = np.linalg.lstsq(within.residual[:, kept] / sizes, within.residual[:, dropped])
-            basis[kept] = -scaled[0] / sizes[:, None]
+            used = np.abs(scaled[0]) > 1e-9 * np.sqrt(len(matrix)) * within.spreads[dropped]
+            basis[kept] = -scaled[0] * used / sizes[:, None]
         slack = np.abs(within.residual @ basis).max(axis=0)
         slack += 1e-9 * within.spreads[dropped]
         levels = within.null_effects(np.random.default_rng(0), 2)
@@ -102,11 +103,11 @@ class NullSpace(NamedTuple):
             return set()
         # A term keeps its codes when it loses its columns, and a column is named after them.
         names = [whole.names[j] for j in dropped]
-        relation = np.abs(np.delete(self.coefficients, dropped, axis=0)).max(axis=1)
+        relation = np.delete(self.coefficients, dropped, axis=0).any(axis=1)
         return {
             variable
             for term in formula.terms
-            if (relation[term.columns] > _ROUNDING).any()
+            if relation[term.columns].any()
             or any(all(code.strip("`") in name for code in term.codes) for name in names)
             for variable in formula.variables_of(term)
         }
@@ -217,7 +218,8 @@ def warn_of_separated_rows(model: Specification, fit: Fit, rows: Rows) -> None:
     flagged, used = np.zeros(len(rows), bool), directions.any(axis=1)
     for design, span in zip(rows.designs, model.slices, strict=True):
         matrix, own = design.columns(np.flatnonzero(used[span])), directions[span][used[span]]
-        flagged |= (np.abs(matrix @ own) > _ROUNDING * (np.abs(matrix) @ np.abs(own))).any(axis=1)
+        size = np.abs(matrix) @ np.linalg.norm(own, axis=1)
+        flagged |= np.linalg.norm(matrix @ own, axis=1) > _ROUNDING * size
     if flagged.any():
         listed = columns.examples(model.param_names[j] for j in np.flatnonzero(used))
         warnings.warn(
