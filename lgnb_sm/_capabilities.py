@@ -137,6 +137,24 @@ _RULES = (
         "Use predict() or get_distribution(), or fit the factors as C(f).",
     ),
     _Rule(
+        ("get_margeff(at='mean', 'median' or 'zero')",),
+        (ABSORBED,),
+        "the absorbed levels have no typical value",
+        "Use at='overall'.",
+    ),
+    _Rule(
+        ("get_prediction(which='var', average=True)",),
+        (POSTERIOR,),
+        "the variance is over all draws, so no draw has one",
+        "Use predict(which='var').mean().",
+    ),
+    _Rule(
+        ("predict() for a Dask DataFrame",),
+        _EFFECTS,
+        "the levels are not sent to the partitions",
+        "Use map_partitions with predict.",
+    ),
+    _Rule(
         ("lr_test()",),
         (QUASI,),
         "there is no likelihood to test by",

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.inputs import columns, selection, written
@@ -156,11 +157,8 @@ def several_from_formula(
     if not isinstance(formula, str) or not syntax.sides(formula)[0]:
         raise ValueError(f"The formula must be text such as 'y1 + y2 ~ x', not {formula!r}.")
     data, engine = columns.as_frame(data, lazy=True), engines.current()
-    if written.read(formula, [], data, {}, engine, caller).requests:
-        raise ValueError(
-            "A model of several outcomes takes no random effects, processes or absorbed factors: "
-            "remove the terms with '|', ar1() or gp(). Write a grouping as C(g)."
-        )
+    if (asked := written.read(formula, [], data, {}, engine, caller)).requests:
+        can.require(can.OUTCOMES, can.ABSORBED if asked.absorbed else can.RANDOM)
     left, right = syntax.sides(formula)
     terms = _left_terms(left)
     names = list(map(_name, terms))

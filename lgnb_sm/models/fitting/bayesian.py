@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Poisson
 from lgnb_sm.inference.mcmc import chains
@@ -177,13 +178,9 @@ def fit(
     model: Specification, method: str, collapse: bool = True, seed: Any = None, **options: Any
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of."""
-    if not collapse and (
-        model.distribution.name != "lgnb" or model.effects or len(model.slices) > 1
-    ):
-        raise ValueError(
-            "collapse=False runs the published algorithms, which are for the LGNB model without "
-            "effects or dispersion=. Leave it out."
-        )
+    if not collapse:
+        other = model.distribution.name != "lgnb"
+        can.require(*model.features, can.PUBLISHED, *[can.NOT_LGNB] * other)
     lengths = {name: options[name] for name in _LENGTHS if name in options}
     Options(**lengths).check_size(len(model.param_names))
     posterior, words = prior_setup.posterior(model)

@@ -15,7 +15,7 @@ from scipy import sparse
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.partitions.parts import Parts, unavailable
+from lgnb_sm.inputs.partitions.parts import Parts
 from lgnb_sm.inputs.partitions.reader import Piece, Reader
 from lgnb_sm.inputs.partitions.source import partitions, with_column
 from lgnb_sm.models.fitting import point, sandwich, serial
@@ -167,12 +167,3 @@ def _meat(
             squares, count = _regrouped(tables, len(bread)).total(_squares)
             total += (-1) ** (size - 1) * sandwich.cluster_factor(count, n, k, keywords) * squares
     return total
-
-
-@sandwich.panel_of.register
-def _panel_of(model: PartitionedModel, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
-    if name.lower().startswith("hac"):
-        raise unavailable(
-            f"cov_type={name!r}, which needs neighbouring rows,", "Use 'HC1' or 'cluster'."
-        )
-    return serial.Panel()

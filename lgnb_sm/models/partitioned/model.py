@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution
@@ -25,7 +26,6 @@ from lgnb_sm.models.partitioned.remote import Column, Remote, View
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks
 from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
 from lgnb_sm.storage import files
 
 _METHODS = ("mle", "quasi", "mh", "vb")
@@ -41,7 +41,7 @@ _ALLOWED = (
         "constant",
     ),
     *("whitened_constant", "has_likelihood", "outcome_scale", "maximum", "plain_maximum"),
-    *("hessian", "information", "initialize", "predict", "get_distribution"),
+    *("hessian", "information", "initialize", "predict", "get_distribution", "fit"),
 )
 
 
@@ -157,14 +157,9 @@ class PartitionedModel(Evaluated):
         """The gradient of the log-likelihood."""
         return self.plain_likelihood.derivatives(self._checked(params))[1]
 
-    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
-        """Estimate the model. ``methods`` lists the methods."""
-        if isinstance(method, str) and method.lower() in ("gibbs", "moments"):
-            others = " or ".join(map(repr, self.methods))
-            raise unavailable(f"method={method!r}", f"Use {others}.")
-        if options.get("collapse") is not None and not options["collapse"]:
-            raise unavailable("collapse=False", "Leave it out.")
-        return self._plain.fit(self, method, *positional, **options)
+    @property
+    def features(self) -> list[str]:
+        return [*super().features, can.DASK]
 
     def _require_fittable(self) -> None:
         """``build`` has checked."""

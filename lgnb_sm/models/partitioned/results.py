@@ -7,6 +7,7 @@ import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
@@ -23,7 +24,7 @@ from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import statsmodels_wrappers as wrappers
 from lgnb_sm.results.base import CountResults
-from lgnb_sm.results.prediction import lazy
+from lgnb_sm.results.prediction import lazy, quantities
 
 _SUMS = (
     *("llf_conditional", "deviance", "pearson_chi2", "mad", "mspe"),
@@ -81,7 +82,7 @@ def _by_row(name: str) -> Any:
 
 def _for_new_rows(name: str) -> Any:
     def method(self: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
-        if exog is None or isinstance(exog, int) or columns.is_dask(exog):
+        if exog is None or isinstance(exog, Integral) or columns.is_dask(exog):
             raise unavailable(f"{name}() for all rows", "Pass some rows as a pandas DataFrame.")
         return getattr(self._plain, name)(self, exog, *args, **options)
 
@@ -132,6 +133,7 @@ class PartitionedResults(CountResults):
             return super().predict(exog, transform, which=which, y_values=y_values, **given)
         for role in (role for role, value in given.items() if value is not None):
             raise unavailable(f"predict({role}=) without rows", "Pass the frame as well.")
+        which = quantities.spelt(which)
         counts = self._counts(which, y_values)
         if which != "var":
             self._quantity(which, counts)
@@ -181,9 +183,6 @@ class PartitionedWrapper(wrappers.CountResultsWrapper):
     _wrap_attrs: ClassVar[dict[str, str]] = {
         name: how for name, how in wrappers.CountResultsWrapper._wrap_attrs.items() if how != "rows"
     }
-
-    def to_marginaleffects(self) -> Any:
-        raise unavailable("to_marginaleffects()")
 
 
 @functools.cache

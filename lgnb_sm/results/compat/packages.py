@@ -33,12 +33,13 @@ def teach_stargazer(wrapper: type) -> None:
 def for_marginaleffects(wrapped: Any, results: Fitted) -> Any:
     """See ``to_marginaleffects`` of the results."""
     model, sample = results.model, results.model.sample
+    results._require("to_marginaleffects()")
     model.require_data()
     roles = [role for role in ("exposure", "offset") if role in sample.sources]
-    if model.effects or sample.frame is None or not all(map(sample.sources.get, roles)):
+    if sample.frame is None or not all(map(sample.sources.get, roles)):
         raise ValueError(
-            "marginaleffects needs a formula fit without random or absorbed effects, and any "
-            "exposure or offset as the name of a column. Use get_margeff()."
+            "marginaleffects needs a formula fit, and any exposure or offset as the name of a "
+            "column. Use get_margeff()."
         )
     polars = importlib.import_module("polars")
     stock: Any = importlib.import_module("marginaleffects.statsmodels").ModelStatsmodels
