@@ -14,11 +14,13 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import map_of
 from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression import estimability
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.results import glm_families, intervals
 from lgnb_sm.results.compat.averages import AveragePrediction
 from lgnb_sm.results.compat.names import StatsmodelsNames
-from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio, nesting
+from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
@@ -44,6 +46,12 @@ class CountResults(StatsmodelsNames):
         if which != "prob" and y_values is not None:
             raise ValueError("y_values applies only to which='prob'.")
         return quantities.counts_asked(y_values, self.model.largest) if which == "prob" else None
+
+    def _rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
+        """The rows that were asked about, with a warning if any is separated."""
+        rows = self.model.rows_for(exog, transform, columns)
+        estimability.warn_of_separated_rows(self.model, self._fit, rows)
+        return rows
 
     def predict(
         self,
@@ -79,7 +87,7 @@ class CountResults(StatsmodelsNames):
         counts = self._counts(which, y_values)
         if is_dask(exog):
             return lazy.predict(self, exog, transform, which, counts, columns)
-        rows = self.model.rows_for(exog, transform, columns)
+        rows = self._rows_for(exog, transform, columns)
         return rows.labelled(self._predict(rows, which, counts).T, counts)
 
     def get_prediction(
@@ -98,8 +106,9 @@ class CountResults(StatsmodelsNames):
         ``average`` gives their mean over the rows, weighted by ``agg_weights``; for the rows of
         the fit, by default by its own weights.
         """
+        self._require("get_prediction()")
         which = quantities.spelt(which)
-        rows = self.model.rows_for(exog, transform, columns)
+        rows = self._rows_for(exog, transform, columns)
         if average:
             own = self.model.case_weights if exog is None else None
             weights = own if agg_weights is None else agg_weights
@@ -112,7 +121,7 @@ class CountResults(StatsmodelsNames):
         self, exog: Any = None, transform: bool = True, **columns: Any
     ) -> CountDistribution:
         """The distribution of each row's count. The arguments are those of ``predict``."""
-        return self._distribution(self.model.rows_for(exog, transform, columns))
+        return self._distribution(self._rows_for(exog, transform, columns))
 
     def simulate(
         self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
@@ -122,7 +131,7 @@ class CountResults(StatsmodelsNames):
             exog, nsim = None, int(exog)
         if nsim is not None and nsim < 1:
             raise ValueError(f"nsim must be at least 1, not {nsim}.")
-        rows = self.model.rows_for(exog, True, columns)
+        rows = self._rows_for(exog, True, columns)
         source = self._moments if self._has_probabilities else self._mixture
         drawn = source.simulate(np.random.default_rng(seed), rows, int(nsim or 1))
         return rows.labelled(drawn[0] if nsim is None else drawn.T)
@@ -147,6 +156,7 @@ class CountResults(StatsmodelsNames):
         span = self.model.slices[parts.index(part)]
         limits = np.exp(self._coef_limits(alpha))
         table = np.column_stack([np.exp(self.params[span]), limits[span], self.pvalues[span]])
+        table[estimability.separated_coefficients(self.model, self._fit, span)] = np.nan
         names = [
             {"count": "rate_ratio", "zero": "odds_ratio"}.get(part, "ratio"),
             "lower",
@@ -192,6 +202,9 @@ class CountResults(StatsmodelsNames):
     def lr_test(self, restricted: Any = None, bootstrap: int = 0, seed: Any = 0) -> TestResult:
         """The likelihood-ratio test, always between maximised likelihoods.
 
+        Under a robust covariance or sampling weights, the statistic and its distribution get Rao
+        and Scott's adjustment, from this fit's covariance.
+
         Parameters
         ----------
         restricted : results, optional
@@ -209,13 +222,11 @@ class CountResults(StatsmodelsNames):
         return None if self._restricted else likelihood_ratio.for_summary(self)
 
     def overdispersion_tests(self) -> pd.DataFrame:
-        """One-sided tests of the Poisson with these terms against a larger variance."""
-        nesting.require_free(self)
+        """One-sided tests of the Poisson with these terms and effects against a larger variance."""
         return diagnostics.overdispersion_tests(self)
 
     def zero_test(self, seed: Any = 0) -> TestResult:
         """Observed against expected zeros, two-sided, allowing for the estimated parameters."""
-        nesting.require_free(self)
         return diagnostics.zero_test(self, np.random.default_rng(seed))
 
     def moran(self, weights: Any = None, area: Any = None, **options: Any) -> TestResult:

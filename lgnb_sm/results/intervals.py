@@ -14,7 +14,7 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
 from lgnb_sm.results.prediction.quantities import check_level
-from lgnb_sm.results.prediction.uncertainty import scale_of
+from lgnb_sm.results.prediction.uncertainty import function_of, scale_of
 
 
 class PredictionResults:
@@ -39,12 +39,7 @@ class PredictionResults:
     ) -> None:
         """``draws`` limits those of a posterior that are used."""
         self._results, self._rows, self.which, self._counts = results, rows, which, counts
-        if results.model.absorbs:
-            raise ValueError(
-                "get_prediction has no standard errors with absorbed effects. Use predict() or "
-                "get_distribution(), or fit the factors as C(f)."
-            )
-        self._function, self._moments = results._quantity(which, counts), results._moments
+        self._function, self._moments = function_of(results, rows, which, counts), results._moments
         self._sampled, self._draws = results._fit.draws is not None, draws
         if draws:
             self._moments = self._moments.thinned(draws)

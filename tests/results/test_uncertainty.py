@@ -37,7 +37,7 @@ def series():
     return smf.poisson("y ~ ar1(t)", frame).fit()
 
 
-@pytest.mark.parametrize("which", ["mean", "prob_zero", "linear", "mean_nonzero"])
+@pytest.mark.parametrize("which", ["mean", "prob_zero", "linear", "var"])
 @pytest.mark.parametrize(
     ("level", "effects"), [(3, None), (99, None), (3, "marginal"), (3, "zero")]
 )
@@ -128,6 +128,38 @@ def test_lists_give_the_margins_at_each_combination(data, at):
     for bad in ([], [1, np.nan], "high", [[1, 2]]):
         with pytest.raises(ValueError, match=r"atexog needs .* for 'w'"):
             res.get_margeff(at, atexog={"w": bad})
+
+
+def test_atexog_takes_a_variable_but_not_one_of_its_columns(data):
+    res = smf.poisson("y ~ x + I(x**2) + np.log(w) + f", data).fit()
+    found = res.get_margeff(atexog={"w": 4, "f": "b"}).summary_frame()
+    means = res.predict(data.assign(w=4, f="b"))
+    assert found.loc["w", "dy/dx"] == pytest.approx(means.mean() * res.params["np.log(w)"] / 4)
+    with pytest.raises(ValueError, match=r"Give values for \['x'\]"):
+        res.get_margeff(atexog={"I(x ** 2)": 1})
+
+
+def test_a_population_variance_has_the_error_of_its_closed_form(data):
+    res = smf.poisson("y ~ 1 + (1 | g)", data).fit()
+
+    def variance(p):
+        mean = np.exp(p[0] + p[1] ** 2 / 2)
+        return mean + mean**2 * np.expm1(p[1] ** 2)
+
+    p = res.params.to_numpy()
+    gradient = np.array([variance(p + h) - variance(p - h) for h in 1e-6 * np.eye(2)]) / 2e-6
+    se = np.sqrt(gradient @ res.cov_params().to_numpy() @ gradient)
+    assert_allclose(res.get_prediction(data[:1], which="var", effects="marginal").se, se, rtol=1e-4)
+
+
+def test_a_margin_that_absorbed_effects_leave_unidentified_is_nan(data):
+    d = data.assign(t=np.arange(len(data)) // 90, treated=data.g % 2)
+    with pytest.warns(UserWarning, match="redundant"):
+        res = smf.poisson("y ~ x + C(t):treated | g + t", d).fit()
+    with pytest.warns(UserWarning, match="unidentified"):
+        found = res.get_margeff().summary_frame()
+    assert found.loc["x", "dy/dx"] == pytest.approx(res.params["x"] * d.y.mean())
+    assert found.loc["x"].notna().all() and found.drop("x").isna().all(axis=None)
 
 
 def test_numpy_integers_and_axes_pass(sloped):

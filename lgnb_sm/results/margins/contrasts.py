@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -82,6 +82,8 @@ class Covariates:
             for key, value in atexog.items()
         }
         self.tangled = self._tangled(relative and at != "zero")
+        null = model.null_space if model.absorbs else None
+        self.unidentified = null.entangled(self.formulas[0]) if null else set()
         self._check_held(names)
         designs = self.seen
         if self.tangled:
@@ -183,6 +185,7 @@ class Covariates:
             for name in sorted(variables):
                 homes.setdefault(name, set()).add(term.name)
         knotted |= {name for name, terms in homes.items() if len(terms) > 1}
+        knotted |= set(self.held).difference(*(part.names for part in self.parts)) & set(homes)
         while (
             more := {v for *_, shared in self._terms() if shared & knotted for v in shared}
             - knotted
@@ -206,11 +209,31 @@ class Covariates:
             else None
         )
 
+    def _sources(self, name: str) -> set[str]:
+        """The variables that move with a tangled variable, which is itself, or with a column."""
+        if name in self.tangled:
+            return {name}
+        return {
+            variable
+            for i, term, variables in self._terms()
+            if any(self.formulas[i].names[j] == name for j in term.columns)
+            for variable in variables
+        }
+
     def _check_held(self, names: list[str]) -> None:
         """Refuse what ``atexog`` cannot hold."""
         for name, value in self.held.items():
             if name not in self.tangled and not any(name in part.names for part in self.parts):
                 raise ValueError(f"atexog has the unknown key {name!r}. Use one of {names}.")
+            if (sources := self._sources(name)) & self.unidentified:
+                raise ValueError(
+                    f"atexog cannot hold {name!r}: it is collinear with the absorbed effects."
+                )
+            if name not in self.tangled and sources & set(self.tangled):
+                raise ValueError(
+                    f"atexog cannot hold the column {name!r} alone. "
+                    f"Give values for {sorted(sources)}."
+                )
             if name in self.tangled and self._levels(name) is not None:
                 continue
             if not np.isfinite(pd.to_numeric(np.ravel(value), errors="coerce")).all():
@@ -324,8 +347,14 @@ class Covariates:
         return Contrast(name, shift(1, False), x=designs[i][:, j])
 
     def contrasts(self, dummy: bool | None, count: bool) -> Iterator[Contrast]:
+        """For each free column, and each tangled variable or level. The unidentified are NaN."""
         names = [part.names[j] for i, part in enumerate(self.parts) for j in self._free(i)]
-        for name in dict.fromkeys(names):
-            yield self._of_column(name, dummy, count)
-        for name in self.tangled:
-            yield from self._of_variable(name, dummy, count)
+        for name in [*dict.fromkeys(names), *self.tangled]:
+            found: Iterable[Contrast] = (
+                self._of_variable(name, dummy, count)
+                if name in self.tangled
+                else [self._of_column(name, dummy, count)]
+            )
+            if self.unidentified and self._sources(name) & self.unidentified:
+                found = (c._replace(high=[(at, v * np.nan) for at, v in c.high]) for c in found)
+            yield from found

@@ -96,7 +96,8 @@ class MarginalEffects(DiscreteMargins):
         if self._lost:
             warnings.warn(
                 f"The effect of {', '.join(self._lost)} is NaN: it needs a prediction in an empty "
-                "cell of an interaction, or outside a term's bins.",
+                "cell of an interaction, outside a term's bins, or that absorbed effects leave "
+                "unidentified.",
                 stacklevel=4,
             )
 

@@ -56,8 +56,9 @@ def rows_for(
     needed: Sequence[int],
 ) -> JointRows:
     """Only the outcomes that are ``needed`` must have their exposure and offset."""
-    options.known(given, ROLES, "predict")
-    rows, own = model.shared.rows_for(exog, transform, {}), model.outcomes
+    options.known(given, [*ROLES, "unseen"], "predict")
+    rows = model.shared.rows_for(exog, transform, {"unseen": given.get("unseen")})
+    own = model.outcomes
     complete = np.ones(len(rows), bool) if rows.complete is None else rows.complete
     index = pd.RangeIndex(complete.size) if rows.index is None else rows.index
     frame, origin = None, model.shared.sample.origin

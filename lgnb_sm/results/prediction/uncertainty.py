@@ -279,19 +279,20 @@ def estimate(
     return Estimate(np.hstack(values), deviations, paths=np.hstack(paths) if paths else None)
 
 
+def function_of(results: Fitted, rows: Rows, which: str, counts: Array | None) -> RowFunction:
+    """The function behind ``predict``. A variance gains that of the mean over unknown effects."""
+    if which != "var" or results._fit.draws is not None or rows.are_forecast:
+        return results._quantity(which, counts)
+    d, mean = results._moments.distribution, results._moments.mean(rows)
+    return lambda span, v: d.variance(*v) + (d.mean(*v) - mean[span]) ** 2
+
+
 @quiet
 def predicted(
     results: Fitted, cells: Sequence[tuple[Rows, Sparse]], which: str, counts: Array | None = None
 ) -> Estimate:
     """Weighted sums of ``predict``, for each pair of rows and weights, on the scale that suits."""
-
-    def function(rows: Rows) -> RowFunction:
-        if which != "var":
-            return results._quantity(which, counts)
-        d, mean = results._moments.distribution, results._moments.mean(rows)
-        return lambda span, v: d.variance(*v) + (d.mean(*v) - mean[span]) ** 2
-
-    sums = ([Sum(rows, function(rows), weights)] for rows, weights in cells)
+    sums = ([Sum(rows, function_of(results, rows, which, counts), w)] for rows, w in cells)
     found = estimate(results, max((rows for rows, _ in cells), key=lambda r: r.are_forecast), sums)
     values = [(weights @ results._predict(rows, which, counts).T).T for rows, weights in cells]
     return replace(found, value=np.concatenate(values, axis=None), scale=scale_of(which))
