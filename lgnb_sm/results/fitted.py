@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import Counts
-from lgnb_sm.inference.optimize import fixed
+from lgnb_sm.inference.optimize import fixed, marginal
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression import features
@@ -56,7 +56,7 @@ class Fitted(LikelihoodModelResults):
         self._forget_errors()
 
     def _forget_errors(self) -> None:
-        for name in ("bse", "tvalues", "pvalues"):
+        for name in ("bse", "tvalues", "pvalues", "_against_poisson"):
             self.__dict__.pop(name, None)
 
     @property
@@ -126,6 +126,16 @@ class Fitted(LikelihoodModelResults):
     def _mixture(self) -> Predictive:
         """Those that probabilities, which cost more, are averaged over."""
         return replace(self._point, sharp=True)
+
+    @quiet
+    def _given_effects(self, rng: np.random.Generator) -> Predictive:
+        """One parameter vector, with one draw of the random effects given the counts."""
+        model, modes = self.model, self._fit.modes
+        if modes is None:
+            return self._moments.take(rng.integers(len(self._moments), size=1))
+        x = np.append(np.linalg.solve(model.transform, self._distribution_params), modes.theta)
+        values = marginal.conditional_draw(rng, model.likelihood, x)
+        return replace(self._point, effects=EffectDraws(values[None], modes.theta[None]))
 
     @property
     def _k_estimated(self) -> int:
@@ -299,10 +309,16 @@ class Fitted(LikelihoodModelResults):
 
     @quiet
     def resid_quantile(self, seed: Any = None) -> Any:
-        """Randomised quantile residuals, which are standard normal if the model is right."""
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        They condition on one draw of any random effects, given the counts.
+        """
+        self._require("resid_quantile()")
         whole_counts(self.model.sample)
-        rows, y, mixture = self._rows, self._y, self._mixture
-        share, mass = np.random.default_rng(seed).random(y.size), mixture.pmf(rows, y)
+        rows, y, rng = self._rows, self._y, np.random.default_rng(seed)
+        share = rng.random(y.size)
+        mixture = self._given_effects(rng) if self.model.is_mixed else self._mixture
+        mass = mixture.pmf(rows, y)
         above = mixture.sf(rows, y) + share * mass
         # Far in the lower tail, the row's own probability is the best bound available.
         below = np.maximum(1 - above, (1 - share) * mass)

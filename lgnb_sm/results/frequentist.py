@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.distributions import NB1
-from lgnb_sm.inference.optimize import fixed, maximum, mixed_intervals
+from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mixed_intervals
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.regression.estimates import Fit
-from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.hypotheses import robust
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive
@@ -40,9 +41,18 @@ _POSTERIOR_ONLY = (
 class MLResults(CountResults):
     """A point estimate and its covariance."""
 
-    def __init__(self, model: Specification, fit: Fit) -> None:
-        super().__init__(model, fit)
+    def _forget_errors(self) -> None:
+        super()._forget_errors()
         self._profiles: dict[float, Array] = {}
+
+    def remove_data(self) -> None:
+        """Forget the rows. The summary, and predictions for new rows, still work.
+
+        Other fits of the same model object keep theirs.
+        """
+        super().remove_data()
+        details = {name: value for name, value in self._fit.details.items() if name != "clusters"}
+        self._fit = replace(self._fit, details=details)
 
     def __getattr__(self, name: str) -> Any:
         if name in _POSTERIOR_ONLY:
@@ -70,11 +80,23 @@ class MLResults(CountResults):
 
     @property
     def llr_pvalue(self) -> float:
-        return (
-            float(stats.chi2.sf(self.llr, self.df_model))
-            if self.df_model and not self.model.is_mixed and self._nests_null
-            else np.nan
-        )
+        """With Rao and Scott's adjustment under a robust covariance.
+
+        It is NaN where no reference is known: with random effects, or with a robust covariance
+        and absorbed effects or no intercept. Use ``lr_test`` or ``wald_test`` there.
+        """
+        model = self.model
+        if not (self.df_model and self._nests_null) or model.is_mixed or np.isnan(self.llr):
+            return np.nan
+        if not robust.applies(self):
+            return float(stats.chi2.sf(self.llr, self.df_model))
+        constants = model.facts["constants"]
+        if self.method != "mle" or any(constant is None for constant in constants):
+            return np.nan
+        slopes = linalg.block_diag(*(linalg.null_space(c[None]).T for c in constants))
+        tested = slopes @ np.eye(model.k_coef, self.params.size)
+        effects = robust.design_effects(self, tested)
+        return robust.rao_scott(self.llr, effects, robust.df_denominator(self))
 
     @property
     def _nests_null(self) -> bool:
@@ -126,6 +148,37 @@ class MLResults(CountResults):
             return known
         return maximum.fit(model.likelihood, nodes=nodes)
 
+    @quiet
+    def _stretch(self, alpha: float) -> Array:
+        """For each parameter, the critical value of the likelihood ratio's root over the normal's.
+
+        Under a robust covariance it is the root of the design effect, times t over z.
+        """
+        if not robust.applies(self):
+            return np.ones(self.params.size)
+        effects = np.diag(self._fit.covariance) / np.diag(robust.model_covariance(self))
+        ratio = stats.t.isf(alpha / 2, robust.df_denominator(self)) / stats.norm.isf(alpha / 2)
+        return ratio * np.sqrt(np.where(effects > 0, effects, 1))
+
+    def _coef_profile(self, alpha: float, wanted: Array) -> Array:
+        """The profile limits of the coefficients numbered in ``wanted``."""
+        model = self.model
+        likelihood, rows = model.likelihood, model.transform[wanted, : model.k_coef]
+        if model.is_mixed:
+            found = mixed_intervals.coefficient_limits(likelihood, self._maximum, rows, 1 - alpha)
+        else:
+            critical = stats.norm.isf(alpha / 2) * self._stretch(alpha)[wanted]
+            found = np.array(
+                [
+                    coefficient_intervals.profile_interval(likelihood, model.maximum, *pair)
+                    for pair in zip(rows, critical, strict=True)
+                ]
+            )
+        if failed := [model.param_names[j] for j in wanted[np.isnan(found).any(axis=1)]]:
+            message = f"A profile limit of {failed} was not found, and is NaN. Use method='wald'."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return found
+
     def _profile(self, alpha: float) -> Array:
         if alpha not in self._profiles and self.model.is_mixed:
             found, wald = (
@@ -135,10 +188,16 @@ class MLResults(CountResults):
             self._profiles[alpha] = np.where(np.isnan(found), wald[self.model.k_coef :], found)
         if alpha not in self._profiles:
             model, p = self.model, self.model.k_coef
+            stretch = self._stretch(alpha)
             self._profiles[alpha] = np.array(
                 [
                     fixed.profile_interval(
-                        model.likelihood, model.maximum, j, min(self.bse[j], 10 + theta), 1 - alpha
+                        model.likelihood,
+                        model.maximum,
+                        j,
+                        min(self.bse[j], 10 + theta),
+                        1 - alpha,
+                        stretch[j],
                     )
                     for j, theta in enumerate(self._theta, p)
                 ]
@@ -149,20 +208,22 @@ class MLResults(CountResults):
         """Wald intervals for coefficients, and profile-likelihood intervals for dispersion.
 
         With a robust covariance or over 50,000 rows, dispersion gets Wald intervals on the log
-        scale. ``method="profile"`` or ``"wald"`` overrides that choice.
+        scale. ``method="profile"`` or ``"wald"`` gives every parameter that kind. Under a robust
+        covariance, a profile's likelihood ratio is divided by the parameter's design effect.
         """
         if method not in (None, "profile", "wald"):
             raise ValueError(f"method must be 'profile' or 'wald', not {method!r}.")
-        if method == "profile" and (self.method != "mle" or self.model.absorbs or self._restricted):
-            raise ValueError(
-                "Profile intervals need a fit by method='mle', without absorbed effects, "
-                "constraints or a penalty."
-            )
+        if method == "profile":
+            self._require("conf_int(method='profile')")
+            self.model.require_data()
         limits = self._coef_limits(alpha)
         possible = self.model.has_data or alpha in self._profiles
         if method == "profile" or (method is None and self._profiles_by_default and possible):
             limits[self.model.k_coef :] = self._profile(alpha)
-        return limits if cols is None else limits[np.asarray(cols)]
+        shown = np.arange(len(limits))[slice(None) if cols is None else np.asarray(cols)]
+        if method == "profile" and (wanted := np.intersect1d(shown, range(self.model.k_coef))).size:
+            limits[wanted] = self._coef_profile(alpha, wanted)
+        return limits[shown]
 
     def _statistics(self) -> dict[str, Any]:
         self.conf_int()

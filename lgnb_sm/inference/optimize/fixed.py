@@ -298,15 +298,21 @@ def flat_directions(gram: Array, rows: int) -> Array:
 
 @quiet
 def profile_interval(
-    likelihood: Likelihood, best: Optimum, index: int, guess: float, level: float
+    likelihood: Likelihood,
+    best: Optimum,
+    index: int,
+    guess: float,
+    level: float,
+    stretch: float = 1.0,
 ) -> tuple[float, float]:
     """The values of one dispersion parameter that a likelihood-ratio test does not reject.
 
     ``guess`` is a rough standard error, which only sets the size of the first step. A limit
-    beyond the range where the likelihood is accurate is given as infinite.
+    beyond the range where the likelihood is accurate is given as infinite. ``stretch``
+    multiplies the critical value of the likelihood ratio's root.
     """
     free = np.arange(best.x.size) != index
-    critical, estimate = stats.norm.ppf(0.5 + level / 2), best.x[index]
+    critical, estimate = stretch * stats.norm.ppf(0.5 + level / 2), best.x[index]
     solved, others = {estimate: best}, free & (np.arange(best.x.size) >= likelihood.k_coef)
     ceiling = 100 * (1 + best.x[others])
     lognormal = likelihood.distribution.dispersion[index - likelihood.k_coef] == "sigma2"

@@ -201,6 +201,20 @@ class Marginal:
                     total += third[:, c] * covariance
         return likelihood.weighted(total) / 2
 
+    def draw(self, rng: np.random.Generator, x: Array) -> Array | None:
+        """The effects, drawn given the counts and ``x``. None if they have no mode.
+
+        The standard values are normal, with the precision H at the mode and the mean
+        v̂ + H⁻¹ Z'(l₃ Var η) / 2, where the rows' third derivatives l₃ allow for skewness.
+        """
+        if (mode := self.mode(x, None)) is None:
+            return None
+        system, shape = self.system, (len(mode.arguments), self.likelihood.y.size)
+        skew = self._by_curvature(mode, mode.root.inverse(), shape)
+        pull = system.load(mode.prior, system.gathered(skew[:, None]), True)[..., None]
+        move = mode.root.backward(mode.root.forward(pull) + rng.standard_normal(pull.shape))
+        return system.load(mode.prior, mode.v + move[..., 0])[0]
+
     def _is_spike(self, mode: Mode, second: Array) -> bool:
         """Whether the mode is so flat that the approximation rises without bound near by.
 
@@ -276,6 +290,17 @@ class Marginal:
         return (
             -likelihood.total_hessian(second) - coupling[0].T @ point.mode.root.solve(coupling)[0]
         )
+
+
+def conditional_draw(rng: np.random.Generator, likelihood: Likelihood, x: Array) -> Array:
+    """One draw of the effects given the counts (Waagepetersen, 2006).
+
+    Modes follow the noise, so residuals about them are too small. The counts and one draw have
+    the joint distribution of the counts and the true effects.
+    """
+    if (found := Marginal(likelihood).draw(rng, x)) is None:
+        raise ValueError("The effects have no mode at these estimates. Use fit(method='mh').")
+    return found
 
 
 def value(likelihood: Likelihood, x: Array) -> float:

@@ -51,7 +51,7 @@ class _Region:
         return -z if found is None else found.gradient @ self.axes / self.drop
 
     def lowest(
-        self, function: Callable[[Array], float], start: Array, floor: float
+        self, function: Callable[[Array], float], start: Array, floor: float, tol: float = 1e-4
     ) -> Array | None:
         """Where the function is least, or first reaches ``floor``. None if the search fails."""
         scale = abs(function(self.x(start)) - function(self.best.x)) or 1.0
@@ -74,7 +74,7 @@ class _Region:
                 start,
                 method="SLSQP",
                 constraints=constraints,
-                options={"ftol": 1e-4, "maxiter": 40},
+                options={"ftol": tol, "maxiter": 40},
             )
         except _Reached as reached:
             return self.x(reached.args[0])
@@ -105,6 +105,20 @@ def _limit(
     start = 0.8 * edge[np.argmin(sign * values)]
     x = region.lowest(lambda x: squeezed(value(x)), start, floor)
     return np.nan if x is None else ends[side] if squeezed(value(x)) <= floor else value(x)
+
+
+@quiet
+def coefficient_limits(likelihood: Likelihood, best: Optimum, rows: Array, level: float) -> Array:
+    """Limits for each of ``rows`` times the coefficients. NaN where the search fails."""
+    region, p = _Region(likelihood, best, level), likelihood.k_coef
+
+    def lowest(row: Array) -> float:
+        slope = row @ region.axes[:p]
+        start = -0.8 * slope / np.linalg.norm(slope)
+        x = region.lowest(lambda x: row @ x[:p], start, -np.inf, 1e-6)
+        return np.nan if x is None else row @ x[:p]
+
+    return np.array([[lowest(row), -lowest(-row)] for row in rows]).reshape(-1, 2)
 
 
 @quiet

@@ -26,24 +26,10 @@ _NULL_OPTIONS = ("start_params", "method", "maxiter", "disp", "tol", "gtol", "wa
 
 
 class StatsmodelsNames(WithEffects):
-    def _require_plain(self, subject: str, instead: str, **allowed: bool) -> None:
-        """Refuse, by name, whatever sets the fit apart from plain maximum likelihood."""
-        model, details = self.model, self._fit.details
-        features = {
-            "a posterior": self._fit.draws is not None,
-            "method='moments'": self.method == "moments",
-            "method='quasi'": self.method == "quasi" and not allowed.get("quasi"),
-            "random, spatial or absorbed effects": model.effects,
-            "a penalty": details.get("penalised"),
-            "constraints": "constraints" in details and not allowed.get("constraints"),
-            "weights": any("weights" in role for role in model.sample.sources)
-            and not allowed.get("weights"),
-            "an outcome that is not a count": model.fractional and not allowed.get("quasi"),
-        }
-        for feature, present in features.items():
-            if present:
-                raise ValueError(f"{subject} is not available with {feature}. Use {instead}.")
-        model.require_data()
+    def _require_rows(self, call: str) -> None:
+        """Refuse a call that the fit's features rule out, or whose rows are gone."""
+        self._require(call)
+        self.model.require_data()
 
     def initialize(self, model: Any, params: Any, **options: Any) -> None:
         if "_fit" in vars(self):
@@ -226,7 +212,7 @@ class StatsmodelsNames(WithEffects):
     @property
     def im_ratio(self) -> Array:
         """The scores' covariance over the information: the identity, if the model is right."""
-        self._require_plain("im_ratio", "overdispersion_tests()")
+        self._require_rows("im_ratio")
         information = -self.model.hessian(self.params)
         if self.cov_type != "nonrobust":
             return self._fit.covariance @ information
@@ -240,7 +226,7 @@ class StatsmodelsNames(WithEffects):
             return self.aic + 2 * dk_params
         if name == "bic":
             return self.bic + np.log(self.nobs) * dk_params
-        self._require_plain(f"crit={name!r}", "'aic' or 'bic'")
+        self._require_rows("info_criteria('tic' or 'gbic')")
         if name == "tic":
             return float(-2 * self.llf + 2 * np.trace(self.im_ratio))
         gbic = self.bic - np.linalg.slogdet(self.im_ratio)[1]
@@ -269,11 +255,10 @@ class StatsmodelsNames(WithEffects):
     ) -> score.ScoreTest:
         """The score test of more columns in the mean, or of a constrained fit's constraints.
 
-        ``cov_type`` is ``"nonrobust"`` or ``"HC0"``, by default as in the fit.
+        ``cov_type`` is ``"nonrobust"``, ``"HC0"`` or the fit's ``"cluster"``, by default as in the fit.
         ``hypothesis="separate"`` gives a z statistic for each restriction.
         """
-        instead = "wald_test() on the larger model"
-        self._require_plain("score_test", instead, quasi=True, constraints=True, weights=True)
+        self._require_rows("score_test()")
         return score.test(
             self, exog_extra, params_constrained, hypothesis, cov_type, k_constraints, r_matrix
         )
@@ -282,13 +267,12 @@ class StatsmodelsNames(WithEffects):
         """Leverage, Cook's distance and DFBETAS, as statsmodels' ``MLEInfluence``."""
         from lgnb_sm.results.compat import influence
 
-        instead = "loo()" if self._fit.draws is not None else "resid_pearson"
-        self._require_plain("get_influence", instead, quasi=True)
+        self._require_rows("get_influence()")
         return influence.Influence(self)
 
     def get_diagnostic(self, y_max: int | None = None) -> CountDiagnostic:
         """statsmodels' tests and plot of the predicted probabilities."""
         from lgnb_sm.results.compat import influence
 
-        self._require_plain("get_diagnostic", "plot_rootogram() or resid_quantile()")
+        self._require_rows("get_diagnostic()")
         return influence.diagnostic(self, y_max)

@@ -14,8 +14,9 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inputs.from_arrays import design_from
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.hypotheses import robust
 
-_TYPES = ("nonrobust", "HC0", "HC1")
+_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,8 @@ def test(
     model, details = results.model, results._fit.details
     joint = one_of("hypothesis", hypothesis, ("joint", "separate")) == "joint"
     name = one_of("cov_type", cov_type, _TYPES) if cov_type else results.cov_type
-    if name not in _TYPES:
-        raise ValueError(
-            f"score_test is not available with cov_type={name!r}. Use wald_test() on the larger "
-            "model, or pass cov_type='HC0'."
-        )
+    if not cov_type:
+        results._require("score_test() without cov_type=")
     if name == "nonrobust" and not (model.has_likelihood or results.method == "quasi"):
         raise ValueError("Without a likelihood, a score test needs cov_type='HC0'.")
     x, likelihood = np.asarray(results.params if params is None else params, float), None
@@ -114,11 +112,16 @@ def test(
     if name == "nonrobust":
         variance = results.scale * lever.T @ information @ lever
     else:
-        repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+        units = robust.Units.of(results, name == "cluster")
         rows = likelihood.scores(x)[:, free] / size @ lever
-        rows *= (likelihood.frequencies / repeats)[:, None]
-        rows -= repeats @ rows / model.nobs
-        variance = (rows.T * repeats) @ rows * model.nobs / (model.nobs - 1)
+        rows *= (likelihood.frequencies / units.repeats)[:, None]
+        if name == "cluster":  # not centred, which holds the size on few clusters
+            if len(matrix) > units.df:
+                raise ValueError("There are too few clusters to test so many restrictions.")
+            variance = units.covariance(rows, correct=False)
+        else:
+            rows -= units.repeats @ rows / model.nobs
+            variance = units.covariance(rows) * model.nobs / (model.nobs - 1)
     z, spread = score @ lever, np.sqrt(np.diag(variance))
     z, correlation = z / spread, variance / spread / spread[:, None]
     if not joint:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,13 @@ from scipy import stats
 from lgnb_sm._numeric import Array, blocks, quiet
 from lgnb_sm.distributions import NB2, Counts, Poisson
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import maximum
+from lgnb_sm.inference.optimize import marginal, maximum
+from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.hypotheses import likelihood_ratio, nesting
+from lgnb_sm.results.hypotheses import likelihood_ratio, nesting, robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.prediction.predictive import Predictive
-
-
-def _require_counts(model: Specification) -> None:
-    if not model.has_likelihood or "var_weights" in model.sample.sources:
-        raise ValueError(
-            "This test needs whole counts without weights= or var_weights=. Robust errors do not "
-            "depend on the variance or the zeros."
-        )
 
 
 def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float:
@@ -36,78 +30,103 @@ def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float
     return slope / np.sqrt(noise / square)
 
 
+def _dispersion_ratio(results: Fitted, null: Likelihood, poisson: Optimum) -> tuple[float, float]:
+    """The likelihood ratio against the fit's own family, or NB2 if that has no Poisson limit."""
+    model, d = results.model, results.model.distribution
+    if d.dispersion and d.has_kappa and not d.fixed:
+        large = model.likelihood
+        best = results._maximum
+    else:
+        large = null.under(d.uniform.with_count(NB2()))
+        best = maximum.fit(large, nodes=poisson.modes.nodes if poisson.modes else None)
+    ratio = likelihood_ratio.statistic_of(best.value, poisson.value)
+    dispersion = 1.0 * (np.arange(best.x.size) >= large.k_coef)
+    if results.cov_type == "nonrobust" or not (ratio and dispersion @ best.x):
+        return ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0]
+    units = robust.Units.of(results, results.cov_type == "cluster")
+    effect = np.array([robust.design_effect_at(units, large, best, dispersion)])
+    return likelihood_ratio.adjusted(ratio, effect[:0], effect, units.df)[:2]
+
+
 @quiet
 def overdispersion_tests(results: Fitted) -> pd.DataFrame:
-    """The likelihood ratio uses the fit's own family, or NB2 if that has no Poisson limit.
+    """Tests of the Poisson with the fit's terms, effects and treatment of zeros.
 
-    The score and regression tests assume a plain Poisson, so zero variants leave them out.
-    Absorbed effects are in the null model. Random ones are not: they count as over-dispersion.
+    The score and regression tests assume a plain Poisson, so zero variants leave them out. They
+    and Pearson's condition on one seeded draw of any random effects. With clusters, each is a t
+    test on the clusters' totals. The name of the index says what was allowed for.
     """
-    model, d = results.model, results.model.distribution
-    _require_counts(model)
-    own, d = bool(d.dispersion) and d.has_kappa and not d.fixed, d.uniform
-    null = (model.likelihood if model.absorbs else model.likelihood.without_effects).under(
-        d.with_count(Poisson())
-    )
-    poisson = maximum.fit(null)
-    larger = (
-        model.maximum
-        if own and not model.is_mixed
-        else maximum.fit(null.under(d if own else d.with_count(NB2())))
-    )
-    ratio = likelihood_ratio.statistic_of(larger.value, poisson.value)
-    tests = {"Likelihood ratio": (ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0])}
-    v, y = (
-        null.arguments_with(poisson.x, None if poisson.modes is None else poisson.modes.values),
-        null.y,
-    )
+    results._require("overdispersion_tests()")
+    model, d = results.model, results.model.distribution.uniform
+    null = model.likelihood.under(d.with_count(Poisson()))
+    poisson = maximum.fit(null, nodes=results._fit.details.get("nodes") or None)
+    tests = {"Likelihood ratio": _dispersion_ratio(results, null, poisson)}
+    effects = poisson.modes and poisson.modes.values
+    remarks = ["Rao-Scott LR"] * (results.cov_type != "nonrobust")
+    if model.is_mixed and null.terms:
+        effects = marginal.conditional_draw(np.random.default_rng(0), null, poisson.x)
+        remarks.append("Given the effects")
+    v, y = null.arguments_with(poisson.x, effects), null.y
     mean = null.distribution.mean(*v)
+    excess = (y - mean) ** 2 - y
+    scaled = np.nan_to_num(excess / mean)
+    squares = np.nan_to_num((y - mean) ** 2 / null.distribution.variance(*v))
+    pearson = null.weighted(squares).sum()
+    if results.cov_type == "cluster":
+        units = robust.Units.of(results, True)
+        reference = stats.t(units.df)
+        scores = [units.t_value(terms) for terms in (excess, scaled, excess)]
+        tail = reference.sf(units.t_value(squares - model.df_resid / model.nobs))
+        remarks.append("clustered")
+    else:
+        reference = stats.norm
+        dean = null.weighted(excess).sum() / np.sqrt(2 * null.weighted(mean**2).sum())
+        scores = [dean, _slope_t(null, scaled, np.ones(y.size)), _slope_t(null, scaled, mean)]
+        tail = stats.chi2.sf(pearson, model.df_resid)
     if d.count is d:
-        excess = (y - mean) ** 2 - y
-        scaled = np.nan_to_num(excess / mean)
-        scores = {
-            "Dean score": null.weighted(excess).sum() / np.sqrt(2 * null.weighted(mean**2).sum()),
-            "Cameron-Trivedi NB1": _slope_t(null, scaled, np.ones(y.size)),
-            "Cameron-Trivedi NB2": _slope_t(null, scaled, mean),
-        }
-        tests |= {name: (z, stats.norm.sf(z)) for name, z in scores.items()}
-    pearson = np.nansum(null.weighted((y - mean) ** 2 / null.distribution.variance(*v)))
-    tests["Pearson"] = (pearson, stats.chi2.sf(pearson, model.df_resid))
-    return pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue"])
+        names = "Dean score", "Cameron-Trivedi NB1", "Cameron-Trivedi NB2"
+        tests |= {name: (z, reference.sf(z)) for name, z in zip(names, scores, strict=True)}
+    tests["Pearson"] = (pearson, tail)
+    table = pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue"])
+    return table.rename_axis(", ".join(remarks) or None)
 
 
 def _zero_score(
-    rng: np.random.Generator, likelihood: Likelihood, params: Array
+    rng: np.random.Generator, likelihood: Likelihood, v: list[Array], units: robust.Units
 ) -> tuple[float, float]:
     """The expected zeros, and the standardised excess after removing its regression on the score.
 
-    The information matrix is estimated from simulated counts.
+    ``v`` holds the distribution's arguments. The information matrix is estimated from simulated
+    counts. With clusters, the variance is that of their totals.
     """
-    d, v = likelihood.distribution, likelihood.arguments(params)
+    d = likelihood.distribution
     zero = np.exp(d.logpmf(Counts(0), *v))
 
-    def terms(data: Likelihood, expected: Array) -> Array:
-        return np.column_stack([data.scores(params), (data.y == 0) - expected])
+    def terms(data: Likelihood, arguments: list[Array], expected: Array) -> Array:
+        slopes = data.jet(partial(d.derivatives, order=1), arguments).gradient
+        return np.column_stack([data.by_parameter(slopes), (data.y == 0) - expected])
 
-    moments, n = np.zeros((params.size + 1,) * 2), likelihood.y.size
+    moments, n = np.zeros((likelihood.k_params + 1,) * 2), likelihood.y.size
     repeats = -(-200_000 // n)
     for span in blocks(n * repeats, 20_000):
         rows = np.arange(span.start, span.stop) % n
-        sample = likelihood.take(rows)
-        sample = replace(sample, y=d.rvs(rng, *sample.arguments(params)).astype(float))
-        simulated = terms(sample, zero[rows])
+        own = [values[rows] for values in v[: d.k_linear]] + v[d.k_linear :]
+        sample = replace(likelihood.take(rows), y=d.rvs(rng, *own).astype(float))
+        simulated = terms(sample, own, zero[rows])
         moments += sample.weighted(simulated.T) @ simulated / repeats
     scale = 1 / np.sqrt(np.maximum(np.diag(moments)[:-1], 1e-300))
     inverse = np.linalg.pinv(moments[:-1, :-1] * scale * scale[:, None], 1e-8, hermitian=True)
     slope = scale * (inverse @ (scale * moments[:-1, -1]))
     exact = likelihood.weighted(zero * (1 - zero)).sum()
     unexplained = 1 - slope @ moments[:-1, -1] / moments[-1, -1] if moments[-1, -1] else 1.0
-    totals = likelihood.weighted(terms(likelihood, zero).T).sum(axis=1)
-    excess, expected = totals[-1] - slope @ totals[:-1], likelihood.weighted(zero).sum()
+    excess = terms(likelihood, v, zero) @ np.append(-slope, 1)
+    total, expected = likelihood.weighted(excess).sum(), likelihood.weighted(zero).sum()
     # A hurdle's own score fixes the number of zeros, and leaves nothing to test.
-    if unexplained < 1e-6 or not (exact or totals[-1]):
+    if unexplained < 1e-6 or not (exact or total):
         return expected, 0.0
-    return expected, excess / np.sqrt(exact * unexplained)
+    if units.clusters is not None:
+        return expected, units.t_value(excess)
+    return expected, total / np.sqrt(exact * unexplained)
 
 
 def _simulated_zeros(
@@ -128,10 +147,15 @@ def _simulated_zeros(
 
 @quiet
 def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
-    """A score test at the ML estimate; with effects or no likelihood, a predictive check."""
+    """A score test at the ML estimate, or given one draw of the random effects.
+
+    With absorbed effects or no likelihood, it is a predictive check.
+    """
+    results._require("zero_test()")
+    if clustered := results.cov_type == "cluster":
+        results._require("zero_test() under clusters")
     model, observed = results.model, results.observed_zeros
-    _require_counts(model)
-    if model.effects or results.method == "quasi":
+    if model.absorbs or results.method == "quasi":
         source = results._moments if results._has_probabilities else results._mixture
         zeros = np.concatenate([_simulated_zeros(rng, source, model, 50) for _ in range(40)])
         expected, reference = results.expected_zeros, "predictive simulation (conservative)"
@@ -139,13 +163,21 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
         tail = min(np.sum(zeros >= observed), np.sum(zeros <= observed))
         pvalue = min(2 * (tail + 1) / (zeros.size + 1), 1.0)
     else:
-        expected, z = _zero_score(rng, model.likelihood, model.maximum.x)
-        pvalue, reference = 2 * stats.norm.sf(abs(z)), "normal"
+        units = robust.Units.of(results, clustered)
+        if model.is_mixed:
+            v = [part.ravel() for part in results._given_effects(rng).arguments(model.rows)[0]]
+        else:
+            v = model.likelihood.arguments(model.maximum.x)
+        expected, z = _zero_score(rng, model.likelihood.without_effects, v, units)
+        pvalue = 2 * stats.t.sf(abs(z), units.df)
+        reference = f"t({units.df:.0f}), clustered" if clustered else "normal"
+        reference += ", given a draw of the effects" * model.is_mixed
         if 0 < expected < 5:  # too few for the normal; the count of rare events is Poisson
             tail = min(
                 stats.poisson.sf(observed - 1, expected), stats.poisson.cdf(observed, expected)
             )
-            pvalue, reference = min(2 * tail, 1.0), "Poisson (conservative)"
+            if not clustered or 2 * tail > pvalue:  # clusters only add to its variance
+                pvalue, reference = min(2 * tail, 1.0), "Poisson (conservative)"
     return TestResult(
         f"Zeros against those expected by {model.distribution.label}",
         z,
@@ -158,6 +190,32 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
     )
 
 
+def _within(inner: Array, outer: Array) -> bool:
+    """Whether all the rows of each level of ``inner`` share a level of ``outer``."""
+    of_level = np.zeros(inner.max() + 1, int)
+    of_level[inner] = outer
+    return bool((of_level[inner] == outer).all())
+
+
+def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> Array:
+    """Σ w (y - μ) / √(Σ w² Var y) for each area, where a frequency weight repeats its row.
+
+    Effects that join areas would leave a pattern in the residuals about their modes, so with
+    those, μ is given one draw. Independent effects within areas keep the areas exchangeable.
+    """
+    model = results.model
+    if model.is_mixed and any(
+        term.effect.links[0].size or not _within(term.codes, codes) for term in model.rows.terms
+    ):
+        given = results._given_effects(rng)
+        residual, variance = results._y - given.mean(model.rows), given.variance(model.rows)
+    else:
+        residual, variance = results.resid_response, results._variance()
+    weights, repeats = model.likelihood.frequencies, robust.Units.of(results, False).repeats
+    spread = weights**2 / repeats * variance / results._precision_weights
+    return np.nan_to_num(np.bincount(codes, weights * residual) / np.bincount(codes, spread) ** 0.5)
+
+
 @quiet
 def moran(
     results: Fitted, matrix: Any, codes: Array, permutations: int = 999, seed: Any = 0
@@ -166,15 +224,26 @@ def moran(
 
     An area's residual is the sum of its rows' residuals over the root of their variance.
     """
-    weighted, size = results.model.likelihood.weighted, matrix.shape[0]
-    excess = np.bincount(codes, weighted(results.resid_response), size)
-    variance = np.bincount(codes, weighted(results._variance()), size)
-    present = np.unique(codes)
-    matrix, z = matrix[present][:, present], np.nan_to_num(excess / np.sqrt(variance))[present]
+    model, rng, present = results.model, np.random.default_rng(seed), np.unique(codes)
+    if results.cov_type == "cluster":
+        clusters = robust.Units.of(results, True).clusters
+        assert clusters is not None
+        if not all(_within(way, codes) for way in clusters):
+            raise ValueError(
+                "Moran's I tests that areas are independent, but this fit's clusters span areas. "
+                "Cluster by area, or call moran() on get_robustcov_results('HC1')."
+            )
+    matrix, z = matrix[present][:, present], _area_residuals(results, codes, rng)[present]
+    absorbed = model.absorbs and any(_within(term.codes, codes) for term in model.rows.terms)
+    if absorbed or np.abs(z).max() < 1e-4:
+        raise ValueError(
+            "The fit has an intercept for each area, absorbed or as dummies, which leaves the "
+            "areas no residuals. Fit them as (1 | area), or leave them out."
+        )
     if not matrix.nnz:
         raise ValueError("Moran's I needs at least one pair of neighbouring areas with rows.")
     z -= z.mean()
-    rng, scale = np.random.default_rng(seed), z.size / matrix.sum() / (z @ z)
+    scale = z.size / matrix.sum() / (z @ z)
     statistic = scale * z @ (matrix @ z)
     shuffled = (rng.permutation(z) for _ in range(permutations))
     above = sum(scale * x @ (matrix @ x) >= statistic for x in shuffled)

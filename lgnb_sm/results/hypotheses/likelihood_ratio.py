@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import FixedNB2, Poisson, ZeroInflated
@@ -18,14 +19,15 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.hypotheses import nesting
+from lgnb_sm.results.hypotheses import nesting, robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.hypotheses.weighted_draws import Tallies
 
 _DEFAULT_BOOTSTRAP = 199
 _ROUNDING = 1e-6
+_NO_CONSTRAINTS = np.empty((0, 0))
+_ADJUSTED = "lr_test() under a robust cov_type"
 
 
 def _default_null(large: Likelihood) -> Likelihood:
@@ -80,6 +82,52 @@ def asymptotic(statistic: float, gap: nesting.Gap) -> tuple[float, str]:
     return float(np.mean([stats.chi2.sf(statistic, df) if df else 0 for df in dfs])), name
 
 
+def adjusted(statistic: float, inside: Array, every: Array, df: float) -> tuple[float, float, str]:
+    """Rao and Scott's statistic, its p-value and the name of its distribution.
+
+    ``every`` holds the design effects of all the restrictions, and ``inside`` those without the
+    one on a boundary. The statistic is divided by the mean of the first.
+    """
+    mixed = [inside, every] if inside.size < every.size else [every]
+    pvalue = np.mean([robust.rao_scott(statistic, effects, df) for effects in mixed])
+    name = f"Rao-Scott, design effect {every.mean():.3g}"
+    name += f", {df:.0f} denominator df" * bool(np.isfinite(df))
+    name += ", boundary mixture" * (len(mixed) > 1)
+    return statistic / every.mean(), float(pvalue) if statistic else 1.0, name
+
+
+@quiet
+def _referred(
+    results: Fitted, statistic: float, gap: nesting.Gap, constraints: Array
+) -> tuple[float, float, str]:
+    """The statistic, p-value and distribution that the fit's covariance calls for."""
+    pvalue, reference = asymptotic(statistic, gap)
+    if not robust.applies(results) or np.isnan(pvalue) or not gap.df:
+        return statistic, pvalue, reference
+    assert gap.tested is not None
+    inside, edge = gap.tested(constraints)
+    back = np.linalg.inv(results.model.transform)
+    back = back @ np.eye(len(back), results.params.size)
+    effects = [
+        robust.design_effects(results, rows @ back) for rows in (inside, np.vstack([inside, edge]))
+    ]
+    return adjusted(statistic, effects[0], effects[1], robust.df_denominator(results))
+
+
+def _constrained(results: Fitted, restricted: Any, small: Likelihood) -> tuple[float, Array]:
+    """A constrained fit's value of ``small``, and its constraints on those coefficients."""
+    if not robust.applies(results):
+        return restricted.llf, _NO_CONSTRAINTS
+    if not hasattr(restricted, "_fit"):
+        raise ValueError(
+            "Under a robust covariance, the constrained fit must be one of lgnb_sm's. Call "
+            "fit_constrained on this fit's model."
+        )
+    transform = restricted.model.transform
+    value = small.value(np.linalg.solve(transform, restricted.params)[None])[0]
+    return value, (restricted.constraints.coefs @ transform)[:, : small.k_coef]
+
+
 @quiet
 def _simulated(
     rng: np.random.Generator,
@@ -90,8 +138,6 @@ def _simulated(
     count: int,
 ) -> Array:
     """The statistic on data sets drawn from the restricted fit."""
-    if any(term.effect.flat for term in large.terms):
-        raise ValueError("A bootstrap is not available with absorbed effects. Use wald_test().")
     found = np.zeros(count)
 
     def under_null() -> list[Array]:
@@ -128,8 +174,14 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
         raise ValueError(
             f"bootstrap must be a number of data sets, such as 999, not {bootstrap!r}."
         )
-    nesting.require_likelihood(results)
-    nesting.require_free(results)
+    results._require("lr_test()")
+    if is_robust := robust.applies(results):
+        results._require(_ADJUSTED)
+    elif (other := getattr(restricted, "cov_type", "nonrobust")) != "nonrobust":
+        raise ValueError(
+            f"The restricted fit has cov_type={other!r}, and the test takes its covariance from "
+            "the larger fit, which has none. Fit both with the same cov_type."
+        )
     large = results.model.likelihood
     if restricted is None:
         small = _default_null(large)
@@ -142,29 +194,35 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
                 "incomplete for either model, and fit both again."
             )
     gap = nesting.gap(large, small)
-    if not isinstance(large.y, np.ndarray) and (bootstrap or np.isnan(asymptotic(1, gap)[0])):
-        raise unavailable(
-            "The bootstrap" + ", which this test needs," * (not bootstrap), "Compare by AIC."
+    if (not results.model.has_likelihood and restricted is None and not gap.df) or (
+        results.model.fractional and small.distribution != large.distribution
+    ):
+        raise ValueError(
+            "With sampling weights, or an outcome that is not a count, pass lr_test() a fit with "
+            "fewer terms, or use wald_test()."
         )
+    constraints = getattr(restricted, "k_constr", 0)
+    gap = gap._replace(interior=gap.interior + constraints)
+    if simulates := bool(bootstrap or np.isnan(asymptotic(1, gap)[0])):
+        others = [can.CONSTRAINTS] * bool(constraints) + [can.ROBUST] * is_robust
+        for feature in results._features + others:
+            can.require("lr_test(bootstrap=)", feature)
     best, null = _maxima(results, small)
     details = getattr(getattr(restricted, "_fit", None), "details", {})
     if "penalised" in details or hasattr(restricted, "nnz_params"):
         raise ValueError("A penalised fit is not a maximum of its likelihood. Compare by AIC.")
-    if constraints := getattr(restricted, "k_constr", 0):
-        gap = gap._replace(interior=gap.interior + constraints)
-        if bootstrap or np.isnan(asymptotic(1, gap)[0]):
-            raise ValueError("A bootstrap is not available with constraints. Use wald_test().")
-        null = null._replace(value=restricted.llf, converged=restricted.converged)
-    if restricted is not None and not any(gap):
+    matrix = _NO_CONSTRAINTS
+    if constraints:
+        value, matrix = _constrained(results, restricted, small)
+        null = null._replace(value=value, converged=getattr(restricted, "converged", True))
+    if restricted is not None and not gap.df:
         raise ValueError("The two fits are the same model, so there is no restriction to test.")
     statistic = statistic_of(best.value, null.value)
     if not (best.converged and null.converged) or best.value < null.value - 1e-3:
         message = "A likelihood in this test was not maximised, so its statistic is unreliable."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    pvalue, reference = asymptotic(statistic, gap)
-    if bootstrap or np.isnan(pvalue):
-        if "var_weights" in results.model.sample.sources:
-            raise ValueError("A bootstrap is not available with var_weights=. Use wald_test().")
+    statistic, pvalue, reference = _referred(results, statistic, gap, matrix)
+    if simulates:
         count, pvalue = bootstrap or _DEFAULT_BOOTSTRAP, 1.0
         reference = f"parametric bootstrap, {count} data sets"
         if statistic > 0:
@@ -175,7 +233,7 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
         + " under constraints" * bool(constraints),
         statistic,
         pvalue,
-        df=sum(gap),
+        df=gap.df,
         distribution=reference,
         llf=float(best.value),
         llf_restricted=float(null.value),
@@ -187,6 +245,8 @@ def for_summary(results: Fitted) -> dict[str, Any] | None:
     model = results.model
     if not model.has_likelihood or (model.effects and results.method != "mle"):
         return None
+    if robust.applies(results) and not can.allows(*results._features, _ADJUSTED):
+        return None
     large, small = model.likelihood, _default_null(model.likelihood)
     if (small.distribution, len(small.terms)) == (large.distribution, len(large.terms)):
         return None
@@ -195,7 +255,9 @@ def for_summary(results: Fitted) -> dict[str, Any] | None:
     except ValueError:  # a dispersion formula without an intercept has no simple null
         return None
     statistic = statistic_of(*(found.value for found in _maxima(results, small)))
-    pvalue, reference = asymptotic(statistic, gap)
+    statistic, pvalue, reference = _referred(results, statistic, gap, _NO_CONSTRAINTS)
+    if np.isnan(pvalue) and robust.applies(results):  # nor can it be simulated
+        return None
     return {
         "null": _null_label(large, small),
         "statistic": statistic,

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import singledispatch
+from collections.abc import Callable, Iterable
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 import statsmodels.discrete.count_model as inflated
 import statsmodels.discrete.discrete_model as discrete
 import statsmodels.discrete.truncated_model as truncated
+from scipy import linalg
 from statsmodels.genmod import families as glm_families
 
 from lgnb_sm._numeric import Array, positive_inverse
@@ -25,16 +26,24 @@ from lgnb_sm.distributions import (
 )
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import effect_gap
 
 
 class Gap(NamedTuple):
-    """What the larger model adds: free parameters, ones on a boundary, and ones undefined there."""
+    """What the larger model adds: free parameters, ones on a boundary, and ones undefined there.
+
+    ``tested`` is ``_restrictions`` for the two models.
+    """
 
     interior: int
     boundary: int
     undefined: int = 0
+    tested: Callable[[Array], tuple[Array, Array]] | None = None
+
+    @property
+    def df(self) -> int:
+        """How many parameters that is in all."""
+        return self.interior + self.boundary + self.undefined
 
 
 def _stock_distribution(model: Any) -> Distribution | None:
@@ -62,7 +71,8 @@ def likelihood_of(results: Any) -> Likelihood:
     """The likelihood behind one of our fits or one of statsmodels'."""
     model = getattr(results, "model", None)
     if isinstance(model, Specification):
-        require_likelihood(results)
+        if results.method == "quasi":
+            results._require("lr_test()")
         return results.model.likelihood
     distribution = _stock_distribution(model)
     if model is None or distribution is None or np.any(getattr(model, "var_weights", 1) != 1):
@@ -80,27 +90,6 @@ def likelihood_of(results: Any) -> Likelihood:
     )
 
 
-def require_free(results: Fitted) -> None:
-    if results._restricted:
-        raise ValueError(
-            "This test needs a fit without constraints or a penalty. To test constraints, call "
-            "lr_test(constrained) on the free fit, or score_test() on the constrained one."
-        )
-
-
-def require_likelihood(results: Fitted) -> None:
-    if not results.model.has_likelihood:
-        raise ValueError(
-            "A fit with sampling weights, or of an outcome that is not a count, has no likelihood "
-            "to test by. Use wald_test() or wald_test_terms()."
-        )
-    if results.method == "quasi":
-        raise ValueError(
-            "A quasi-Poisson fit has no likelihood. Use overdispersion_tests() for the "
-            "dispersion, and wald_test() or wald_test_terms() for the coefficients."
-        )
-
-
 @singledispatch
 def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str | None:
     """How the rows of two fits differ, if they do."""
@@ -111,7 +100,7 @@ def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str
     if not np.array_equal(a.y, b.y):
         return "their responses differ, or are in another order"
     if not np.array_equal(a.frequencies, b.frequencies):
-        return "their frequency weights differ"
+        return "their weights differ"
     first, second = labels
     fresh = any(index is None or np.array_equal(index, np.arange(len(index))) for index in labels)
     return None if fresh or first.equals(second) else "their row labels differ"
@@ -154,6 +143,40 @@ def _dispersion_gap(large: Distribution, small: Distribution) -> Gap | None:
     return Gap(interior, min(boundary, 1))
 
 
+def _restrictions(
+    large: Likelihood, own: dict[str, Design], little: Distribution, constraints: Array
+) -> tuple[Array, Array]:
+    """The combinations of ``large``'s parameters that the smaller model fixes, as rows.
+
+    First come those inside their range, and then the one on a boundary, if any. ``own`` has the
+    smaller model's designs, and ``constraints`` any rows that it fixes of its own coefficients.
+    """
+    big, identity = large.distribution, np.eye(large.k_params)
+    parts = dict(zip(big.predictors, zip(large.designs, large.parts, strict=True), strict=True))
+    kept = []
+    for name, small in own.items():
+        design, at = parts[name]
+        cross = np.array([design.transposed_times(small.times(e)) for e in np.eye(small.width)])
+        kept.append(cross @ positive_inverse(design.gram(np.ones(len(design)))) @ identity[at])
+    span = np.vstack(kept)
+    if len(constraints):
+        padded = constraints @ np.eye(constraints.shape[1], len(span))
+        span = linalg.null_space(padded).T @ span
+    shared = np.vstack([identity[parts[name][1]] for name in own])
+    inside = [np.linalg.svd(span @ shared.T)[2][len(span) :] @ shared]
+    edge = [identity[:0]]
+    lacking = {name: identity[at] for name, (_, at) in parts.items() if name not in own}
+    for j, name in enumerate(big.dispersion, large.k_coef):
+        if name not in little.count.dispersion:
+            lacking[name] = identity[[j]]
+    for name, rows in lacking.items():
+        family = name == "dispersion" or name in big.dispersion
+        free = family and (any(big.count.at_poisson) or little.fixed.get(name, 0) > 0)
+        (inside if free else edge).append(rows)
+    bounded = np.vstack(edge)
+    return np.vstack(inside), bounded.sum(axis=0, keepdims=True)[: len(bounded)]
+
+
 @singledispatch
 def gap(large: Likelihood, small: Likelihood) -> Gap:
     """What ``large`` adds to ``small``; an error if they are not nested."""
@@ -188,6 +211,6 @@ def gap(large: Likelihood, small: Likelihood) -> Gap:
     # Of a part that the smaller model lacks, the intercept is counted as a boundary or in `found`.
     slopes = {name: design.width - 1 for name, design in parts.items() if name not in own}
     added += slopes.pop("dispersion", 0) if any(big.count.at_poisson) else 0
-    return Gap(
-        *map(sum, zip(found, effects, (added, inflation, sum(slopes.values())), strict=True))
-    )
+    counts = zip(found[:3], effects, (added, inflation, sum(slopes.values())), strict=True)
+    interior, boundary, undefined = map(sum, counts)
+    return Gap(interior, boundary, undefined, partial(_restrictions, large, own, little))

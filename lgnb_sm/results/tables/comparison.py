@@ -160,7 +160,7 @@ def compare(
             fit.model.absorbs and any(e.name == name for e in fit.model.effects) for fit in listed
         )
         rows.append([f"Absorbs {name}", *("Yes" if yes else "No" for yes in absorbs)])
-    rows.append(["Method", *(fit.method + summary.restriction(fit) for fit in listed)])
+    rows.append(["Method", *(summary.method_run(fit) + summary.restriction(fit) for fit in listed)])
     numbers = [[_statistic(fit, attribute) for fit in listed] for _, attribute, _ in _STATISTICS]
     for (label, _, decimals), values in zip(_STATISTICS, numbers, strict=True):
         rows.append([label, *(number(value, decimals) for value in values)])

@@ -43,6 +43,13 @@ def restriction(results: Fitted) -> str:
     return ", penalised" if penalised else ", constrained" * results._restricted
 
 
+def method_run(results: Fitted) -> str:
+    """The method that ran. With effects, or without its sweep, ``"gibbs"`` is ``"mh"``."""
+    skipped = any("Gibbs sweep is skipped" in note for note in results.notes)
+    same = results.method == "gibbs" and (results.model.effects or skipped)
+    return "mh" if same else results.method
+
+
 def _sampled(results: Fitted) -> bool:
     return results.method in ("gibbs", "mh")
 
@@ -54,7 +61,8 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
 
 def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
     model, details = results.model, results._fit.details
-    method = METHODS[results.method] + " (published)" * details.get("published", False)
+    method = METHODS[method_run(results)] + " (published)" * details.get("published", False)
+    method += " (blocked)" * bool(_sampled(results) and model.effects)
     method += restriction(results)
     left = [("Dep. Variable", yname or model.endog_names), ("Model", label(results))]
     left += [("Method", method), ("Converged", str(results.converged))]
@@ -239,7 +247,9 @@ def _fit_table(results: Fitted) -> Table:
 
 def _notes(results: Fitted) -> list[str]:
     notes, details = [], results._fit.details
-    if test := results._against_poisson:
+    test = results._against_poisson
+    # A file may hold a test from before robust covariances adjusted it.
+    if test and (results.cov_type == "nonrobust" or "Rao-Scott" in test["reference"]):
         pvalue = "for its p-value, call lr_test()"
         if not np.isnan(test["pvalue"]):
             pvalue = f"p = {format_p(test['pvalue'])} ({test['reference']})".replace("= <", "< ")

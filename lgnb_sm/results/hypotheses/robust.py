@@ -1,0 +1,139 @@
+"""What a robust covariance does to a test: design effects, and sums over clusters."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.results.fitted import Fitted
+
+
+def applies(results: Fitted) -> bool:
+    """Whether the fit's covariance is other than the inverse of its information."""
+    return results.cov_type != "nonrobust" or _scaling(results) != 1
+
+
+def _scaling(results: Fitted) -> float:
+    return results._fit.details.get("cov_kwds", {}).get("scaling_factor") or 1
+
+
+def model_covariance(results: Fitted) -> Array:
+    """The inverse of the information in ``model.likelihood``, in the user's parameters."""
+    model, fit = results.model, results._fit
+    if results.cov_type == "nonrobust":
+        return fit.covariance / _scaling(results)
+    if "normalized_cov" in fit.details:
+        return fit.details["normalized_cov"] / (model.outcome_scale if model.fractional else 1)
+    return model.transform @ positive_inverse(-model.maximum.hessian) @ model.transform.T
+
+
+def df_denominator(results: Fitted) -> float:
+    """The degrees of freedom of the covariance: the clusters less one, if there are any."""
+    return results._fit.details.get("df_inference", results.df_resid if results.use_t else np.inf)
+
+
+def design_effects(results: Fitted, tested: Array) -> Array:
+    """The eigenvalues of (R V₀ R')⁻¹ R V R', for restrictions R of shape (q, parameters).
+
+    V is the fit's covariance and V₀ the model's. What constraints hold fixed is left out.
+    """
+    plain = tested @ model_covariance(results) @ tested.T
+    sd = np.sqrt(np.maximum(np.diag(plain), 0))
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    values, vectors = np.linalg.eigh(plain * scale * scale[:, None])
+    kept = values > 1e-12
+    whitened = (vectors[:, kept] / np.sqrt(values[kept])).T * scale @ tested
+    return np.linalg.eigvalsh(whitened @ results._fit.covariance @ whitened.T)
+
+
+def rao_scott(statistic: float, effects: Array, df: float) -> float:
+    """P(Σ λ_j χ²(1) > statistic), by Rao and Scott's (1984) second-order correction.
+
+    The statistic over Σλ is referred to F(ν, df), with Satterthwaite's ν = (Σλ)² / Σλ².
+    """
+    if not effects.size:
+        return 0.0
+    total = effects.sum()
+    if not total > 0:
+        return np.nan
+    nu = total**2 / (effects @ effects)
+    if np.isinf(df):
+        return float(stats.chi2.sf(nu * statistic / total, nu))
+    return float(stats.f.sf(statistic / total, nu, df))
+
+
+class Units(NamedTuple):
+    """The independent units: ``clusters`` of shape (ways, rows), or else each copy of a row."""
+
+    clusters: Array | None
+    repeats: Array
+
+    @classmethod
+    def of(cls, results: Fitted, clustered: bool) -> Units:
+        """The fit's clusters if ``clustered``, and otherwise its rows."""
+        model = results.model
+        model.require_data()
+        repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+        if not clustered:
+            return cls(None, repeats)
+        codes = results._fit.details.get("clusters")
+        if not isinstance(codes, np.ndarray) or codes.shape[1:] != (model.n_rows,):
+            raise ValueError(
+                "This test needs the clusters, which this fit does not hold. Call it on "
+                "get_robustcov_results('cluster', groups=...)."
+            )
+        return cls(np.array([np.unique(way, return_inverse=True)[1] for way in codes]), repeats)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a variance."""
+        return np.inf if self.clusters is None else float(self.clusters.max(axis=1).min())
+
+    def covariance(self, terms: Array, correct: bool = True) -> Array:
+        """That of the sum of ``terms``, of shape (rows, m): Σ_g s_g s_g' over the units' totals.
+
+        ``correct`` multiplies by G / (G - 1). Several ways combine by inclusion and exclusion
+        (Cameron, Gelbach and Miller, 2011); if that is not positive, the ways are only added.
+        """
+        if self.clusters is None:
+            return (terms.T * self.repeats) @ terms
+        pieces = []
+        for size in range(1, len(self.clusters) + 1):
+            for ways in combinations(self.clusters, size):
+                codes = np.unique(ways, axis=1, return_inverse=True)[1].ravel()
+                totals = np.array([np.bincount(codes, self.repeats * term) for term in terms.T])
+                factor = 1 + correct / codes.max()
+                pieces.append((-1) ** (size - 1) * factor * totals @ totals.T)
+        total = np.sum(pieces, axis=0)
+        if np.linalg.eigvalsh(total)[0] > 0:
+            return total
+        return np.sum(pieces[: len(self.clusters)], axis=0)
+
+    def t_value(self, terms: Array) -> float:
+        """The sum of a value for each row, over its standard error."""
+        total = self.repeats @ terms
+        centred = terms - total / self.repeats.sum()
+        return float(total / np.sqrt(self.covariance(centred[:, None]).item()))
+
+
+def design_effect_at(units: Units, likelihood: Likelihood, best: Optimum, tested: Array) -> float:
+    """The design effect of one combination of the parameters, at a maximum that is not a fit's.
+
+    It is a' M a / a' H a, for the information H, a = H⁻¹ ``tested`` and the scores' covariance M.
+    """
+    v = likelihood.arguments_with(best.x, best.modes and best.modes.values)
+    slopes = likelihood.jet(likelihood.distribution.derivatives, v).gradient
+    free = (np.arange(best.x.size) < likelihood.k_coef) | (best.x > 0)
+    lever = np.zeros(best.x.size)
+    lever[free] = positive_inverse(-best.hessian[free][:, free]) @ tested[free]
+    terms = likelihood.by_parameter(slopes) @ lever
+    if best.modes is not None:  # absorbed effects move with the parameters
+        terms += slopes[0] * (likelihood.system.designs[0] @ (best.modes.slopes @ lever))
+    factor = (likelihood.nobs - 1) / max(likelihood.nobs - free.sum(), 1)
+    return factor * units.covariance(terms[:, None]).item() / (lever @ tested)
