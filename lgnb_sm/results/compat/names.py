@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from statsmodels.base._constraints import LinearConstraints
 from statsmodels.base.covtype import descriptions
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._private import LinearConstraints
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inputs.options import known, one_of
 from lgnb_sm.regression.estimates import Fit
