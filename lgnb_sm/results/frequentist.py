@@ -158,7 +158,9 @@ class MLResults(CountResults):
             return np.ones(self.params.size)
         effects = np.diag(self._fit.covariance) / np.diag(robust.model_covariance(self))
         ratio = stats.t.isf(alpha / 2, robust.df_denominator(self)) / stats.norm.isf(alpha / 2)
-        return ratio * np.sqrt(np.where(effects > 0, effects, 1))
+        stretch = ratio * np.sqrt(np.where(effects > 0, effects, 1))
+        stretch[list(self._fit.details.get("unidentified", ()))] = np.nan
+        return stretch
 
     def _coef_profile(self, alpha: float, wanted: Array) -> Array:
         """The profile limits of the coefficients numbered in ``wanted``."""
@@ -188,7 +190,7 @@ class MLResults(CountResults):
             self._profiles[alpha] = np.where(np.isnan(found), wald[self.model.k_coef :], found)
         if alpha not in self._profiles:
             model, p = self.model, self.model.k_coef
-            stretch = self._stretch(alpha)
+            stretch = np.nan_to_num(self._stretch(alpha), nan=1)
             self._profiles[alpha] = np.array(
                 [
                     fixed.profile_interval(

@@ -59,7 +59,7 @@ def test_dispersion_has_one_adjusted_test(data, kind, options):
     test = res.lr_test()
     assert test.statistic < 0.8 * res.model.fit("mle").lr_test().statistic
     assert_allclose(res.overdispersion_tests().iloc[0], tuple(test), 1e-3)
-    assert test.distribution in str(res.summary())
+    assert test.distribution in " ".join(str(res.summary()).split())
 
 
 def test_the_units_of_weights_and_amounts_do_not_matter(data):
@@ -75,7 +75,7 @@ def test_the_units_of_weights_and_amounts_do_not_matter(data):
 def test_clustered_tests_survive_weights_and_saving(data):
     def tests(res, frame):
         table = res.overdispersion_tests()
-        return [*np.ravel(table), *res.score_test(frame[["z"]]), res.moran(RING, "g").statistic]
+        return [*np.ravel(table), *res.score_test(frame[["z"]]), res.moran(RING, frame.g).statistic]
 
     long = data.loc[data.index.repeat(data.w)].reset_index(drop=True)
     res, repeated = smf.poisson("y ~ x", data, freq_weights="w"), smf.poisson("y ~ x", long)

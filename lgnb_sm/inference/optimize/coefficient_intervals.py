@@ -23,6 +23,8 @@ def profile_interval(
     ``row`` has an entry for each coefficient. A side on which the likelihood never falls so far
     has an infinite limit, and one on which the search fails has NaN.
     """
+    if np.isnan(critical):
+        return np.nan, np.nan
     p, unit = likelihood.k_coef, float(np.linalg.norm(row))
     estimate = float(row @ best.x[:p])
     error = min(np.sqrt(row @ positive_inverse(-best.hessian[:p, :p]) @ row), unit)

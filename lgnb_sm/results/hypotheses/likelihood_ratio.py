@@ -104,8 +104,13 @@ def _referred(
     pvalue, reference = asymptotic(statistic, gap)
     if not robust.applies(results) or np.isnan(pvalue) or not gap.df:
         return statistic, pvalue, reference
+    if not statistic:
+        return 0.0, 1.0, "Rao-Scott"
     assert gap.tested is not None
     inside, edge = gap.tested(constraints)
+    # Of two dispersions that count as one, a zero has no part in the sandwich.
+    moving = edge * (results.params != 0)
+    edge = moving if moving.any() else edge
     back = np.linalg.inv(results.model.transform)
     back = back @ np.eye(len(back), results.params.size)
     effects = [
@@ -222,6 +227,11 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
         message = "A likelihood in this test was not maximised, so its statistic is unreliable."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     statistic, pvalue, reference = _referred(results, statistic, gap, matrix)
+    if is_robust and np.isnan(pvalue):
+        raise ValueError(
+            "A tested coefficient is not estimable, so the robust covariance cannot adjust this "
+            "test. Use score_test() on the smaller fit."
+        )
     if simulates:
         count, pvalue = bootstrap or _DEFAULT_BOOTSTRAP, 1.0
         reference = f"parametric bootstrap, {count} data sets"

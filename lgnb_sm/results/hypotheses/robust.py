@@ -41,8 +41,12 @@ def df_denominator(results: Fitted) -> float:
 def design_effects(results: Fitted, tested: Array) -> Array:
     """The eigenvalues of (R V₀ R')⁻¹ R V R', for restrictions R of shape (q, parameters).
 
-    V is the fit's covariance and V₀ the model's. What constraints hold fixed is left out.
+    V is the fit's covariance and V₀ the model's. What constraints hold fixed is left out. They are
+    NaN if a tested coefficient has no finite estimate, as its scores then vanish.
     """
+    lost = list(results._fit.details.get("unidentified", ()))
+    if (np.abs(tested[:, lost]) > 1e-8 * np.abs(tested).max(axis=1, keepdims=True)).any():
+        return np.full(len(tested), np.nan)
     plain = tested @ model_covariance(results) @ tested.T
     sd = np.sqrt(np.maximum(np.diag(plain), 0))
     scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
