@@ -112,41 +112,41 @@ DESIGNS = {
 }
 
 
-def sizes(name, replicates):
-    """The share of the replicates in which each test rejects. A NaN counts as a rejection."""
+def replicate(name, seed):
+    """The p-values from one data set of a design."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of groups with no counts
-        found = [
-            DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), seed]))
-            for seed in range(replicates)
-        ]
-    return 1 - (pd.DataFrame(found) > 0.05).mean()
+        return DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), seed]))
 
 
-def report(columns, replicates):
-    table = pd.concat(columns, axis=1)
+def report(runs):
+    """The section, from each design's list of replicates. A NaN counts as a rejection."""
+    shares = {name: 1 - (pd.DataFrame(found) > 0.05).mean() for name, found in runs.items()}
+    table = pd.concat(shares, axis=1)
 
     def cell(share):
         inside = LOW <= round(share, 6) <= HIGH
         return "" if np.isnan(share) else f"{share:.1%}" if inside else f"**{share:.1%}**"
 
     rows = [["Test", *table], ["---"] * (1 + table.shape[1])]
+    rows.append(["Replicates", *(str(len(found)) for found in runs.values())])
+    errors = ((0.05 * 0.95 / len(found)) ** 0.5 for found in runs.values())
+    rows.append(["Standard error of a share", *(f"{error:.1%}" for error in errors)])
     rows += [[name, *map(cell, row)] for name, row in table.iterrows()]
     return "\n".join(
         [
             "## The sizes of tests\n",
-            f"How often a test rejects a true model at the 5% level, in {replicates} replicates of "
-            f"{GROUPS} groups of {EACH} counts, or of {TIMES} times. A share has a standard error "
-            f"of {(0.05 * 0.95 / replicates) ** 0.5:.1%}, and is bold outside {LOW:.0%} to "
-            f"{HIGH:.0%}. Rows without code type are those of `overdispersion_tests`, apart from "
-            "the profile interval. With absorbed effects, only the test of a term is clustered.\n",
+            f"How often a test rejects a true model at the 5% level, on {GROUPS} groups of {EACH} "
+            f"counts, or on {TIMES} times. A share is bold outside {LOW:.0%} to {HIGH:.0%}. The "
+            "rows from the likelihood ratio to Pearson are those of `overdispersion_tests`. With "
+            "absorbed effects, only the test of a term is clustered.\n",
             *("| " + " | ".join(row) + " |" for row in rows),
         ]
     )
 
 
 def section(replicates=500):
-    return report({name: sizes(name, replicates) for name in DESIGNS}, replicates)
+    return report({name: [replicate(name, j) for j in range(replicates)] for name in DESIGNS})
 
 
 if __name__ == "__main__":

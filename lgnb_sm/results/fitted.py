@@ -24,6 +24,7 @@ from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
+from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
 
 
@@ -178,9 +179,10 @@ class Fitted(LikelihoodModelResults):
         """What each predictor's variance has, from its effects, beyond what ``_probe`` shows."""
         return {}
 
-    def _effect_deviations(self, rows: Rows, slopes: Callable[[int], Array]) -> Array:
-        """The same for a few sums over the rows, given their slopes in each predictor."""
-        return np.empty((0, 0))
+    @cached_property
+    def _conditional(self) -> ConditionalCovariance | None:
+        """The effects' covariance given the parameters, unless ``_probe`` holds it."""
+        return None
 
     @cached_property
     def bse(self) -> Array:

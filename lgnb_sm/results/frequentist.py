@@ -270,13 +270,6 @@ class MLResults(CountResults):
         own = self._conditional
         return {k: own.variances(z) for k, z in own.loadings(rows).items()} if own else {}
 
-    def _effect_deviations(self, rows: Rows, slopes: Callable[[int], Array]) -> Array:
-        if not (self._conditional and (loadings := self._conditional.loadings(rows))):
-            return np.empty((0, 0))
-        return self._conditional.deviations(
-            np.sum([z.T @ slopes(k).T for k, z in loadings.items()], axis=0)
-        )
-
     @quiet
     def _described_effects(self, alpha: float) -> Array:
         """Conditional modes. Their errors include those of the parameters."""
