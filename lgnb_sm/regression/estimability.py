@@ -103,7 +103,7 @@ class NullSpace(NamedTuple):
             return set()
         # A term keeps its codes when it loses its columns, and a column is named after them.
         names = [whole.names[j] for j in dropped]
-        relation = np.delete(self.coefficients, dropped, axis=0).any(axis=1)
+        relation = np.delete(self.coefficients, dropped, axis=0)
         return {
             variable
             for term in formula.terms
@@ -215,7 +215,8 @@ def warn_of_separated_rows(model: Specification, fit: Fit, rows: Rows) -> None:
     """Warn if any of these rows depends on a coefficient that has no finite estimate."""
     if not (directions := _runaway(model, fit)).size or not len(rows):
         return
-    flagged, used = np.zeros(len(rows), bool), directions.any(axis=1)
+    flagged = np.zeros(len(rows), bool)
+    used = np.count_nonzero(directions, axis=1) > 0
     for design, span in zip(rows.designs, model.slices, strict=True):
         matrix, own = design.columns(np.flatnonzero(used[span])), directions[span][used[span]]
         size = np.abs(matrix) @ np.linalg.norm(own, axis=1)

@@ -202,7 +202,7 @@ def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
     free = [own for own in factors if not any(nested(own, codes[rows]) for codes in clusters)]
     if len(free) == len(factors):
         return rank
-    return min(1 + sum(np.count_nonzero(np.bincount(own)) - 1 for own in free), rank)
+    return min(1 + sum(np.unique(own).size - 1 for own in free), rank)
 
 
 def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
