@@ -174,8 +174,6 @@ class MultivariateResults(JointFitted):
 
         A coarse rule gives the change from the estimate, and a fine one the value there.
         """
-        if self._fit.draws is None:
-            raise ValueError("loo() and waic() need a posterior: use fit(method='gibbs').")
         model, fine = self.model, self._integral[1]
         first, kind, counts = model.equal_rows
         own, level = model.likelihood.merged(first, counts), int(fine > 1)
@@ -189,11 +187,13 @@ class MultivariateResults(JointFitted):
     @quiet
     def loo(self) -> criteria.Criterion:
         """Pareto-smoothed cross-validation that leaves out a row with all its outcomes."""
+        self._require("loo()")
         return criteria.loo(self._scored)
 
     @quiet
     def waic(self) -> criteria.Criterion:
         """The widely applicable information criterion, with a row's outcomes as one observation."""
+        self._require("waic()")
         return criteria.waic(self._scored)
 
     def to_arviz(self) -> Any:
@@ -201,6 +201,7 @@ class MultivariateResults(JointFitted):
 
         It has no log-likelihood: use ``loo()`` and ``waic()``.
         """
+        self._require("to_arviz()")
         export = netcdf.Export()
         for j, name in enumerate(self.model.param_names):
             export.add("posterior", export.name(name), self._chains[..., j].copy())
