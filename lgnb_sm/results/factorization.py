@@ -154,7 +154,9 @@ class FactorizationResults:
         """
         if not isinstance(which, str):
             raise TypeError("For the counts of new rows, call apply(counts).predict().")
-        which = options.one_of("which", which, ("mean", "linear", "var", "prob_zero"))
+        which = options.one_of(
+            "which", which.replace("-", "_"), ("mean", "linear", "var", "prob_zero")
+        )
         fit, at = self._fit, self._rows(rows)
         values = fit.axes.log_means(at)
         if which == "var":

@@ -24,6 +24,7 @@ from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
 from lgnb_sm.results.multivariate.fitted import JointFitted
 from lgnb_sm.results.plots import diagnostic
+from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import multivariate
 
@@ -76,6 +77,7 @@ class MultivariateResults(JointFitted):
         **columns
             ``exposure`` and ``offset``, in the forms that the model takes.
         """
+        which = quantities.spelt(which)
         model, lone = self.model, outcome is not None or which == "prob"
         asked = [self._one(outcome)] if lone else list(range(len(self.outcomes)))
         known = {} if given is None or given is False else prediction.named(model, exog, given)
@@ -112,6 +114,7 @@ class MultivariateResults(JointFitted):
         **columns: Any,
     ) -> intervals.PredictionResults:
         """One outcome's prediction, with errors and with confidence and prediction intervals."""
+        which = quantities.spelt(which)
         rows, margin = (
             self._rows(exog, transform, self._one(outcome), columns),
             self._margin(outcome),

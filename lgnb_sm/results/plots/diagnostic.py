@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
-from lgnb_sm.regression import features
 from lgnb_sm.regression.checks import whole_counts
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
@@ -94,7 +92,7 @@ def _chosen(results: Fitted, params: Any) -> list[int]:
 def trace(results: Fitted, params: Any, ax: Any = None) -> Any:
     from statsmodels.tsa.stattools import acf
 
-    can.require(*features.of_method(results.method), "plot_trace()")
+    results._require("plot_trace()")
     chosen = _chosen(results, params)
     size = 9, 0.6 + 1.3 * len(chosen)
     axes = panels(ax, 2 * len(chosen), size, 2, width_ratios=(3, 1), sharex="col")
@@ -154,8 +152,7 @@ def posterior(results: Fitted, params: Any, alpha: float, ax: Any = None) -> Any
 @quiet
 def dispersion(results: Fitted, ax: Any = None) -> Any:
     """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
-    if not results.model.distribution.has_kappa:
-        can.require(can.NO_KAPPA, "plot_dispersion()")
+    results._require("plot_dispersion()")
     d, posterior = results.model.distribution, results._fit.draws is not None
     theta = np.exp(results._log_theta) if posterior else results._theta[None]
     values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
