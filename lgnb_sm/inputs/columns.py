@@ -15,12 +15,14 @@ import pandas as pd
 from pandas.api import types
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.inputs import labels
 
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212(<>]?\s*[$€£]?\s*-?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€$£)]?\s*"
 )
 _PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "missing"}
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_EXACT_UP_TO = 2**53  # the whole numbers that a float holds
 
 #: While this holds a dict, ``refuse`` counts the rows with each fault there, and does not raise.
 FAULTS: ContextVar[dict[tuple[str, str, str], int] | None] = ContextVar("faults", default=None)
@@ -45,20 +47,35 @@ def is_polars(data: Any) -> bool:
 
 
 def is_dask(data: Any) -> bool:
-    return hasattr(type(data), "__dask_graph__")
+    """Whether this is one of Dask's own collections. xarray's objects only share their methods."""
+    ours = any(kind.__module__.startswith("dask") for kind in type(data).__mro__)
+    return ours and hasattr(type(data), "__dask_graph__")
+
+
+def _from_polars(values: Any) -> pd.Series:
+    """A polars column as pandas would hold it, without needing pyarrow."""
+    dtype = values.dtype
+    kind = dtype.base_type().__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), dtype.categories.to_list(), ordered=True))
+    if dtype.is_nested():
+        return pd.Series(values.to_list(), dtype=object)
+    if kind.endswith("Int128") or (dtype.is_integer() and values.null_count()):
+        if max(values.max() or 0, -(values.min() or 0)) > _EXACT_UP_TO:
+            return pd.Series(values.to_list(), dtype=object)
+        values = values.cast(int)
+    series = pd.Series(values.to_numpy(), dtype="category" if kind == "Categorical" else None)
+    if zone := getattr(dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return series
 
 
 def as_series(values: Any, name: Any = None) -> pd.Series:
-    """A one-dimensional input as a Series, without needing pyarrow for polars."""
+    """A one-dimensional input as a Series."""
     if isinstance(values, pd.Series):
         return values
     if is_polars(values):
-        kind = str(values.dtype)
-        if kind.startswith("Enum"):
-            levels = values.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(values.to_list(), levels), name=values.name)
-        dtype = "category" if kind.startswith("Categorical") else None
-        return pd.Series(values.to_numpy(), name=values.name or name, dtype=dtype)
+        return _from_polars(values).rename(values.name or name)
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     return pd.Series(values, name=name, copy=False)
@@ -170,8 +187,23 @@ def described(role: str, series: pd.Series) -> str:
     return role if series.name is None else f"{role} column {series.name!r}"
 
 
+def _whole(series: pd.Series) -> pd.Series:
+    """Integers as int64 or, if that would change them, as uint64 or Python's own."""
+    if series.dtype.kind == "i" or series.empty:
+        return series.astype(np.int64)
+    least, most = int(series.min()), int(series.max())
+    if least >= -(2**63) and most < 2**63:
+        return series.astype(np.int64)
+    return series.astype(np.uint64 if least >= 0 and most < 2**64 else object)
+
+
+def holds_integers(series: pd.Series) -> bool:
+    """Whether a column without missing values has integers, of any size."""
+    return types.infer_dtype(series) == "integer"
+
+
 def plain(series: pd.Series) -> pd.Series:
-    """A column without missing values as bool, int64, float64, object, date or categorical."""
+    """A column without missing values as bool, integer, float64, object, date or categorical."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy().astype(np.intp)
         every = np.bincount(codes + 1, minlength=len(series.cat.categories) + 1)[1:].all()
@@ -181,7 +213,7 @@ def plain(series: pd.Series) -> pd.Series:
     if types.is_bool_dtype(series) or kind == "boolean":
         return series.astype(bool)
     if types.is_integer_dtype(series) or kind == "integer":
-        return series.astype(np.int64)
+        return _whole(series)
     if types.is_complex_dtype(series):
         raise ValueError(f"Column {series.name!r} holds complex numbers. Use its real part.")
     if types.is_numeric_dtype(series) or kind in _NUMERIC_OBJECTS:
@@ -194,7 +226,11 @@ def around_gaps(series: pd.Series, convert: Callable[[pd.Series], pd.Series]) ->
     if not (gaps := series.isna()).any():
         return convert(series)
     values = convert(series[~gaps])
-    return (values.astype("boolean") if values.dtype == bool else values).reindex(series.index)
+    if values.dtype == bool or (
+        values.dtype.kind in "iu" and (values.astype(float).abs() >= _EXACT_UP_TO).any()
+    ):
+        values = values.convert_dtypes()
+    return values.reindex(series.index)
 
 
 def kind_of(series: pd.Series) -> Any:
@@ -204,19 +240,25 @@ def kind_of(series: pd.Series) -> Any:
     return series.dtype.kind
 
 
+def level_codes(series: pd.Series, levels: pd.Index, refuse: bool = True) -> Array:
+    """Each row's place among the levels of the fit; -1 if missing, or unseen and not refused."""
+    codes, found = pd.factorize(series)
+    places = labels.positions(levels, found.tolist())
+    if refuse and (places < 0).any():
+        raise ValueError(
+            f"Column {series.name!r} has the level(s) {examples(found[places < 0])}, which "
+            f"the fit did not see. It knows {examples(levels, 10)}. To predict NaN for such rows, "
+            "pass unseen='nan'."
+        )
+    return np.append(places, -1)[codes]
+
+
 def conformed(series: pd.Series, kind: Any) -> pd.Series:
     """A column of new rows in the type that the fit saw."""
     if not isinstance(kind, list):
         return around_gaps(series, lambda present: _conformed(present, kind))
-    codes, found = pd.factorize(series)
     levels = pd.Index(kind[0], dtype=object, tupleize_cols=False)
-    place = {level: at for at, level in enumerate(kind[0])}
-    if unseen := [value for value in found if value not in place]:
-        raise ValueError(
-            f"Column {series.name!r} has the level(s) {examples(unseen)}, which "
-            f"the fit did not see. It knows {examples(kind[0], 10)}."
-        )
-    codes = np.array([*(place[value] for value in found), -1])[codes]
+    codes = level_codes(series, labels.index_of(kind[0]))
     factor = pd.Categorical.from_codes(codes, levels, kind[1])
     return pd.Series(factor, series.index, name=series.name)
 
@@ -224,7 +266,9 @@ def conformed(series: pd.Series, kind: Any) -> pd.Series:
 def _conformed(series: pd.Series, kind: Any) -> pd.Series:
     if kind in "bif" and series.dtype == {"b": bool, "i": np.int64, "f": np.float64}[kind]:
         return series
-    if kind not in "bif":
+    if series.dtype == "category" and kind != "O":
+        series = series.astype(series.cat.categories.dtype)
+    if kind not in "bif" or (kind == "i" and holds_integers(series)):
         return plain(series) if len(series) else series.astype(object)
     values = pd.Series(numbers(series, "The"), index=series.index, name=series.name)
     if kind == "b":
@@ -288,7 +332,7 @@ def numbers(series: pd.Series, role: str) -> Array:
             f"{described(role, series)} holds dates or durations. Convert them to numbers, "
             "such as days."
         )
-    if values.dtype == object:
+    if values.dtype == object and not holds_integers(values):
         raise ValueError(f"{described(role, series)} holds text, {_unreadable(values)}.")
     result = np.full(len(series), np.nan)
     result[present] = values.to_numpy()

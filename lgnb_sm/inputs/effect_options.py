@@ -15,7 +15,8 @@ from lgnb_sm.effects.base import Effect
 from lgnb_sm.effects.groups import Intercepts
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects import maps
-from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, find, levels_of, positions
+from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, find, levels_of
+from lgnb_sm.inputs.labels import positions
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Gamma, Priors
 

@@ -12,15 +12,21 @@ import pandas as pd
 from lgnb_sm._numeric import Array
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.effects.base import Effect, Term
-from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.effects.base import NewRows
+from lgnb_sm.inputs import columns, options
+from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows
+from lgnb_sm.inputs.formulas import unseen
 from lgnb_sm.inputs.formulas.formula import check_finite
 from lgnb_sm.inputs.from_arrays import design_from
+from lgnb_sm.inputs.labels import positions
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Part, Sample, total_offset
 from lgnb_sm.inputs.selection import WEIGHTS, checked_vectors
 
-_HINTS = {"exposure": " Use exposure=1 for a rate.", "groups": " Any new label is a new group."}
+_HINTS = {
+    "exposure": " Use exposure=1 for a rate.",
+    "groups": " Any new label is a new group.",
+    "area": " Each area has its own variance; only effects='zero' needs none.",
+}
 
 
 class NoCompleteRow(ValueError):
@@ -42,6 +48,29 @@ def _matrix(exog: Any, part: Part, role: str) -> Array:
     if matrix.shape[1] != len(part.names):
         raise ValueError(f"{role} has {matrix.shape[1]} columns, but the fit has {part.names}.")
     return matrix
+
+
+def _refuses_unseen(given: dict[str, Any]) -> bool:
+    """Take the option ``unseen`` out of those given."""
+    return options.one_of("unseen", given.pop("unseen", "raise"), ("raise", "nan")) == "raise"
+
+
+def _located_where_labelled(effect: LabelledEffect, new: NewRows) -> tuple[Array, Array | None]:
+    """``effect.locate``, where a row without a label is a new level of its own."""
+    codes = -1 - np.arange(len(new.index))
+    if not set(effect.needs) <= set(new.frame) or (effect.role and effect.role not in new.vectors):
+        return codes, None
+    present = new.frame[effect.needs].notna().all(axis=1).to_numpy()
+    if effect.role:
+        present = present & pd.notna(new.vectors[effect.role])
+    if present.all():
+        return effect.locate(new)
+    if present.any():
+        vectors = {role: values[present] for role, values in new.vectors.items()}
+        found = effect.locate(NewRows(new.frame[present], vectors, new.index[present], new.seen))[0]
+        codes[present] = -1 - pd.factorize(found)[0]
+        codes[~present] = codes[present].min() - 1 - np.arange(np.count_nonzero(~present))
+    return codes, None
 
 
 @dataclass
@@ -69,6 +98,9 @@ class RowBuilder:
 
     def of_fit(self, rows: Rows, given: Mapping[str, Any]) -> Rows:
         """The rows of the fit, with another exposure or offset."""
+        _refuses_unseen(given := dict(given))
+        if not given:
+            return rows
         if others := set(given) - {"exposure", "offset"}:
             raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
         index, origin = (
@@ -88,14 +120,25 @@ class RowBuilder:
         vectors = self.sample.vectors | checked_vectors(series, np.ones(len(rows), bool))
         return replace(rows, offset=total_offset(vectors, len(rows)))
 
+    @property
+    def _mapped(self) -> dict[str, LabelledEffect]:
+        """The effects on a map, by role. They have no new levels, and each has its own variance."""
+        pairs = zip(self.sample.effects, self.effects, strict=True)
+        return {own.role: own for own, effect in pairs if own.role and effect.links[0].size}
+
     def _companions(
-        self, given: dict[str, Any], index: pd.Index, frame: pd.DataFrame | None, levels: bool
+        self, given: dict[str, Any], index: pd.Index, frame: pd.DataFrame | None, spare: set[str]
     ) -> dict[str, pd.Series]:
-        """Exposure, offset and labels: as passed, or from the columns that the fit used."""
+        """Exposure, offset and labels: as passed, or from the columns that the fit used.
+
+        The roles in ``spare`` may be absent.
+        """
         for role, source in self.sample.sources.items():
-            if role in given or role in WEIGHTS or not (levels or role in ("exposure", "offset")):
+            if role in given or role in WEIGHTS:
                 continue
             if frame is None or source is None or not columns.has_column(frame, source):
+                if role in spare:
+                    continue
                 column = f"add the column {source!r} to the new rows, or " if source else ""
                 raise ValueError(
                     f"The model was fitted with {role}=, so a prediction needs it too: "
@@ -116,23 +159,33 @@ class RowBuilder:
         same = np.allclose(rows.designs[0].times(probe), design.times(probe)[found], 1e-12, 1e-12)
         return bool(found.any() and same and np.array_equal(rows.offset, offset[found]))
 
-    def _from_formulas(self, frame: pd.DataFrame, complete: Array, slopes: bool) -> list[Design]:
-        """The design of each formula. Rows that turn out to lack a term leave ``complete``."""
+    def _from_formulas(
+        self, frame: pd.DataFrame, complete: Array, slopes: bool, refuse: bool
+    ) -> list[Design]:
+        """The design of each formula. Rows that lack a term or a known level leave ``complete``."""
         formulas = self.sample.formulas[: None if slopes else len(self.sample.parts)]
         names = dict.fromkeys(name for formula in formulas for name in formula.kinds)
         data = {n: columns.column_of(frame, n, "the formula").reset_index(drop=True) for n in names}
         for name in set().union(*(formula.plan.direct for formula in formulas)):
             complete &= data[name].notna().to_numpy()
         rows = pd.DataFrame(data, pd.RangeIndex(len(frame)))[complete]
-        built = [formula.design(rows) for formula in formulas if len(rows)]
+        spelt = [unseen.recognised(formula, rows, refuse) for formula in formulas if len(rows)]
+        seen = np.logical_and.reduce([np.ones(len(rows), bool), *(own for _, own in spelt)])
+        complete[np.flatnonzero(complete)] = seen
+        if not seen.any():
+            return []
+        rows = rows[seen]
+        built = [f.design(own[seen]) for f, (own, _) in zip(formulas, spelt, strict=True)]
         known = np.logical_and.reduce([np.ones(len(rows), bool), *(keep for _, keep in built)])
         complete[np.flatnonzero(complete)] = known
         return [design if known.all() else design.take(known[keep]) for design, keep in built]
 
-    def _keys(self, frame: pd.DataFrame | None, complete: Array, levels: bool) -> pd.DataFrame:
-        """The columns that say which levels the rows have."""
+    def _keys(self, frame: pd.DataFrame | None, complete: Array, effects: str) -> pd.DataFrame:
+        """The columns that say which levels the rows have. Only "conditional" effects need them."""
         names = dict.fromkeys(name for effect in self.sample.effects for name in effect.needs)
-        if not (names and levels):
+        if effects == "marginal":
+            names = {n: None for n in names if frame is not None and columns.has_column(frame, n)}
+        if not names or effects == "zero":
             return pd.DataFrame(index=pd.RangeIndex(complete.size))
         if frame is None:
             raise ValueError(f"A prediction needs the column(s) {list(names)}: pass a DataFrame.")
@@ -140,15 +193,18 @@ class RowBuilder:
         keys = pd.DataFrame(
             {n: columns.column_of(frame, n, role).reset_index(drop=True) for n in names}
         )
+        if effects == "marginal":
+            return keys
         complete &= keys.notna().all(axis=1).to_numpy()
         for effect in self.sample.effects:
             if complete.any():
                 complete[np.flatnonzero(complete)] = effect.known(keys[complete])
         return keys
 
-    def build(self, exog: Any, transform: bool, options: Mapping[str, Any], effects: str) -> Rows:
+    def build(self, exog: Any, transform: bool, asked: Mapping[str, Any], effects: str) -> Rows:
         """``effects`` is "conditional", "marginal" or "zero"."""
-        given, sample, count = dict(options), self.sample, len(self.sample.parts)
+        given, sample, count = dict(asked), self.sample, len(self.sample.parts)
+        refuse = _refuses_unseen(given)
         by_formula = transform and sample.parts[0].formula is not None
         if by_formula and isinstance(exog, np.ndarray) and exog.dtype.names is None:
             raise TypeError(
@@ -162,29 +218,36 @@ class RowBuilder:
         frame = columns.as_frame(exog, lazy=by_formula) if framed else None
         matrices = [] if by_formula else self._matrices(exog if frame is None else frame, given)
         index = pd.RangeIndex(len(matrices[0])) if frame is None else frame.index
-        levels = effects == "conditional" or (
-            effects == "marginal" and self._has_levels(frame, given)
-        )
-        series = self._companions(given, index, frame, levels)
-        gaps = [values.isna().to_numpy() for values in series.values()]
+        roles = {effect.role for effect in sample.effects if effect.role}
+        spare = {"conditional": set(), "marginal": roles - set(self._mapped), "zero": roles}[
+            effects
+        ]
+        series = self._companions(given, index, frame, spare)
+        gaps = [values.isna().to_numpy() for role, values in series.items() if role not in spare]
+        for role in () if refuse else set(self._mapped).intersection(series) - spare:
+            gaps.append(positions(self._mapped[role].labels, series[role]) < 0)
         gaps += [np.isnan(matrix).any(axis=1) for matrix in matrices]
         complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
         usable = complete.any()
-        keys = self._keys(frame, complete, levels)
+        keys = self._keys(frame, complete, effects)
+        empty = tuple(Dense.ones(0, len(part.names)) for part in sample.parts)
+        nothing = Rows(empty, np.empty(0), (), None if frame is None else index, complete)
         if usable and not complete.any() and keys.notna().all(axis=1).any():
-            empty = tuple(Dense.ones(0, len(part.names)) for part in sample.parts)
-            return Rows(empty, np.empty(0), (), index, complete)
+            return nothing
         designs: list[Design] = [Dense(matrix[complete]) for matrix in matrices]
         for design, part in zip(designs, sample.parts, strict=False):
             check_finite(design, part.names)
         if frame is not None and by_formula:
-            designs = self._from_formulas(frame, complete, effects != "zero")
+            designs = self._from_formulas(frame, complete, effects != "zero", refuse)
         if not complete.any():
+            if not refuse:
+                return nothing
             raise NoCompleteRow(
                 "There is no complete row to predict for: check for missing values, values outside "
                 "a term's bins, and empty cells of an interaction."
             )
-        vectors = checked_vectors(series, complete)
+        vectors = checked_vectors({r: v for r, v in series.items() if r not in spare}, complete)
+        vectors |= {r: v[complete].to_numpy(object) for r, v in series.items() if r in spare}
         offset, terms, slopes = (
             total_offset(vectors, int(complete.sum())),
             [],
@@ -197,28 +260,13 @@ class RowBuilder:
         for labelled, effect in zip(
             sample.effects * (effects != "zero"), self.effects, strict=False
         ):
-            codes, places = labelled.locate(new) if levels else (-1 - np.arange(offset.size), None)
+            needed = effects == "conditional" or labelled.role in self._mapped
+            codes, places = (
+                labelled.locate(new) if needed else _located_where_labelled(labelled, new)
+            )
             values = next(slopes).columns(labelled.slopes) if labelled.formula else None
             terms.append(Term(effect, labelled.predictor, codes, values, places))
         labels = None if frame is None else index
         return Rows(
             tuple(designs[:count]), offset, tuple(terms), labels, complete, effects == "marginal"
-        )
-
-    def _has_levels(self, frame: pd.DataFrame | None, given: Mapping[str, Any]) -> bool:
-        """Whether new rows name their levels, or must: an area's variance is its own."""
-        needs = [name for effect in self.sample.effects for name in effect.needs]
-        sources = [
-            self.sample.sources.get(e.role)
-            for e in self.sample.effects
-            if e.role and e.role not in given
-        ]
-        if any(
-            e.role and g.links[0].size
-            for e, g in zip(self.sample.effects, self.effects, strict=True)
-        ):
-            return True
-        return all(
-            frame is not None and name and columns.has_column(frame, name)
-            for name in needs + sources
         )

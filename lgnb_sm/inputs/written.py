@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm.inputs import columns, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes
 from lgnb_sm.inputs.effects.base import Request
-from lgnb_sm.inputs.formulas import scope, syntax
+from lgnb_sm.inputs.formulas import habits, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.engines import Engine
 
@@ -50,6 +50,8 @@ def read(
     caller: Mapping[str, Any],
 ) -> Written:
     """``others`` are the formulas of the further parts, where None repeats the mean's terms."""
+    for text in filter(None, [formula, *others]):
+        habits.check_text(text)
     formula, after_bar = syntax.at_bar(formula)
     left, right = (side.strip() for side in syntax.sides(formula))
     factors = [] if after_bar is None else absorbed.parse(after_bar)

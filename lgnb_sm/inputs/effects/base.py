@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,9 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.base import Effect, Term
+from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas.formula import Formula
+from lgnb_sm.inputs.labels import matched
 from lgnb_sm.priors import Priors
 
 
@@ -148,18 +151,15 @@ def levels_of(keys: Sequence[pd.Series]) -> tuple[Array, pd.Index]:
     return codes, pd.MultiIndex.from_arrays([names[own[row]] for own, names in found])
 
 
-def positions(labels: pd.Index, values: Any) -> Array:
-    """Where each value is among the labels, or -1. Numbers and their text forms match."""
-    wanted = values if isinstance(values, pd.Index) else pd.Index(list(values), tupleize_cols=False)
-    found = labels.get_indexer(wanted)
-    if (found < 0).all() and (as_text := labels.map(str)).is_unique:
-        return as_text.get_indexer(wanted.map(str))
-    return found
-
-
 def find(labels: pd.Index, keys: Sequence[pd.Series]) -> Array:
     """Each row's place among the labels. Each unseen level gets its own negative number."""
     codes, distinct = levels_of(keys)
-    found = positions(labels, distinct)
+    found, near = matched(labels, distinct)
+    if near:
+        warnings.warn(
+            f"The label(s) {examples(near)} match no single level of the fit, so they count as "
+            f"new levels. If they mean {examples(near.values())}, spell them so.",
+            stacklevel=7,
+        )
     found[found < 0] = -1 - np.arange(np.count_nonzero(found < 0))
     return found[codes]

@@ -16,7 +16,7 @@ from lgnb_sm.effects.areas import Conditional, Simultaneous, balanced
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import examples
-from lgnb_sm.inputs.effects.base import positions
+from lgnb_sm.inputs.labels import index_of, positions
 from lgnb_sm.priors import Gamma, Priors
 
 
@@ -88,10 +88,6 @@ class Map(NamedTuple):
     open: bool = False
 
 
-def _index(values: Any) -> pd.Index:
-    return pd.Index(list(values), tupleize_cols=False)
-
-
 def _from_edges(edges: pd.DataFrame, labels: pd.Index | None = None) -> Map:
     """A pair that is listed in one direction only is mirrored."""
     if edges.shape[1] not in (2, 3) or edges.isna().any(axis=None):
@@ -100,9 +96,12 @@ def _from_edges(edges: pd.DataFrame, labels: pd.Index | None = None) -> Map:
             "an edge list of two columns of labels and perhaps one of weights, with none missing."
         )
     ends = [edges.iloc[:, j].tolist() for j in (0, 1)]
-    known = _index(ends[0] + ends[1]).unique()
-    known = known if labels is None else labels.append(known[~known.isin(labels)])
-    i, j = (known.get_indexer(_index(end)) for end in ends)
+    known = labels
+    for end in ends:
+        named = index_of(end).unique()
+        known = named if known is None else known.append(named[positions(known, named) < 0])
+    assert known is not None
+    i, j = (positions(known, end) for end in ends)
     values = (
         columns.numbers(edges.iloc[:, 2], "The edge weights")
         if edges.shape[1] > 2
@@ -127,20 +126,20 @@ def _from_frame(frame: pd.DataFrame) -> Map:
 def read(weights: Any) -> Map:
     if hasattr(weights, "id_order"):  # a libpysal W, which remembers its weights as first given
         given = weights.transformations["O"] if weights.transform == "R" else weights.weights
-        labels = _index(weights.id_order)
+        labels = index_of(weights.id_order)
         pairs = [(a, b) for a in weights.id_order for b in weights.neighbors[a]]
-        i, j = (labels.get_indexer(_index(pair[end] for pair in pairs)) for end in (0, 1))
+        i, j = (labels.get_indexer(index_of(pair[end] for pair in pairs)) for end in (0, 1))
         values = [value for a in weights.id_order for value in given[a]]
         return Map(sparse.csr_array((values, (i, j)), (len(labels),) * 2, float), labels)
     if hasattr(weights, "unique_ids"):  # a libpysal Graph
         return Map(
-            sparse.csr_array(weights.sparse, dtype=float, copy=True), _index(weights.unique_ids)
+            sparse.csr_array(weights.sparse, dtype=float, copy=True), index_of(weights.unique_ids)
         )
     if isinstance(weights, pd.DataFrame) or columns.is_polars(weights):
         return _from_frame(columns.as_frame(weights))
     if isinstance(weights, Mapping):
         pairs = [(area, other) for area, others in weights.items() for other in others]
-        return _from_edges(pd.DataFrame(pairs, columns=[0, 1]), _index(weights))
+        return _from_edges(pd.DataFrame(pairs, columns=[0, 1]), index_of(weights))
     if not sparse.issparse(weights):
         weights = weights if isinstance(weights, np.ndarray) else np.array(list(weights), object)
     if weights.ndim != 2:
@@ -158,15 +157,15 @@ def read(weights: Any) -> Map:
 
 def _by_label(given: Map, areas: pd.Series) -> Map:
     """The map on which every area of the data has a place."""
-    seen, size = _index(areas.dropna().unique()), given.matrix.shape[0]
+    seen, size = index_of(areas.dropna().unique()), given.matrix.shape[0]
     if given.labels is None:
-        if seen.isin(range(size)).all():
+        if (numbered := positions(pd.RangeIndex(size), seen) >= 0).all():
             return Map(given.matrix, pd.RangeIndex(size))
         if len(seen) == len(areas) == size:
             return Map(given.matrix, seen)
         raise ValueError(
             f"W has no labels, so area= must hold positions from 0 to {size - 1}, not "
-            f"{examples(seen[~seen.isin(range(size))])}. Pass W as a DataFrame with labels."
+            f"{examples(seen[~numbered])}. Pass W as a DataFrame with labels."
         )
     absent = seen[positions(given.labels, seen) < 0]
     if not given.open:

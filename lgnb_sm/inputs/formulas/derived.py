@@ -200,6 +200,12 @@ class Derived:
                 raise refusal(code)
         return pieces
 
+    def evaluated(self, plan: Plan, node: ast.expr, frame: pd.DataFrame) -> pd.Series:
+        """An expression that gives one column, on new rows."""
+        code, inputs = ast.unparse(node), self._read(plan.reads(node), frame)
+        with explained(code):
+            return _column(Interpreter(plan, inputs, self.learned).value(node), code)
+
     def _read(self, names: set[str], frame: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame({n: columns.conformed(frame[n], self.kinds[n]) for n in sorted(names)})
 

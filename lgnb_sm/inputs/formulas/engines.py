@@ -120,6 +120,10 @@ class Patsy:
         ]
         return {"columns": spec.column_names, "factors": factors, "terms": terms}
 
+    def levels(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The levels of each factor, by its code; None or absent for a number."""
+        return {code: saved["levels"] for code, saved in state["factors"].items()}
+
     def restore(self, source: Code, state: dict[str, Any]) -> Any:
         """The description of a saved design. Its code is taken from the text alone."""
         factors = {
@@ -246,6 +250,10 @@ class Formulaic:
             if "categories" in memory
         }
         return {"transforms": dict(spec.transform_state), "levels": levels}
+
+    def levels(self, state: dict[str, Any]) -> dict[str, Any]:
+        """See ``Patsy.levels``."""
+        return state["levels"]
 
     def restore(self, source: Code, state: dict[str, Any]) -> Any:
         from formulaic import ModelSpec

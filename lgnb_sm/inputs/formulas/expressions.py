@@ -166,12 +166,6 @@ class Plan:
                 self.loose.add(code)
                 self.direct |= self.reads(node) - self.tables if not operands(node) else set()
             return with_operands(node, lambda child: self._divided(child, code))
-        for step in ast.walk(node):
-            match step:
-                case ast.BinOp(left, ast.BitXor(), ast.Constant(power)):
-                    raise ValueError(
-                        f"^ is not a power in Python. Write I({ast.unparse(left)}**{power!r})."
-                    )
         name = "_piece_" + hashlib.sha256(ast.unparse(node).encode()).hexdigest()[:12]
         self.pieces[name] = node
         self.owners.setdefault(name, code)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import importlib.util
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -233,6 +234,11 @@ class Formula:
         other = rows.assign(**{n: 2 * rows[n] + 1 for n, k in self.kinds.items() if k == "f"})
         found = Derived.learn(self.plan, pd.concat([rows, other], ignore_index=True))[0]
         return found.forgetting(self.plan, list(found.learned))
+
+    def evaluated(self, node: ast.expr, frame: pd.DataFrame) -> pd.Series:
+        """One of this formula's expressions on new rows, with the statistics of the fit."""
+        self._require_names()
+        return self._derived(frame).evaluated(self.plan, node, frame)
 
     def _inputs(
         self, frame: pd.DataFrame, moved: Mapping[str, Any] | None

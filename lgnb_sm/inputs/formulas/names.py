@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.formulas import habits, scope
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.engines import Engine
 
@@ -18,6 +18,8 @@ from lgnb_sm.inputs.formulas.engines import Engine
 def prepared(series: pd.Series, how: set[str]) -> pd.Series:
     """A complete column in the type that its uses in the formula need."""
     series = columns.plain(series)
+    if "label" not in how and columns.holds_integers(series):
+        return series.astype(float)  # powers of large integers overflow silently
     if how - {"label"}:
         columns.refuse_text_numbers(series)
     if "bare" in how and series.dtype.kind in "mM":
@@ -29,8 +31,7 @@ def prepared(series: pd.Series, how: set[str]) -> pd.Series:
         series = columns.plain(series.astype("category"))
         columns.warn_of_twin_levels(series)
         return series
-    # Powers of large integers overflow silently.
-    return series.astype(float) if series.dtype.kind == "i" and "label" not in how else series
+    return series
 
 
 def _is_variable(value: Any, use: str, count: int) -> bool:
@@ -64,10 +65,15 @@ def resolve(
                 namespace[name] = value
             elif name in scope.bound(code):
                 continue
+            elif use == "call" and name in habits.FUNCTIONS and name not in provided:
+                namespace[name] = habits.FUNCTIONS[name]
             elif use == "bare" or not (name in provided or hasattr(builtins, name)):
                 if use == "call":
-                    hint = " Pass offset= or exposure= to the model instead." * (name == "offset")
-                    raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
+                    hint = habits.SPELLINGS.get(name, "")
+                    raise ValueError(
+                        f"The formula calls {name!r}, which is not defined. {hint}".strip()
+                    )
                 columns.column_of(data, name, "the formula")
             how.setdefault(name, set()).add(use)
+        habits.check_code(code, variables, "te" in provided and "te" not in namespace)
     return variables, how, namespace

@@ -17,6 +17,11 @@ _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 _POWER = re.compile(r"\s*(?:\*\*|\^)\s*([-\w.]*)")
 
 
+def unquoted(text: str) -> str:
+    """``text`` with its quotes overwritten, at the same length."""
+    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
 def masked(text: str) -> str:
     """``text`` with quotes and the brackets of Python code overwritten, at the same length.
 
@@ -24,7 +29,7 @@ def masked(text: str) -> str:
     """
     kept: list[str] = []
     depth, last = 0, ""
-    for symbol in _QUOTED.sub(lambda match: "_" * len(match[0]), text):
+    for symbol in unquoted(text):
         call = symbol == "(" and (depth > 0 or last.isalnum() or last == "_")
         depth += call or symbol in "[{"
         kept.append("_" if depth else symbol)
@@ -128,7 +133,7 @@ def check_powers(text: str, engine: Engine) -> None:
         base, written = text[start : power.start()].strip(), text[start : power.end()].strip()
         exponent = text[power.start(1) : power.end(1)] or "2"
         try:
-            single = len({code for term in engine.factors(base) for code in term}) < 2
+            single = sum(map(bool, engine.factors(base))) < 2
         except Exception:  # arithmetic, such as (x - 5), is no group of terms
             single = True
         if single:
