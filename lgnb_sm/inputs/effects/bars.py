@@ -102,7 +102,10 @@ class Bar(NamedTuple):
             )
         row = np.empty(codes.max() + 1, int)
         row[codes] = np.arange(codes.size)
-        between = (matrix == matrix[row[codes]]).all(axis=0) & (np.ptp(matrix, axis=0) > 0)
+        constant = (matrix == matrix[row[codes]]).all(axis=0)
+        # Alone, such a column scales the groups' variance. Beside another, it has no correlation.
+        tied = self.correlated and constant.sum() > 1
+        between = constant & (np.ptp(matrix, axis=0) > 0) & tied
         for j in np.flatnonzero(between):
             raise ValueError(
                 f"In {self.text}, {names[j]!r} is constant within every group, so its slope "

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from lgnb_sm._private import TRANSFORM_MARKS
 from lgnb_sm.inputs.formulas import scope
 
 LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
@@ -122,10 +123,9 @@ class Plan:
         match node:
             case ast.Call(ast.Name(name)) if name not in ("I", "Q"):
                 function = self.names.get(name)
-                marks = ("__patsy_stateful_transform__", "__is_stateful_transform__")
                 own = name in self.provided and function is self.provided[name] and name != "lag"
                 own = own and not isinstance(function, np.ufunc)
-                return own or any(hasattr(function, mark) for mark in marks)
+                return own or any(hasattr(function, mark) for mark in TRANSFORM_MARKS)
         return False
 
     def is_arithmetic(self, node: ast.AST) -> bool:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import ast
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from lgnb_sm.inputs.formulas import expressions, scope, syntax
 
@@ -50,14 +51,16 @@ def check_text(text: str) -> None:
             raise ValueError(f"The formula has {word!r}, which is R. {SPELLINGS[word]}")
 
 
-def _is_logical(node: ast.expr, variables: Collection[str]) -> bool:
+def _is_logical(node: ast.expr, variables: Mapping[str, pd.Series]) -> bool:
     """Whether an operand can be a column of True and False."""
     if isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(node.op, expressions.LOGIC):
         return False
+    if (column := expressions.column_name(node)) in variables:
+        return set(variables[str(column)].dropna().unique()) <= {0, 1}
     return any(name in variables for name, _ in scope.uses_in(node))
 
 
-def check_code(code: str, variables: Collection[str], has_tensor: bool) -> None:
+def check_code(code: str, variables: Mapping[str, pd.Series], has_tensor: bool) -> None:
     """Refuse ``^`` as a power, and warn of patsy's ``te`` on plain columns."""
     for node in ast.walk(expressions.parse(code)):
         match node:

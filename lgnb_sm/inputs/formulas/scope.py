@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._private import patsy_scopes
+
 _BACKTICKS = re.compile(r"`([^`]*)`")
 # A saved fit may refer to these, which importing this package has loaded, and to nothing else.
 _MATHEMATICS = ("math", "scipy.special", "scipy.stats")
@@ -27,7 +29,7 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
     if isinstance(eval_env, Mapping):
         return ChainMap(dict(eval_env), fallback)
     if hasattr(eval_env, "namespace"):
-        return ChainMap(*eval_env._namespaces, fallback)
+        return ChainMap(*patsy_scopes(eval_env), fallback)
     if eval_env is not None and eval_env < 0:
         return fallback
     frame: Any = inspect.currentframe()
