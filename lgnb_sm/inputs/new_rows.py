@@ -240,7 +240,7 @@ class RowBuilder:
         if frame is not None and by_formula:
             designs = self._from_formulas(frame, complete, effects != "zero", refuse)
         if not complete.any():
-            if not refuse:
+            if not refuse or (by_formula and designs and any(f.omitted for f in sample.formulas)):
                 return nothing
             raise NoCompleteRow(
                 "There is no complete row to predict for: check for missing values, values outside "

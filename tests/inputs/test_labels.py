@@ -41,7 +41,7 @@ TYPES = [
 
 def fitted(name, data=DATA):
     formula, options = MODELS[name]
-    return smf.poisson(formula, data, **options).fit()
+    return smf.poisson(formula, data, **options).fit("mle")
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -72,7 +72,7 @@ def test_a_label_that_resembles_a_level_is_new_and_says_so():
 
 def test_a_map_may_spell_its_keys_and_neighbours_differently():
     as_json = {str(area): others for area, others in CHAIN.items()}
-    res = smf.poisson("y ~ x", DATA, spatial=lgnb_sm.CAR(as_json, "g")).fit()
+    res = smf.poisson("y ~ x", DATA, spatial=lgnb_sm.CAR(as_json, "g")).fit("mle")
     assert_allclose(res.params, fitted("map").params)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib.util
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -323,6 +324,13 @@ class Formula:
         known = np.ones(len(data), bool)
         if self.omitted:
             design, known = cells.estimable(design, self.omitted)
+            if moved is None and not known.all():
+                warnings.warn(
+                    f"{(~known).sum():,} prediction(s) are NaN, as the data do not identify them: "
+                    "they are in an empty cell of an interaction, or a dropped column no longer "
+                    "agrees with the others.",
+                    stacklevel=8,
+                )
         for gone in self.absorbed:
             design = design.selected(np.delete(np.arange(design.width), list(gone.values())))
         check_finite(design, self.names)
