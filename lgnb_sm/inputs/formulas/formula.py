@@ -239,7 +239,8 @@ class Formula:
     def evaluated(self, node: ast.expr, frame: pd.DataFrame) -> pd.Series:
         """One of this formula's expressions on new rows, with the statistics of the fit."""
         self._require_names()
-        return self._derived(frame).evaluated(self.plan, node, frame)
+        derived = self._derived(frame)
+        return replace(derived, kinds=self.kinds | derived.kinds).evaluated(self.plan, node, frame)
 
     def _inputs(
         self, frame: pd.DataFrame, moved: Mapping[str, Any] | None
