@@ -17,6 +17,7 @@ from lgnb_sm.designs import Design
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.optimize.separated_rows import WithinPositives
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.formulas import unseen
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
@@ -130,7 +131,8 @@ def identified(model: Specification, rows: Rows, exog: Any, transform: bool) -> 
         frame = columns.as_frame(exog, lazy=True)
         data = {name: columns.column_of(frame, name, "the formula") for name in formula.kinds}
         table = pd.DataFrame({n: v.reset_index(drop=True) for n, v in data.items()})
-        off = null.disagreeing(whole.design(table[rows.complete])[0], at) & ~lost[:, None]
+        table = unseen.recognised(whole, table[rows.complete], True)[0]
+        off = null.disagreeing(whole.design(table)[0], at) & ~lost[:, None]
         if off.any():
             listed = columns.examples(whole.names[j] for j in np.compress(off.any(axis=0), dropped))
             causes.append(

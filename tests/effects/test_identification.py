@@ -69,14 +69,28 @@ def test_an_event_study_drops_its_reference(term):
             assert_allclose(fit.predict(data), expected.predict(), rtol=1e-5)
 
 
-def test_a_dropped_column_must_agree_with_the_others():
+@pytest.mark.parametrize("effects", ["| g + t", "+ C(g) + C(t)"])
+def test_a_dropped_column_must_agree_with_the_others(effects):
     data = panel()
     with pytest.warns(UserWarning, match="redundant"):
-        res = smf.poisson("y ~ x + C(t):treated | g + t", data).fit()
+        res = smf.poisson(f"y ~ x + C(t):treated {effects}", data).fit()
     new = data.iloc[[0, 1, -1]].assign(treated=[1, 0, 1], x=50.0)
+    for fit, rows in (res, new), (reloaded(res, remove_data=True), new.astype({"t": str})):
+        with pytest.warns(UserWarning, match="dropped column"):
+            assert fit.predict(rows).isna().tolist() == [False, True, True]
+
+
+@pytest.mark.filterwarnings("error:.*are separated")
+def test_a_separated_base_level_is_flagged_before_and_after_saving():
+    data = panel().eval("y = y * (t > 0)")
+    with pytest.warns(UserWarning, match="Separation"):
+        res = smf.poisson("y ~ x + C(t)", data).fit()
     for fit in res, reloaded(res, remove_data=True):
-        with pytest.warns(UserWarning, match="dropped column.*treated"):
-            assert fit.predict(new).isna().tolist() == [False, True, True]
+        assert (fit.predict(data[data.t > 0]) > 1).all()
+        with pytest.warns(UserWarning, match=r"^20 row\(s\) are separated"):
+            fit.predict(data)
+        with pytest.warns(UserWarning, match="Separated rows"):
+            assert fit.rate_ratios().rate_ratio.dropna().index.tolist() == ["x"]
 
 
 def test_separated_rows_of_an_absorbed_fit():
