@@ -198,7 +198,10 @@ def test_effects_margins_tests_and_saving():
         atol=1e-9,
     )
     small = smf.poisson("y ~ x | firm + year", data).fit()
-    assert res.lr_test(small).statistic == pytest.approx(2 * (res.llf - small.llf))
+    plain = res.model.fit()
+    assert plain.lr_test(small).statistic == pytest.approx(2 * (res.llf - small.llf))
+    design_effect = (res.bse["z"] / plain.bse["z"]) ** 2
+    assert res.lr_test(small).statistic == pytest.approx(2 * (res.llf - small.llf) / design_effect)
     assert "Absorbs firm" in str(lgnb_sm.compare([res, full]))
     assert_allclose(res.overdispersion_tests(), full.overdispersion_tests(), rtol=1e-4, atol=1e-9)
     for remove in (True, False):
