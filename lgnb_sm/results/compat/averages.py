@@ -22,8 +22,8 @@ class AveragePrediction:
     def __init__(
         self, results: Fitted, rows: Rows, which: str, counts: Array | None, weights: Any
     ) -> None:
-        if which == "var" and results._fit.draws is not None:
-            raise ValueError("A posterior's variance has no error. Use predict().mean().")
+        if which == "var":
+            results._require("get_prediction(which='var', average=True)")
         if not len(rows):
             raise ValueError("None of the rows has a prediction, so there is nothing to average.")
         shares = np.ones(len(rows)) if weights is None else _weights(weights, rows)

@@ -55,10 +55,6 @@ class Covariates:
         self, model: Specification, at: str, atexog: dict[Any, Any], relative: bool
     ) -> None:
         self.model, self.at, self.parts = model, at, model.sample.parts
-        if model.absorbs and self.single:
-            raise ValueError(
-                f"With absorbed effects there is no point at={at!r}. Use at='overall'."
-            )
         if model.n_rows * model.k_coef > MAX_ENTRIES and not all(
             isinstance(d, Dense) for d in model.rows.designs
         ):

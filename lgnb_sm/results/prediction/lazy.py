@@ -53,10 +53,9 @@ def predict(
 ) -> Any:
     """See ``CountResults.predict``."""
     model = results.model
-    if model.effects or not (transform and model.sample.formulas):
-        raise unavailable(
-            "predict() with effects, or without a formula,", "Use map_partitions with predict."
-        )
+    results._require("predict() for a Dask DataFrame")
+    if not (transform and model.sample.formulas):
+        raise unavailable("predict() without a formula", "Use map_partitions with predict.")
     plain, given = model.without_data(), {}
     for role, value in options.items():
         if role == "unseen":

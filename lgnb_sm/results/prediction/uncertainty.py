@@ -222,7 +222,7 @@ class _Delta:
         jacobian = np.hstack([x.summed_by(s) for x, s in zip(rows.designs, slopes, strict=True)])
         p = jacobian.shape[1]
         found = self.axes[:, :p] @ jacobian.T
-        for j in np.flatnonzero(self.axes[:, p:].any(axis=0)):
+        for j in np.flatnonzero(self.axes[:, p:].any(axis=0)).tolist():
             slope = slope_in(function, len(slopes) + j, 1e-4 * self.point.params[0, p + j])
             found += self.axes[:, p + j, None] * _evaluated(
                 self.point, part._replace(function=slope)
