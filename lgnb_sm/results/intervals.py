@@ -14,7 +14,7 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
 from lgnb_sm.results.prediction.quantities import check_level
-from lgnb_sm.results.prediction.uncertainty import function_of, scale_of
+from lgnb_sm.results.uncertainty import function_of, scale_of
 
 
 class PredictionResults:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lgnb_sm.formula.api as smf
-from lgnb_sm.results.prediction import uncertainty
+from lgnb_sm.results import uncertainty
 
 Z = stats.norm.isf(0.025)
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results import uncertainty
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction import uncertainty
 
 
 class AveragePrediction:

@@ -15,8 +15,8 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.margins.contrasts import Covariates
-from lgnb_sm.results.prediction.uncertainty import Sum, estimate, within
 from lgnb_sm.results.tables.rendering import Summary, Table, estimates
+from lgnb_sm.results.uncertainty import Sum, estimate, within
 
 _PLACES = ("overall", "mean", "median", "zero", "all")
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
