@@ -156,7 +156,7 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
         values = draws.per_draw(results._rows, draws.log_pmf_function(y))
         export.add("log_likelihood", name, by_chain(values), row)
         export.add("observed_data", name, y, row)
-    if log_likelihood and weighted:
+    if log_likelihood and weighted and model.freq_weights is not None:
         export.add("constant_data", export.name("freq_weights"), model.freq_weights, row)
         message = (
             "The log-likelihood counts each row once, and ArviZ ignores the freq_weights in "

@@ -32,7 +32,7 @@ class Export:
     """Variables by group, each under a legal name that no other variable or dimension has."""
 
     def __init__(self) -> None:
-        self._groups: dict[str, dict[str, Array]] = {}
+        self._groups: dict[str, Any] = {}
         self._dims: dict[str, list[str]] = {}
         self._coords: dict[str, Array] = {}
         self._taken = {"chain", "draw"}
