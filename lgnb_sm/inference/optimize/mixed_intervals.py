@@ -115,8 +115,8 @@ def coefficient_limits(likelihood: Likelihood, best: Optimum, rows: Array, level
     def lowest(row: Array) -> float:
         slope = row @ region.axes[:p]
         start = -0.8 * slope / np.linalg.norm(slope)
-        x = region.lowest(lambda x: row @ x[:p], start, -np.inf, 1e-6)
-        return np.nan if x is None else row @ x[:p]
+        x = region.lowest(lambda x: float(row @ x[:p]), start, -np.inf, 1e-6)
+        return np.nan if x is None else float(row @ x[:p])
 
     return np.array([[lowest(row), -lowest(-row)] for row in rows]).reshape(-1, 2)
 

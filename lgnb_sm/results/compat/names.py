@@ -255,8 +255,8 @@ class StatsmodelsNames(WithEffects):
     ) -> score.ScoreTest:
         """The score test of more columns in the mean, or of a constrained fit's constraints.
 
-        ``cov_type`` is ``"nonrobust"``, ``"HC0"`` or the fit's ``"cluster"``, by default as in the fit.
-        ``hypothesis="separate"`` gives a z statistic for each restriction.
+        ``cov_type`` is ``"nonrobust"``, ``"HC0"`` or the fit's ``"cluster"``, by default as in the
+        fit. ``hypothesis="separate"`` gives a z statistic for each restriction.
         """
         self._require_rows("score_test()")
         return score.test(

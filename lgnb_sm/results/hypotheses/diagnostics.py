@@ -76,7 +76,10 @@ def overdispersion_tests(results: Fitted) -> pd.DataFrame:
         units = robust.Units.of(results, True)
         reference = stats.t(units.df)
         scores = [units.t_value(terms) for terms in (excess, scaled, excess)]
-        tail = reference.sf(units.t_value(squares - model.df_resid / model.nobs))
+        # Estimating the means takes the part (y - μ) / μ out of a Poisson's squared residuals.
+        varying = scaled if d.count is d else squares
+        shift = (pearson - model.df_resid - null.weighted(varying).sum()) / model.nobs
+        tail = reference.sf(units.t_value(varying + shift))
         remarks.append("clustered")
     else:
         reference = stats.norm

@@ -59,7 +59,7 @@ def design_effects(results: Fitted, tested: Array) -> Array:
 def rao_scott(statistic: float, effects: Array, df: float) -> float:
     """P(Σ λ_j χ²(1) > statistic), by Rao and Scott's (1984) second-order correction.
 
-    The statistic over Σλ is referred to F(ν, df), with Satterthwaite's ν = (Σλ)² / Σλ².
+    The statistic over Σλ is referred to F(nu, df), with Satterthwaite's nu = (Σλ)² / Σλ².
     """
     if not effects.size:
         return 0.0
@@ -120,10 +120,18 @@ class Units(NamedTuple):
         return np.sum(pieces[: len(self.clusters)], axis=0)
 
     def t_value(self, terms: Array) -> float:
-        """The sum of a value for each row, over its standard error."""
+        """The sum of a value for each row over its standard error t, freed of its skewness.
+
+        That is t + a t² + a² t³ / 3 + a / 2 (Hall, 1992), where a = Σ s³ / 3 (Σ s²)^1.5 for the
+        centred totals s of the fewest clusters. Squared residuals are far from symmetric.
+        """
+        assert self.clusters is not None
         total = self.repeats @ terms
         centred = terms - total / self.repeats.sum()
-        return float(total / np.sqrt(self.covariance(centred[:, None]).item()))
+        t = total / np.sqrt(self.covariance(centred[:, None]).item())
+        totals = np.bincount(min(self.clusters, key=np.max), self.repeats * centred)
+        a = (totals**3).sum() / (3 * (totals @ totals) ** 1.5)
+        return float(t + a * t**2 + a**2 * t**3 / 3 + a / 2)
 
 
 def design_effect_at(units: Units, likelihood: Likelihood, best: Optimum, tested: Array) -> float:
