@@ -1,0 +1,109 @@
+"""Every pair of features with every public member of the results.
+
+Each cell obeys the identities that apply to it, or is a refusal in ``lgnb_sm.capabilities()``.
+A seeded sample runs by default, and all with ``LGNB_SM_CROSSED=all``.
+"""
+
+import os
+import random
+import re
+import warnings
+import zlib
+
+import numpy as np
+import pytest
+from crossed_features import IDENTITIES, PAIRS, counts, fit, settings_of
+from crossed_members import UNBOUND, answer, members, numbers
+
+import lgnb_sm
+from lgnb_sm._capabilities import Refused
+
+plt = pytest.importorskip("matplotlib.pyplot")
+
+WHOLE = os.environ.get("LGNB_SM_CROSSED") == "all"
+SAMPLED_PAIRS, SAMPLED_MEMBERS = 12, 20
+REFUSALS = set(lgnb_sm.capabilities()[["feature", "with"]].itertuples(index=False, name=None))
+#: Fits that are refused clearly, but by no row of the table. Their pairs are expected failures.
+UNLISTED = re.compile(r"method must be one of|has no option 'cov_type'|fit_constrained is not")
+
+
+def attempt(work, *arguments):
+    """The value of some work, or None if the table refuses it."""
+    try:
+        return work(*arguments)
+    except Refused as error:
+        assert error.pair in REFUSALS
+        return None
+    finally:
+        plt.close("all")
+
+
+def read(res, rows, name):
+    """The numbers that a member gives, by their labels."""
+    labels = {len(res.params): res.params.index, len(rows): rows.index}
+    return numbers(attempt(answer, res, name, rows), labels)
+
+
+def disagreement(identity, name, first, second):
+    """The first number on which two answers differ, in words; None if there is none."""
+    unbound = set(UNBOUND[identity].split())
+    if name in unbound:
+        return None
+    if identity in ("loaded", "shuffled") and (odd := first.keys() ^ second.keys()):
+        return f"only one has {min(odd, key=str)}"
+    # A loaded fit has the same estimates. Two searches agree to their stopping rule.
+    tolerance = 1e-8 if identity == "loaded" else 1e-3
+    for key, value in first.items():
+        if any(part in unbound or f"{name}.{part}" in unbound for part in key):
+            continue
+        if not np.isclose(value, second.get(key, value), tolerance, tolerance / 10, equal_nan=True):
+            return f"{key} is {value:.6g} and {second[key]:.6g}"
+    return None
+
+
+def faults_of(name, res, data, twins):
+    """What is wrong with one member of a fit."""
+    own = read(res, data, name)
+    for identity, (first, second) in twins.items():
+        if name.startswith("plot_") and identity != "loaded":  # a figure has no numbers to compare
+            continue
+        found = own if first[0] is res else read(*first, name), read(*second, name)
+        if fault := disagreement(identity, name, *found):
+            yield f"{name}, {identity}: {fault}"
+
+
+@pytest.mark.parametrize(
+    "pair", PAIRS if WHOLE else random.Random(0).sample(PAIRS, SAMPLED_PAIRS), ids="-".join
+)
+def test_a_pair_obeys_the_identities_or_is_refused(pair):
+    settings, faults = settings_of(pair), []
+    data = counts(settings)
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            res = attempt(fit, settings, data)
+        except (ValueError, TypeError) as error:
+            if UNLISTED.search(str(error)):
+                pytest.xfail(f"capabilities() lacks this refusal: {error}")
+            raise
+        if res is None:
+            return
+        made = {rule.__name__: attempt(rule, settings, data, res) for rule in IDENTITIES}
+        twins, names = {name: fits for name, fits in made.items() if fits}, members(res)
+        if not WHOLE:  # by a hash, so that a new member leaves the rest of the sample in place
+            names.sort(key=lambda name: zlib.crc32(f"{pair}{name}".encode()))
+            names = ["params", "bse", *names[:SAMPLED_MEMBERS]]
+        for name in names:
+            try:
+                faults += faults_of(name, res, data, twins)
+            except Exception as error:
+                faults.append(f"{name}: {type(error).__name__}: {error}")
+    assert not faults, "\n".join(["", *faults])
+
+
+def test_a_wrong_fit_is_noticed():
+    settings = settings_of(("poisson", "freq_weights"))
+    data = counts(settings)
+    res, wrong = fit(settings, data), fit(settings, data.assign(w=1))
+    for name in ("bse", "predict", "get_margeff", "get_prediction", "wald_test", "cov_params"):
+        assert list(faults_of(name, res, data, {"repeated": ((res, data), (wrong, data))})), name
