@@ -12,6 +12,7 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm.inference.optimize import fixed, restricted
@@ -51,18 +52,9 @@ def has_own_penalty(model: Specification) -> bool:
     return isinstance(model, PenalizedMixin) and bool(np.any(model.pen_weight))
 
 
-def require_no_effects(model: Specification, subject: str) -> None:
-    if model.effects:
-        kind = "absorbed" if model.absorbs else "random or spatial"
-        raise ValueError(
-            f"{subject} is not available with {kind} effects. Write the factor as C(f), or put "
-            "the restriction in the formula, with I(x1 + x2) or offset=."
-        )
-
-
 def constraints(model: Specification, given: Any) -> Restriction:
     """From a string, a dict, a matrix or a matrix and its values, over params or coefficients."""
-    require_no_effects(model, "fit_constrained")
+    can.require(*model.features, can.CONSTRAINTS)
     names, p = model.param_names, model.k_coef
     if hasattr(given, "coefs"):
         given = given.coefs, given.constants
@@ -96,7 +88,7 @@ def constraints(model: Specification, given: Any) -> Restriction:
 
 def penalty(model: Specification, alpha: Any, share: float, scale: float) -> Restriction:
     """An elastic net with this ``share`` of L1. One number applies to every coefficient."""
-    require_no_effects(model, "fit_regularized")
+    can.require(*model.features, can.PENALTY)
     names, p = model.param_names, model.k_coef
     if isinstance(alpha, pd.Series) and set(alpha.index) in (set(names), set(names[:p])):
         alpha = alpha[names[: len(alpha)]]
