@@ -44,7 +44,8 @@ def _dispersion_ratio(results: Fitted, null: Likelihood, poisson: Optimum) -> tu
     if results.cov_type == "nonrobust" or not (ratio and dispersion @ best.x):
         return ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0]
     units = robust.Units.of(results, results.cov_type == "cluster")
-    effect = np.array([robust.design_effect_at(units, large, best, dispersion)])
+    absorbed = model.facts["absorbed"]
+    effect = np.array([robust.design_effect_at(units, large, best, dispersion, absorbed)])
     return likelihood_ratio.adjusted(ratio, effect[:0], effect, units.df)[:2]
 
 
@@ -193,13 +194,6 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
     )
 
 
-def _within(inner: Array, outer: Array) -> bool:
-    """Whether all the rows of each level of ``inner`` share a level of ``outer``."""
-    of_level = np.zeros(inner.max() + 1, int)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())
-
-
 def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> Array:
     """Σ w (y - μ) / √(Σ w² Var y) for each area, where a frequency weight repeats its row.
 
@@ -208,7 +202,8 @@ def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> 
     """
     model = results.model
     if model.is_mixed and any(
-        term.effect.links[0].size or not _within(term.codes, codes) for term in model.rows.terms
+        term.effect.links[0].size or not robust.within(term.codes, codes)
+        for term in model.rows.terms
     ):
         given = results._given_effects(rng)
         residual, variance = results._y - given.mean(model.rows), given.variance(model.rows)
@@ -231,13 +226,13 @@ def moran(
     if results.cov_type == "cluster":
         clusters = robust.Units.of(results, True).clusters
         assert clusters is not None
-        if not all(_within(way, codes) for way in clusters):
+        if not all(robust.within(way, codes) for way in clusters):
             raise ValueError(
                 "Moran's I tests that areas are independent, but this fit's clusters span areas. "
                 "Cluster by area, or call moran() on get_robustcov_results('HC1')."
             )
     matrix, z = matrix[present][:, present], _area_residuals(results, codes, rng)[present]
-    absorbed = model.absorbs and any(_within(term.codes, codes) for term in model.rows.terms)
+    absorbed = model.absorbs and any(robust.within(term.codes, codes) for term in model.rows.terms)
     if absorbed or np.abs(z).max() < 1e-4:
         raise ValueError(
             "The fit has an intercept for each area, absorbed or as dummies, which leaves the "

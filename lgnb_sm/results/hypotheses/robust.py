@@ -72,11 +72,22 @@ def rao_scott(statistic: float, effects: Array, df: float) -> float:
     return float(stats.f.sf(statistic / total, nu, df))
 
 
+def within(inner: Array, outer: Array) -> bool:
+    """Whether all the rows of each level of ``inner`` share a level of ``outer``."""
+    of_level = np.zeros(inner.max() + 1, int)
+    of_level[inner] = outer
+    return bool((of_level[inner] == outer).all())
+
+
 class Units(NamedTuple):
-    """The independent units: ``clusters`` of shape (ways, rows), or else each copy of a row."""
+    """The independent units: ``clusters`` of shape (ways, rows), or else each copy of a row.
+
+    ``df`` is the degrees of freedom of a variance.
+    """
 
     clusters: Array | None
     repeats: Array
+    df: float = np.inf
 
     @classmethod
     def of(cls, results: Fitted, clustered: bool) -> Units:
@@ -92,12 +103,8 @@ class Units(NamedTuple):
                 "This test needs the clusters, which this fit does not hold. Call it on "
                 "get_robustcov_results('cluster', groups=...)."
             )
-        return cls(np.array([np.unique(way, return_inverse=True)[1] for way in codes]), repeats)
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of a variance."""
-        return np.inf if self.clusters is None else float(self.clusters.max(axis=1).min())
+        ways = np.array([np.unique(way, return_inverse=True)[1] for way in codes])
+        return cls(ways, repeats, results._fit.details.get("df_inference", ways.max(axis=1).min()))
 
     def covariance(self, terms: Array, correct: bool = True) -> Array:
         """That of the sum of ``terms``, of shape (rows, m): Σ_g s_g s_g' over the units' totals.
@@ -134,10 +141,13 @@ class Units(NamedTuple):
         return float(t + a * t**2 + a**2 * t**3 / 3 + a / 2)
 
 
-def design_effect_at(units: Units, likelihood: Likelihood, best: Optimum, tested: Array) -> float:
+def design_effect_at(
+    units: Units, likelihood: Likelihood, best: Optimum, tested: Array, absorbed: int
+) -> float:
     """The design effect of one combination of the parameters, at a maximum that is not a fit's.
 
     It is a' M a / a' H a, for the information H, a = H⁻¹ ``tested`` and the scores' covariance M.
+    Of the ``absorbed`` effects, those nested in clusters leave the small-sample factor alone.
     """
     v = likelihood.arguments_with(best.x, best.modes and best.modes.values)
     slopes = likelihood.jet(likelihood.distribution.derivatives, v).gradient
@@ -147,5 +157,8 @@ def design_effect_at(units: Units, likelihood: Likelihood, best: Optimum, tested
     terms = likelihood.by_parameter(slopes) @ lever
     if best.modes is not None:  # absorbed effects move with the parameters
         terms += slopes[0] * (likelihood.system.designs[0] @ (best.modes.slopes @ lever))
-    factor = (likelihood.nobs - 1) / max(likelihood.nobs - free.sum(), 1)
+    ways = () if units.clusters is None else units.clusters
+    crossing = [t for t in likelihood.terms if not any(within(t.codes, way) for way in ways)]
+    k = free.sum() + min(absorbed, 1 + sum(term.effect.size - 1 for term in crossing))
+    factor = (likelihood.nobs - 1) / max(likelihood.nobs - k, 1)
     return factor * units.covariance(terms[:, None]).item() / (lever @ tested)
