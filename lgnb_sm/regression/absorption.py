@@ -16,7 +16,7 @@ from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.effects.absorbed import continuous
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import checks, estimability
+from lgnb_sm.regression import checks, null_space
 
 
 class Absorption(NamedTuple):
@@ -112,7 +112,7 @@ def settled(sample: Sample) -> tuple[Sample, Absorption]:
         notes.append(f"Separation: there is no finite estimate of {listed}, which is left out.")
     elif lost:
         others = f"The absorbed effects ({factors}) and the other regressors"
-        notes.append(estimability.left_out(names, lost, others))
+        notes.append(null_space.left_out(names, lost, others))
     for note in notes:
         warnings.warn(f"{note} {sample.notes[-1]}" if again else note, stacklevel=8)
     sample = replace(sample, notes=sample.notes + notes)

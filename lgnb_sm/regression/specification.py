@@ -28,8 +28,9 @@ from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import absorption, checks, estimability, features, naming
+from lgnb_sm.regression import absorption, checks, features, naming
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.null_space import NullSpace, identified, without_redundant
 
 
 class Specification(CountModel):
@@ -66,7 +67,7 @@ class Specification(CountModel):
         try:
             self.facts = dict(facts or self._measure())
         except checks.Collinear:
-            if self.absorbs or (reduced := estimability.without_redundant(sample)) is None:
+            if self.absorbs or (reduced := without_redundant(sample)) is None:
                 raise
             return self.adopt(distribution, reduced, priors)
         self.nobs, self.n_rows = self.facts["nobs"], self.facts["n_rows"]
@@ -190,12 +191,12 @@ class Specification(CountModel):
 
     @cached_property
     @quiet
-    def null_space(self) -> estimability.NullSpace | None:
+    def null_space(self) -> NullSpace | None:
         """That of a design with absorbed effects. An older file without rows has none."""
         if self.absorbs and self.has_data:
-            return estimability.NullSpace.of(self.sample, self.absorption.system)
+            return NullSpace.of(self.sample, self.absorption.system)
         saved = self.facts.get("null_space")
-        return None if saved is None else estimability.NullSpace(*saved)
+        return None if saved is None else NullSpace(*saved)
 
     @cached_property
     @quiet
@@ -309,6 +310,6 @@ class Specification(CountModel):
         )
         if exog is not None:
             rows = builder.build(exog, transform, given, how)
-            return estimability.identified(self, rows, exog, transform) if self.absorbs else rows
+            return identified(self.sample, self.null_space, rows, exog, transform)
         rows = builder.of_fit(self.rows, given) if given else self.rows
         return rows if how == "conditional" else rows.with_effects(how)

@@ -96,6 +96,9 @@ def fit(
     optimizer: str | None = None,
 ) -> CountResultsWrapper:
     named, method = method, _method(model, method)
+    covariance = features.of_covariance(str(options.get("cov_type") or "nonrobust"))
+    if can.POSTERIOR in (own := features.of_method(method)):
+        can.require(*own, *covariance)
     if restriction is not None or restrictions.has_own_penalty(model):
         constrained = restriction is not None and restriction.matrix is not None
         kind = can.CONSTRAINTS if constrained else can.PENALTY
