@@ -32,8 +32,8 @@ def test_a_function_needs_no_prefix(name):
 @pytest.mark.parametrize(
     ("terms", "advice"),
     [
-        ("factor(b)", "C(x)"),
-        ("as.factor(b)", "C(x)"),
+        ("factor(b)", "C(b)"),
+        ("as.factor(b)", "C(b)"),
         ("ifelse(x > 2, 1, 0)", "np.where"),
         ("is.na(x)", "isna()"),
         ("b %in% c", "isin"),

@@ -40,15 +40,21 @@ _SPELLINGS = {
     "%in%": "Write I(x.isin([1, 2])), or a:b for nested terms.",
     "offset": "Pass offset= or exposure= to the model instead.",
 }
-SPELLINGS = {name: advice for names, advice in _SPELLINGS.items() for name in names.split()}
+_ADVICE = {name: words for names, words in _SPELLINGS.items() for name in names.split()}
 _NOT_PYTHON = re.compile(r"(?<![\w.])(?:as|is)\.\w+|%in%")
+
+
+def advice(word: str, text: str) -> str:
+    """How Python spells a word of R, for the column that it takes in ``text``; empty if unknown."""
+    column = re.search(rf"(?<!\w){re.escape(word)}\s*\(\s*(\w+)\s*[,)]", text)
+    return re.sub(r"\bx\b", column[1] if column else "x", _ADVICE.get(word, ""))
 
 
 def check_text(text: str) -> None:
     """Refuse the words of R that Python cannot parse."""
     for word in _NOT_PYTHON.findall(syntax.unquoted(text)):
-        if word in SPELLINGS:
-            raise ValueError(f"The formula has {word!r}, which is R. {SPELLINGS[word]}")
+        if word in _ADVICE:
+            raise ValueError(f"The formula has {word!r}, which is R. {advice(word, text)}")
 
 
 def _is_logical(node: ast.expr, variables: Mapping[str, pd.Series]) -> bool:

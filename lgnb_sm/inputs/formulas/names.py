@@ -69,7 +69,7 @@ def resolve(
                 namespace[name] = habits.FUNCTIONS[name]
             elif use == "bare" or not (name in provided or hasattr(builtins, name)):
                 if use == "call":
-                    hint = habits.SPELLINGS.get(name, "")
+                    hint = habits.advice(name, code)
                     raise ValueError(
                         f"The formula calls {name!r}, which is not defined. {hint}".strip()
                     )
