@@ -23,8 +23,8 @@ plt = pytest.importorskip("matplotlib.pyplot")
 WHOLE = os.environ.get("LGNB_SM_CROSSED") == "all"
 SAMPLED_PAIRS, SAMPLED_MEMBERS = 12, 20
 REFUSALS = set(lgnb_sm.capabilities()[["feature", "with"]].itertuples(index=False, name=None))
-#: Fits that are refused clearly, but by no row of the table. Their pairs are expected failures.
-UNLISTED = re.compile(r"method must be one of|has no option 'cov_type'|fit_constrained is not")
+#: Cells that are refused clearly, but by no row of the table. Their pairs are expected failures.
+UNLISTED = re.compile(r"method must be one of|pass lr_test\(\) a fit with fewer terms")
 
 
 def attempt(work, *arguments):
@@ -82,7 +82,7 @@ def test_a_pair_obeys_the_identities_or_is_refused(pair):
         warnings.simplefilter("error", RuntimeWarning)
         try:
             res = attempt(fit, settings, data)
-        except (ValueError, TypeError) as error:
+        except ValueError as error:
             if UNLISTED.search(str(error)):
                 pytest.xfail(f"capabilities() lacks this refusal: {error}")
             raise
@@ -98,6 +98,8 @@ def test_a_pair_obeys_the_identities_or_is_refused(pair):
                 faults += faults_of(name, res, data, twins)
             except Exception as error:
                 faults.append(f"{name}: {type(error).__name__}: {error}")
+    if faults and all(map(UNLISTED.search, faults)):
+        pytest.xfail(f"capabilities() lacks this refusal: {faults[0]}")
     assert not faults, "\n".join(["", *faults])
 
 

@@ -29,7 +29,8 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
     if isinstance(eval_env, Mapping):
         return ChainMap(dict(eval_env), fallback)
     if hasattr(eval_env, "namespace"):
-        return ChainMap(*patsy_scopes(eval_env), fallback)
+        scopes: list[Any] = patsy_scopes(eval_env)
+        return ChainMap(*scopes, fallback)
     if eval_env is not None and eval_env < 0:
         return fallback
     frame: Any = inspect.currentframe()
