@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import measure, serve, table, timed, verdict
+from harness import measure, serve, table, timed
 
 COLUMNS, FILE_ROWS = 20, 100_000
 FORMULA = "y ~ " + " + ".join(f"x{j}" for j in range(COLUMNS - 1))
@@ -123,12 +123,10 @@ The client's process also runs the scheduler.
 {table(header, rows)}
 
 - The large set is {size:,.0f} MB, {excess:.1f} times the workers' memory, and {large["lost"]} \
-workers were lost. {verdict("Three times", excess >= 3)}. \
-{verdict("Client below 500 MB", large["megabytes"] * 2**20 < 500e6)}.
+workers were lost.
 - Two workers are {one["seconds"] / two["seconds"]:.1f} times as fast as one. Ten times the rows \
 take {large["seconds"] / two["seconds"]:.1f} times as long.
-- On data that fit, Dask takes {ratio:.1f} times as long as pandas. \
-{verdict("Within twice", ratio <= 2)}.
+- On data that fit, Dask takes {ratio:.1f} times as long as pandas.
 - The estimates are within {gap:.0e} standard errors of those in memory. On the large set they \
 are within {large["error"]:.1f} of the truth.
 

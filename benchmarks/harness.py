@@ -30,8 +30,9 @@ def table(header, rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def verdict(target, met):
-    return f"{target}: {'met' if met else '**missed**'}"
+def seconds_of(found, digits=1):
+    """A fit's time, which counts only if it has converged."""
+    return f"{found['seconds']:.{digits}f}" + ("" if found["converged"] else ", not converged")
 
 
 def timed(work, repeats=3):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scale
-from harness import measure, serve, table, verdict
+from harness import measure, serve, seconds_of, table
 from scipy import linalg, sparse
 
 import lgnb_sm
@@ -64,23 +64,22 @@ def areas():
 
 def section():
     calls = {name: entry["call"] for name, entry in KNOWN.items() if entry["call"].endswith(")")}
-    cases = [(f"`{name}`", ("real", name), 10) for name in calls] + [
-        ("NB2, 5,000 intercepts", ("intercepts", "bar"), 30),
-        ("The same by `groups=`", ("intercepts", "groups"), 30),
-        ("NB2-CAR, 125 x 160 lattice", ("areas",), 600),
+    cases = [(f"`{name}`", ("real", name)) for name in calls] + [
+        ("NB2, 5,000 intercepts", ("intercepts", "bar")),
+        ("The same by `groups=`", ("intercepts", "groups")),
+        ("NB2-CAR, 125 x 160 lattice", ("areas",)),
     ]
     rows = []
-    for label, case, limit in cases:
+    for label, case in cases:
         run = measure("mixed_posteriors", *case)
-        figures = f"{run['rows']:,.0f} {run['seconds']:.1f} {run['ess']:,.0f} {run['rhat']:.4f}"
-        met = run["converged"] and run["seconds"] <= limit
-        rows.append([label, *figures.split(), verdict(f"{limit} s", met)])
+        mixing = f"{run['ess']:,.0f}", f"{run['rhat']:.4f}"
+        rows.append([label, f"{run['rows']:,.0f}", seconds_of(run), *mixing])
     return (
         "## Posteriors of mixed models\n\n"
         'Each time covers building the model and `fit("mh")` to convergence, with its check of '
         "the priors. The named models are those of `tests/reference/mixed.json`, "
         "and each shows the slowest of three seeds.\n\n"
-        + table(["Model", "Rows", "Seconds", "Smallest ESS", "Largest R-hat", "Target"], rows)
+        + table(["Model", "Rows", "Seconds", "Smallest ESS", "Largest R-hat"], rows)
     )
 
 

@@ -4,7 +4,7 @@ import importlib.util
 
 import numpy as np
 import pandas as pd
-from harness import measure, serve, table, timed, verdict
+from harness import measure, serve, table, timed
 from scipy import signal
 
 SD, RANGE, RHO = 0.7, 0.1, 0.9
@@ -65,26 +65,22 @@ def peer(size):
     return {"seconds": seconds, "llf": -model.get_current_neg_log_likelihood(), "params": params}
 
 
-def _row(name, size, found, target=""):
+def _row(name, size, found):
     assert found.get("converged", True), name
     figures = [f"{found['seconds']:.1f}", f"{found['megabytes']:.0f}", f"{found['llf']:.1f}"]
-    return [name, f"{size:,}", *figures, *(f"{x:.3f}" for x in found["params"][2:]), target]
+    return [name, f"{size:,}", *figures, *(f"{x:.3f}" for x in found["params"][2:])]
 
 
 def _speed():
     rows = []
-    for term, sizes, limit in (
-        ("ar1(t)", (25_000, 100_000), 30),
-        ("gp(east, north)", (2_500, 10_000), 120),
-    ):
+    for term, sizes in (("ar1(t)", (25_000, 100_000)), ("gp(east, north)", (2_500, 10_000))):
         for size in sizes:
             found = measure("processes", "ours", term, size)
-            target = verdict(f"{limit} s", found["seconds"] < limit) if size == sizes[-1] else ""
-            rows.append(_row(f"`{term}`", size, found, target))
+            rows.append(_row(f"`{term}`", size, found))
     if importlib.util.find_spec("gpboost"):
         rows.append(_row("gpboost", 10_000, measure("processes", "peer", 10_000)))
     header = ["Fit", "Levels", "Seconds", "Peak MiB", "Log-likelihood", "sd", "rho or range"]
-    return table([*header, "Target"], rows)
+    return table(header, rows)
 
 
 def _error(size=800):

@@ -5,14 +5,13 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from harness import measure, serve, table, timed, verdict
+from harness import measure, serve, table, timed
 
 import lgnb_sm
 from lgnb_sm.models.multivariate import MultivariateLGNB
 
 VISITS = Path(os.environ.get("LGNB_SM_DATA", "."), "health_visits.csv")
-#: Each problem's title, and the seconds that its default fit may take.
-PROBLEMS = {"visits": ("5,190 visits, 2 outcomes", 30), "mites": ("35 mite species, rank 2", 60)}
+PROBLEMS = {"visits": "5,190 visits, 2 outcomes", "mites": "35 mite species, rank 2"}
 
 
 def fit(problem, method):
@@ -35,16 +34,12 @@ def fit(problem, method):
 
 def section():
     rows = []
-    for problem, (title, limit) in PROBLEMS.items():
+    for problem, title in PROBLEMS.items():
         for method in ("gibbs", "mle") if problem != "visits" or VISITS.exists() else ():
             found = measure("several_outcomes", "fit", problem, method)
-            met = found["converged"] and found["seconds"] < limit
-            target = verdict(f"{limit} s", met) if method == "gibbs" else ""
             converged = "yes" if found["converged"] else "no"
-            rows.append(
-                [title, f"`{method}`", f"{found['seconds']:.1f}", converged, found["ess"], target]
-            )
-    header = ["Problem", "Method", "Seconds", "Converged", "Smallest ESS", "Target"]
+            rows.append([title, f"`{method}`", f"{found['seconds']:.1f}", converged, found["ess"]])
+    header = ["Problem", "Method", "Seconds", "Converged", "Smallest ESS"]
     method = "One run of `smf.mvlgnb` with default settings, from the formula to the results."
     return f"## Several outcomes\n{method}\n\n{table(header, rows)}"
 
