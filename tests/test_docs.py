@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from decimal import Decimal
 
 import pytest
 from matplotlib import pyplot
@@ -9,12 +10,23 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
-NUMBER = re.compile(r"-?\d[\d.]*(e[-+]\d+)?")
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+POSTERIOR_ROW = re.compile(r"^\S+ +(\S+) +(\S+) .* 1\.0\d\d +(\d+)$", re.MULTILINE)
 
 
-def wording(text):
-    """Text without its numbers, since draws may differ between platforms."""
-    return NUMBER.sub("0", text).split()
+def assert_shows(printed, shown):
+    """The same words, and each number to within one in the last digit that the page shows.
+
+    Draws may differ between platforms, so a posterior's means need agree only to four MCSEs.
+    """
+    assert NUMBER.sub("0", printed).split() == NUMBER.sub("0", shown).split()
+    if means := POSTERIOR_ROW.findall(shown):
+        for ours, (mean, sd, ess) in zip(POSTERIOR_ROW.findall(printed), means, strict=True):
+            assert abs(float(ours[0]) - float(mean)) < 4 * float(sd) * (2 / float(ess)) ** 0.5
+        return
+    for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        last_digit = Decimal(1).scaleb(Decimal(theirs).as_tuple().exponent)
+        assert abs(Decimal(ours) - Decimal(theirs)) <= last_digit, printed
 
 
 @pytest.mark.parametrize(
@@ -26,7 +38,8 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        assert not shown or wording(printed) == wording(shown)
+        if shown:
+            assert_shows(printed, shown)
     pyplot.close("all")
 
 
