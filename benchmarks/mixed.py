@@ -2,7 +2,7 @@
 
 import numpy as np
 import scale
-from harness import measure, serve, seconds_of, table, timed
+from harness import measure, seconds_of, serve, table, timed
 
 #: The sizes of each problem, and its peers.
 PROBLEMS = {

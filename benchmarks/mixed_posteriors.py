@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scale
-from harness import measure, serve, seconds_of, table
+from harness import measure, seconds_of, serve, table
 from scipy import linalg, sparse
 
 import lgnb_sm

@@ -54,7 +54,7 @@ def ranks(dispersed, seed):
         RANK, R if dispersed else None, TAU, INTERCEPT.mean, INTERCEPT.sd**-2, COLUMN_PRECISION
     )
     start = variational.fit(rng, table, model, 5, 1e-3, int).state
-    sampler = gibbs.Sampler(rng, table, model, start, CHAINS)
+    sampler = gibbs.FactorSampler(rng, table, model, start, CHAINS)
     with np.errstate(all="ignore"):
         sampler.warm_up(rng, BURN, int)
         trace = sampler.advance(rng, EACH * THIN).thinned(THIN)

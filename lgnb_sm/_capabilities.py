@@ -16,6 +16,7 @@ ZERO_PART = "a zero part"
 TRUNCATION = "truncation"
 DISPERSION = "dispersion="
 NOT_LGNB = "a distribution other than the LGNB"
+OTHER_FAMILY = "a family that does not list it in model.methods"
 NO_KAPPA = "a variance that is not quadratic in one kappa"
 WEIGHTS = "weights="
 VAR_WEIGHTS = "var_weights="
@@ -103,6 +104,12 @@ _RULES = (
         (RANDOM, DISPERSION, NOT_LGNB),
         "the published algorithms are for the plain LGNB model",
         "Leave out collapse=False.",
+    ),
+    _Rule(
+        (QUASI, MOMENTS, GIBBS, VB),
+        (OTHER_FAMILY,),
+        "that method is derived for particular families",
+        "Use method='mle' or 'mh'.",
     ),
     # Covariances
     _Rule(
@@ -260,7 +267,7 @@ _RULES = (
         "Write a factor as C(g), or cluster by it with cov_type='cluster'.",
     ),
     _Rule(
-        (GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED),
+        (GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED, "a call that needs every row at once"),
         (DASK,),
         "it needs more of the rows than sums over partitions",
         "If the rows fit in memory, fit to data.compute().",
@@ -296,14 +303,19 @@ def allows(*features: str) -> bool:
     return _first_refused(features) is None
 
 
-def require(*features: str) -> None:
-    """Raise ``Refused`` if some pair of these features does not combine."""
+def require(*features: str, remedy: str = "") -> None:
+    """Raise ``Refused`` if some pair of these features does not combine.
+
+    A ``remedy`` replaces the table's, where the caller knows a more exact one.
+    """
     if (pair := _first_refused(features)) is None:
         return
     rule = _TABLE[pair]
     feature, other = pair
     verb = "are" if feature in (*_EFFECTS, CONSTRAINTS) else "is"
     subject = feature if "(" in feature or "=" in feature else feature[0].upper() + feature[1:]
-    error = Refused(f"{subject} {verb} not available with {other}: {rule.reason}. {rule.instead}")
+    error = Refused(
+        f"{subject} {verb} not available with {other}: {rule.reason}. {remedy or rule.instead}"
+    )
     error.pair = pair
     raise error

@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -15,6 +16,8 @@ Sparse: TypeAlias = Any  # a SciPy sparse array
 
 #: Elements in one block of work, chosen so that its temporaries stay in cache.
 BLOCK = 8192
+#: Numbers in a block of rows that is written out for a moment, which bounds a step's memory.
+_WRITTEN_OUT = 2**20
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -35,6 +38,27 @@ def blocks(length: int, size: int) -> Iterator[slice]:
     """Cut ``range(length)`` into slices of at most ``size`` items."""
     size = max(size, 1)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def rows_for(width: int) -> int:
+    """The rows in a block, if each has ``width`` numbers written out."""
+    return max(_WRITTEN_OUT // max(width, 1), 1)
+
+
+def entries_at(matrix: Sparse | Array, rows: Array, columns: Array) -> Array:
+    """Some entries of a sparse or dense matrix."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[rows, columns]
+    if matrix.shape[0] * matrix.shape[1] < 20 * rows.size:
+        return matrix.toarray()[rows, columns]
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    return matrix[rows, columns] if rows.size else np.empty(0)
+
+
+def added(a: Any, b: Any) -> Any:
+    """Two numbers or arrays, or tuples of them, added."""
+    return tuple(map(added, a, b)) if isinstance(a, tuple) else a + b
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

@@ -10,7 +10,6 @@ from scipy import linalg
 from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks
 from lgnb_sm.designs.base import CollinearityError, Design, Whitened
 
-_ROWS = 4096
 _SYMMETRIC_FROM = 30_000  # entries
 # A column is redundant when this little is left of its spread, or of its size.
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
@@ -98,7 +97,7 @@ class Dense(Design):
             raise CollinearityError(int(j), np.flatnonzero(parts > 1e-6 * sizes[j]).tolist())
         transform = linalg.solve_triangular(triangle, np.eye(len(triangle)))
         design = np.empty(matrix.shape, order="F")
-        for rows in blocks(len(matrix), _ROWS):
+        for rows in blocks(len(matrix), BLOCK // 2):
             np.matmul(transform.T, matrix[rows].T, out=design[rows].T)
         # One step of refinement makes the projection of the ones accurate for raw years too.
         ones = means @ transform
@@ -124,14 +123,14 @@ def triangle_of(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """The R factor of the weighted matrix, and the column means."""
     gram, means = np.zeros((matrix.shape[1],) * 2), weights @ matrix
     roots = np.sqrt(weights)[:, None]
-    for rows in blocks(len(matrix), _ROWS):
+    for rows in blocks(len(matrix), BLOCK // 2):
         block = matrix[rows] * roots[rows]
         gram += block.T @ block
     sizes = np.sqrt(np.diag(gram))
     if sizes.all() and np.linalg.eigvalsh(gram / sizes / sizes[:, None])[0] > 1e-7:
         return linalg.cholesky(gram), means
     triangle = np.zeros_like(gram)
-    for rows in blocks(len(matrix), _ROWS):
+    for rows in blocks(len(matrix), BLOCK // 2):
         stacked = np.vstack([triangle, matrix[rows] * roots[rows]])
         triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None], means

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -13,13 +12,8 @@ from scipy import special
 from lgnb_sm._numeric import Array, quiet, repeated_values
 from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.jets import Jet, Value
-from lgnb_sm.priors import ScalePrior
+from lgnb_sm.priors import HALF_T, Gamma, Priors, ScalePrior
 
-# A double-exponential rule for integrals over (0, inf) of a function that varies on a unit scale.
-_STEP = 0.16
-_T = np.arange(-3.0, 5.0, _STEP)
-_TAIL_NODES = np.exp(_T - np.exp(-_T))
-_TAIL_WEIGHTS = _STEP * _TAIL_NODES * (1 + np.exp(-_T))
 _DIFFERENCE = 1e-3
 
 
@@ -62,8 +56,8 @@ class Distribution(ABC):
     parameters. All broadcast against each other, with rows along the last axis. Every
     dispersion parameter may be zero, and the values ``at_poisson`` give the Poisson.
 
-    A subclass needs ``logpmf``, ``kappa`` and ``heterogeneity``. If ``logpmf`` uses only the
-    operations of :mod:`~lgnb_sm.distributions.jets`, its derivatives come free.
+    A subclass needs ``name``, ``label``, ``dispersion``, ``logpmf`` and ``kappa``. If ``logpmf``
+    uses only the operations of :mod:`~lgnb_sm.distributions.jets`, its derivatives come free.
     """
 
     name: str
@@ -75,8 +69,9 @@ class Distribution(ABC):
     has_kappa = True
     #: A dispersion's linear predictor is its log times this, so that more is more dispersed.
     link_sign = 1
-    #: Default priors for the reciprocals of dispersion parameters that ``Priors`` does not name.
-    reciprocal_priors: ClassVar[dict[str, ScalePrior]] = {}
+    #: Whether the first dispersion parameter is the variance of a normal effect in the log-mean,
+    #: which takes quadrature to integrate out.
+    has_normal_effect = False
 
     @abstractmethod
     def logpmf(self, counts: Counts, *v: Value) -> Value:
@@ -85,10 +80,6 @@ class Distribution(ABC):
     @abstractmethod
     def kappa(self, *theta: Value) -> Value:
         """The multiplier in the variance ``mu + kappa * mu**variance_power``."""
-
-    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
-        """Draw the factor, of mean one, that multiplies the Poisson rate."""
-        return 1.0
 
     @property
     def count(self) -> Distribution:
@@ -107,6 +98,7 @@ class Distribution(ABC):
 
     @property
     def at_poisson(self) -> tuple[float, ...]:
+        """The dispersion at which the count part is the Poisson."""
         return (0.0,) * len(self.dispersion)
 
     def of_count(self, *v: Value) -> tuple[Value, ...]:
@@ -125,6 +117,20 @@ class Distribution(ABC):
     def fixed(self) -> dict[str, float]:
         """Dispersion parameters that are held at a value other than zero."""
         return {}
+
+    def values_giving(self, smaller: Distribution) -> dict[str, float] | None:
+        """The dispersion parameters to hold, and where, to get another family; None if none do.
+
+        NaN marks one that then has no effect.
+        """
+        if smaller == self:
+            return {}
+        poisson = smaller.name == "poisson" and not self.fixed
+        return dict(zip(self.dispersion, self.at_poisson, strict=True)) if poisson else None
+
+    def reciprocal_prior(self, name: str, given: Priors) -> tuple[str, ScalePrior]:
+        """What the reciprocal of a dispersion parameter is called, and its prior."""
+        return ("r", given.r or Gamma()) if name == "alpha" else (f"1/{name}", HALF_T)
 
     def edges(self) -> list[tuple[Distribution, tuple[int, ...]]]:
         """With two dispersion parameters: each one-parameter case, and which one it keeps."""
@@ -179,9 +185,11 @@ class Distribution(ABC):
         return np.log(-np.expm1(self.log_prob(Counts(0), *v)))
 
     def mean(self, *v: Value) -> Value:
+        """E(Y)."""
         return np.exp(v[0])
 
     def variance(self, *v: Value) -> Value:
+        """Var(Y)."""
         return self.variance_at(np.exp(v[0]), self.kappa(*v[1:]))
 
     def variance_at(self, mean: Value, kappa: Value) -> Value:
@@ -189,28 +197,25 @@ class Distribution(ABC):
         return mean + kappa * mean**self.variance_power
 
     def rvs(self, rng: np.random.Generator, *v: Value) -> Array:
-        """One draw for each element of the broadcast arguments."""
+        """One draw for each element of the broadcast arguments, by inverting ``sf``."""
         full = np.broadcast_arrays(*v)
-        rate = np.exp(full[0]) * self.heterogeneity(rng, *full)
-        return rng.poisson(np.minimum(rate, 1e18))
+        level = rng.random(full[0].shape)
+        return first_count(lambda y: self.sf(y, *full) <= level, self.mean(*full)).astype(np.int64)
 
     @quiet
     def sf(self, y: Array, *v: Value) -> Array:
-        """``P(Y > y)``, at a cost that does not grow with ``y``.
-
-        In a scale mixture of Poissons its slope in the log-mean is ``(y + 1) P(y + 1)``,
-        which is integrated on the side away from its peak.
-        """
-        following = Counts(y + 1)
-        width = np.sqrt(1 / following.y + np.log1p(self.kappa(*v[1:])))
-        below = v[0] < np.log(following.y) + width**2 / 2
-        step = np.where(below, -width, width)
-        area = 0.0
-        for node, weight in zip(_TAIL_NODES, _TAIL_WEIGHTS, strict=True):
-            eta = np.clip(v[0] + step * node, -600, 600)
-            area += weight * np.nan_to_num(np.exp(self.logpmf(following, eta, *v[1:])))
-        area = np.clip(area * width * following.y, 0, 1)
-        return np.where(below, area, 1 - area)
+        """``P(Y > y)``. The terms on the side away from the mean are summed until they vanish."""
+        shape = np.broadcast_shapes(np.shape(y), *map(np.shape, v))
+        counts, *full = (np.broadcast_to(x, shape).ravel() for x in (y, *v))
+        upper = counts >= self.mean(*full)
+        counts, total = counts + upper, np.zeros(upper.size)
+        rows = np.flatnonzero(counts >= 0)
+        while rows.size:
+            terms = np.exp(self.logpmf(Counts(counts[rows]), *(x[rows] for x in full)))
+            total[rows] += terms
+            counts[rows] += np.where(upper[rows], 1, -1)
+            rows = rows[(terms > 1e-17 * total[rows]) & (counts[rows] >= 0)]
+        return np.where(upper, total, 1 - total).reshape(shape)
 
     @quiet
     def saturated(self, y: Array, *theta: Value) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ from scipy import special
 from lgnb_sm._numeric import Array, blocks
 from lgnb_sm.distributions.base import Counts, Distribution, first_count
 from lgnb_sm.distributions.jets import Jet, Value
-from lgnb_sm.priors import BetaPrime, ScalePrior
+from lgnb_sm.priors import BetaPrime, Priors, ScalePrior
 
 _ROWS = 512
 _LISTED = 3000  # counts, up to which a draw goes through every probability
@@ -150,7 +150,9 @@ class COMPoisson(Distribution):
     dispersion = ("nu",)
     has_kappa = False
     link_sign = -1
-    reciprocal_priors: ClassVar[dict[str, ScalePrior]] = {"nu": BetaPrime(1, 1, 1)}
+
+    def reciprocal_prior(self, name: str, given: Priors) -> tuple[str, ScalePrior]:
+        return "1/nu", BetaPrime(1, 1, 1)
 
     @property
     def at_poisson(self) -> tuple[float, ...]:
@@ -166,8 +168,8 @@ class COMPoisson(Distribution):
         law, (variance, centre, trend, skew, widening, information, lean) = _solved(mean, nu, 1)
         z, ratio = (y - mean) / variance, mean / variance
         gradient = np.array([z * mean, centre + trend * (y - mean) - law.excess(y)])
-        bend, cross = mean * (z - ratio - z * ratio * skew / variance), z * ratio * widening
-        hessian = np.array([[bend, cross], [cross, -information - z * lean]])
+        curvature, cross = mean * (z - ratio - z * ratio * skew / variance), z * ratio * widening
+        hessian = np.array([[curvature, cross], [cross, -information - z * lean]])
         value, second = law.log_prob(y).reshape(shape), hessian.reshape(2, 2, *shape)
         return Jet(value, gradient.reshape(2, *shape), second if order == 2 else None)
 

@@ -53,8 +53,10 @@ def _stirling(y: Array, alpha: Array, order: int) -> list[Array]:
         ratio, slope = y * shrink, _remainder(s, 1)
         terms.append(y * y * first + (y - 0.5) * ratio + slope * shrink**2 - _remainder(alpha, 1))
     if order == 2:
-        bend = _remainder(s, 2) * shrink**4 - 2 * slope * ratio * shrink**2 - _remainder(alpha, 2)
-        terms.append(y**3 * second - (y - 0.5) * ratio**2 + bend)
+        remainder = (
+            _remainder(s, 2) * shrink**4 - 2 * slope * ratio * shrink**2 - _remainder(alpha, 2)
+        )
+        terms.append(y**3 * second - (y - 0.5) * ratio**2 + remainder)
     return terms
 
 

@@ -11,8 +11,9 @@ from scipy import special
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions import jets
-from lgnb_sm.distributions.base import Counts, Distribution
+from lgnb_sm.distributions.base import Counts
 from lgnb_sm.distributions.jets import Value
+from lgnb_sm.distributions.mixture import PoissonMixture
 
 _EXACT_UP_TO = 25
 _DEBYE_TERMS = 8
@@ -40,7 +41,7 @@ def _debye_polynomials() -> Array:
 
 
 @dataclass(frozen=True)
-class InverseGaussianPoisson(Distribution):
+class InverseGaussianPoisson(PoissonMixture):
     """Variance ``mu + alpha * mu**2``, with a longer tail than the NB2.
 
     The probability holds the Bessel function ``K(y - 1/2, sqrt(1 + 2 alpha mu) / alpha)``.

@@ -11,18 +11,22 @@ from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.base import Counts, Distribution
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising
 from lgnb_sm.distributions.jets import Jet, Value
-from lgnb_sm.distributions.negative_binomial import NB2
+from lgnb_sm.distributions.mixture import PoissonMixture
+from lgnb_sm.distributions.negative_binomial import NB2, FixedNB2
+from lgnb_sm.distributions.poisson import Poisson
 from lgnb_sm.distributions.quadrature import Nodes, place_nodes, slope_and_curvature
+from lgnb_sm.priors import BetaPrime, Gamma, Priors, ScalePrior
 
 
 @dataclass(frozen=True)
-class LGNB(Distribution):
+class LGNB(PoissonMixture):
     """An NB2 whose mean is lognormal. A number for ``r`` holds ``alpha`` at ``1 / r``."""
 
     r: float | None = None
 
     name = "lgnb"
     label = "LGNB"
+    has_normal_effect = True
 
     @property
     def dispersion(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -34,6 +38,20 @@ class LGNB(Distribution):
 
     def edges(self) -> list[tuple[Distribution, tuple[int, ...]]]:
         return [(NB2(), (1,)), (LognormalPoisson(), (0,))] if self.r is None else []
+
+    def values_giving(self, smaller: Distribution) -> dict[str, float] | None:
+        if not isinstance(smaller, LGNB | NB2 | FixedNB2 | Poisson):
+            return None
+        every = dict.fromkeys(("sigma2", "alpha"), 0.0) | smaller.fixed
+        held = {name: value for name, value in every.items() if name not in smaller.dispersion}
+        if self.r is not None and not np.isclose(held.pop("alpha", np.nan), 1 / self.r, 1e-9, 0):
+            return None
+        return held
+
+    def reciprocal_prior(self, name: str, given: Priors) -> tuple[str, ScalePrior]:
+        if name == "alpha":
+            return "r", given.r or BetaPrime()
+        return "1/sigma2", given.precision or Gamma()
 
     def _alpha(self, theta: tuple[Value, ...]) -> Value:
         return theta[1] if self.r is None else 1 / self.r
@@ -104,9 +122,9 @@ class LGNB(Distribution):
         d3 = unit * unit * unit * (m3 - m1 * (3 * var + m1 * m1))
         d4 = np.square(unit * unit) * (m4 - 4 * m1 * m3 - 3 * m2 * m2 + 6 * m1 * m1 * (m2 + var))
         cross = (d3 - d2) / 2 + d1 * d2
-        bend = (d4 - d3) / 4 + (d2 * d2 + d1 * d3) / 2 + (d1 - 0.5) * cross
+        by_sigma2_twice = (d4 - d3) / 4 + (d2 * d2 + d1 * d3) / 2 + (d1 - 0.5) * cross
         gradient = [d1, (d2 + d1 * d1 - d1) / 2]
-        hessian = [[d2, cross], [cross, bend]]
+        hessian = [[d2, cross], [cross, by_sigma2_twice]]
         if self.r is None:
             score, row = _alpha_derivatives(y, alpha, nodes, rising, m1, unit, d1)
             if (faint := (y > 1000) & (alpha < 1e-3 * sigma2)).any():
@@ -114,11 +132,11 @@ class LGNB(Distribution):
                 # more normal variation, with a skew whose size is known.
                 skew = -d1 / 6 + (d2 + d1 * d1) / 2 - (d3 + 3 * d1 * d2 + d1**3) / 3
                 score = np.where(faint, gradient[1] + alpha * skew, score)
-                row = list(np.where(faint, [cross, bend, bend + skew], row))
+                row = list(np.where(faint, [cross, by_sigma2_twice, by_sigma2_twice + skew], row))
             gradient.append(score)
-            hessian = [[d2, cross, row[0]], [cross, bend, row[1]], row]
+            hessian = [[d2, cross, row[0]], [cross, by_sigma2_twice, row[1]], row]
         first, second, back = np.array(gradient), np.array(hessian), v[1] - sigma2
-        value += back * (first[1] + back * bend / 2)
+        value += back * (first[1] + back * by_sigma2_twice / 2)
         return Jet(value, first + back * second[1], second if order == 2 else None)
 
 

@@ -11,15 +11,19 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.distributions.base import Counts, Distribution
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_ratio_slopes, log_rising
 from lgnb_sm.distributions.jets import Jet, Value
+from lgnb_sm.distributions.mixture import PoissonMixture
 
 
 @dataclass(frozen=True)
-class NB2(Distribution):
+class NB2(PoissonMixture):
     """Variance ``mu + alpha * mu**2``."""
 
     name = "nb2"
     label = "NB2"
     dispersion = ("alpha",)
+
+    def values_giving(self, smaller: Distribution) -> dict[str, float] | None:
+        return smaller.fixed if isinstance(smaller, FixedNB2) else super().values_giving(smaller)
 
     def _with_mean(self, counts: Counts, eta: Array, alpha: Array) -> tuple[Array, Array, Array]:
         """The log-probability, the mean, and the mean times ``alpha``."""
@@ -38,8 +42,8 @@ class NB2(Distribution):
     def linear_derivatives(self, counts: Counts, *v: Value) -> Jet:
         value, mean, odds = self._with_mean(counts, *v)
         shrink = 1 / (1 + odds)
-        bend = (-1 - v[1] * counts.y) * (mean * shrink) * shrink
-        return Jet(value, ((counts.y - mean) * shrink)[None], bend[None, None])
+        second = (-1 - v[1] * counts.y) * (mean * shrink) * shrink
+        return Jet(value, ((counts.y - mean) * shrink)[None], second[None, None])
 
     def hessian_slope(self, counts: Counts, *v: Value, predictor: int) -> Array:
         mean = np.exp(v[0])
@@ -51,7 +55,7 @@ class NB2(Distribution):
     def _slopes(
         self, counts: Counts, eta: Array, alpha: Array, order: int
     ) -> tuple[Array, list[Array], list[Array]]:
-        """The value, ``order`` derivatives in ``alpha``, and the score, bend and cross term."""
+        """The value, ``order`` derivatives in ``alpha``, and the score, second and cross term."""
         alpha, y, mean = np.maximum(alpha, TINY_ALPHA), counts.y, np.exp(np.atleast_1d(eta))
         rising, x = log_rising(counts, alpha, order), alpha * mean
         log, shrink = np.log1p(x), 1 / (1 + x)
@@ -65,12 +69,12 @@ class NB2(Distribution):
         return value, by_alpha, [score, (-1 - alpha * y) * ratio * shrink, -score * ratio]
 
     def linear_columns(self, counts: Counts, *v: Value) -> Jet:
-        value, (first,), (score, bend, cross) = self._slopes(counts, v[0], v[1], 1)
-        return Jet(value, np.array([score, first]), np.array([[bend], [cross]]))
+        value, (first,), (score, second, cross) = self._slopes(counts, v[0], v[1], 1)
+        return Jet(value, np.array([score, first]), np.array([[second], [cross]]))
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
-        value, by_alpha, (score, bend, cross) = self._slopes(counts, v[0], v[1], order)
-        hessian = np.array([[bend, cross], [cross, by_alpha[1]]]) if order == 2 else None
+        value, by_alpha, (score, second, cross) = self._slopes(counts, v[0], v[1], order)
+        hessian = np.array([[second, cross], [cross, by_alpha[1]]]) if order == 2 else None
         return Jet(value, np.array([score, by_alpha[0]]), hessian)
 
     def kappa(self, *theta: Value) -> Value:
@@ -90,7 +94,7 @@ class NB2(Distribution):
 
 
 @dataclass(frozen=True)
-class FixedNB2(Distribution):
+class FixedNB2(PoissonMixture):
     """The NB2 at a known ``r``: the geometric, or the null of an LGNB whose ``r`` is fixed."""
 
     r: float
@@ -125,7 +129,7 @@ class FixedNB2(Distribution):
 
 
 @dataclass(frozen=True)
-class NB1(Distribution):
+class NB1(PoissonMixture):
     """Variance ``mu + alpha * mu``: an NB2 whose dispersion is ``alpha / mu``."""
 
     name = "nb1"

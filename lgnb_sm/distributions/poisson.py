@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.distributions.base import Counts, Distribution
+from lgnb_sm.distributions.base import Counts
 from lgnb_sm.distributions.jets import Jet, Value
+from lgnb_sm.distributions.mixture import PoissonMixture
 
 
 @dataclass(frozen=True)
-class Poisson(Distribution):
+class Poisson(PoissonMixture):
     """Variance equal to the mean."""
 
     name = "poisson"
@@ -33,6 +34,9 @@ class Poisson(Distribution):
 
     def kappa(self, *theta: Value) -> Value:
         return 0.0
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        return 1.0
 
     def sf(self, y: Array, *v: Value) -> Array:
         return special.gammainc(y + 1, np.exp(v[0]))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks, normal_quadrature
+from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature
 
 # The largest sigma2 that each number of nodes serves, with errors below 5e-7 in a row.
 _SIGMA2_LIMITS = (0.03, 0.13, 0.25, 0.45, 0.9, 1.5, 2.5, 5.0, 10.0)
@@ -21,7 +21,6 @@ _EVEN_ABOVE = 2.5  # sigma2
 _DEPTH = 17.0  # how far the log of the integrand falls before it is cut off
 _HUGE_COUNT = 1e5
 _PLAIN_BELOW = 1e4  # y + r, for which the quicker exp and log lose less than 1e-11 in a row
-_BLOCK = 8192  # elements whose temporaries stay in cache
 
 
 class Nodes(NamedTuple):
@@ -92,16 +91,16 @@ def _even_rule(
 
     count = int(np.fmin(13 + 7 * np.max(farthest), _NODE_COUNTS[-1]))
     x, middle, step = np.arange(count) - (count - 1) / 2, (low + high) / 2, (high - low) / count
-    mass, bend = np.empty((count, *step.shape)), 0.5 / sigma2
+    mass, half_precision = np.empty((count, *step.shape)), 0.5 / sigma2
     exact = np.max(size * chance) > _HUGE_COUNT  # otherwise exp(d) - 1 has digits enough
-    for nodes in blocks(count, _BLOCK // step.size):
+    for nodes in blocks(count, BLOCK // step.size):
         d = np.multiply.outer(x[nodes], step)
         d += middle
         term = np.expm1(d) if exact else np.exp(d) - 1
         term *= chance
         np.log1p(term, out=term)
         term *= size
-        d *= rise - d * bend
+        d *= rise - d * half_precision
         d -= term
         np.exp(d, out=mass[nodes])
     return x, mass, middle, step

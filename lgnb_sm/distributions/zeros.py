@@ -47,6 +47,10 @@ class _Wrapper(Distribution):
         return self.base.has_kappa
 
     @property
+    def has_normal_effect(self) -> bool:  # type: ignore[override]
+        return self.base.has_normal_effect
+
+    @property
     def at_poisson(self) -> tuple[float, ...]:
         return self.base.at_poisson
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from lgnb_sm._numeric import Array, softplus
+from lgnb_sm._numeric import Array, Sparse, softplus
 from lgnb_sm.priors import HALF_T, ScalePrior
 
+Treatment = Literal["random", "flat", "profiled"]
 _T = TypeVar("_T")
 _REMEMBERED = 8
 
@@ -30,7 +32,7 @@ class Effect(ABC):
     the sparse precision ``precision(theta)`` across the levels. So a standard deviation of zero
     is an ordinary point, and every entry of ``theta`` may be any real number.
 
-    By default ``theta`` is a standard deviation, and then shapes that only ``precision`` reads.
+    By default ``theta`` is standard deviations (``scales``), and then shapes that only ``precision`` reads.
     Methods take batches of ``theta``, along leading axes. No derivatives are needed.
     """
 
@@ -38,8 +40,19 @@ class Effect(ABC):
     width = 1
     #: The prior of the reciprocal of each variance.
     prior: ScalePrior = HALF_T
-    #: Whether the values are parameters without a distribution, as absorbed effects are.
-    flat = False
+    #: A "random" block is integrated out. A "profiled" one has no precision, and is maximised. A
+    #: "flat" one is treated as the coefficients are: maximised, but integrated out by REML.
+    treatment: Treatment = "random"
+
+    @property
+    def random(self) -> bool:
+        """Whether the values have a distribution."""
+        return self.treatment == "random"
+
+    @property
+    def absorbed(self) -> bool:
+        """Whether the values are maximised by every method, and not reported."""
+        return self.treatment == "profiled"
 
     @property
     @abstractmethod
@@ -52,6 +65,10 @@ class Effect(ABC):
         return [0]
 
     @property
+    def _is_scale(self) -> Array:
+        return np.isin(np.arange(len(self.names)), self.scales)
+
+    @property
     def links(self) -> tuple[Array, Array]:
         """The pairs of different levels at which the precision is not zero, each pair once."""
         return np.empty(0, int), np.empty(0, int)
@@ -62,35 +79,36 @@ class Effect(ABC):
         return np.ones((*batch, self.size)), np.zeros(batch)
 
     def loading(self, theta: Array) -> Array:
+        """Λ, shaped (..., width, width)."""
         return theta[..., :1, None]
 
     def starts(self, sd: float) -> list[Array]:
         """Values of ``theta`` to search from, at which a row's effect has about this sd."""
-        return [np.append(sd, np.zeros(len(self.names) - 1))]
+        return [sd * self._is_scale]
 
     def report(self, theta: Array) -> Array:
         """The parameters as ``params`` shows them."""
-        return np.concatenate([np.abs(theta[..., :1]), theta[..., 1:]], axis=-1)
+        return np.where(self._is_scale, np.abs(theta), theta)
 
     @property
     def ranges(self) -> list[tuple[float, float]]:
         """The lowest and highest value of each entry of ``report``."""
-        return [(0.0, np.inf)] + [(-np.inf, np.inf)] * (len(self.names) - 1)
+        return [(0.0 if scale else -np.inf, np.inf) for scale in self._is_scale]
 
     def log_prior(self, theta: Array) -> Array:
         """The log-density, up to a constant, of the logs of the scales and of the other entries.
 
         By default a shape is the logit of a uniform variable.
         """
-        shapes = theta[..., 1:]
+        shapes = theta[..., ~self._is_scale]
         uniform = (shapes - 2 * softplus(shapes)).sum(axis=-1)
-        return self.prior.of_log(-2 * np.log(theta[..., 0]))[0] + uniform
+        return self.prior.of_log(-2 * np.log(theta[..., self._is_scale]))[0].sum(axis=-1) + uniform
 
     @property
     def priors_in_words(self) -> list[str]:
         """The prior of each entry of ``report``."""
         sd = "half-t(4, 1)" if self.prior == HALF_T else f"1 / sqrt({self.prior})"
-        return [sd] + ["logistic"] * (len(self.names) - 1)
+        return [sd if scale else "logistic" for scale in self._is_scale]
 
     def caution(self, theta: Array) -> str | None:
         """Why an estimate says little, if it does, in words that follow the term's name."""
@@ -128,6 +146,10 @@ class Term(NamedTuple):
 
     Row i gains ``columns[i] @ values[codes[i]]``. Without ``columns`` it gains the value itself.
     Among rows to predict for, a code of ``-1 - j`` stands for the unseen level ``places[j]``.
+
+    With a sparse or dense ``basis``, shaped (code, size * width), row i gains
+    ``basis[codes[i]] @ values`` instead, times any one column. That is any Z at all, and rows that
+    share a code share their work.
     """
 
     effect: Effect
@@ -135,8 +157,10 @@ class Term(NamedTuple):
     codes: Array
     columns: Array | None = None
     places: Array | None = None
+    basis: Array | Sparse | None = None
 
     def take(self, rows: Array | slice) -> Term:
+        """The term of some rows."""
         columns = None if self.columns is None else self.columns[rows]
         return self._replace(codes=self.codes[rows], columns=columns)
 
@@ -144,3 +168,18 @@ class Term(NamedTuple):
     def multipliers(self) -> Array:
         """``columns``, also where they are ones."""
         return np.ones((self.codes.size, 1)) if self.columns is None else self.columns
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        """How many codes there are, and how many numbers each one selects."""
+        own = self.effect.size, self.effect.width
+        return own if self.basis is None else (self.basis.shape[0], 1)
+
+    def matrix(self) -> Sparse:
+        """Z, shaped (row, size * width). A row of an unseen level is zero."""
+        count, width = self.table_shape
+        places = width * np.maximum(self.codes, 0)[:, None] + np.arange(width)
+        values = self.multipliers * (self.codes >= 0)[:, None]
+        starts = np.arange(0, places.size + 1, width)
+        z = sparse.csr_array((values.ravel(), places.ravel(), starts), (len(places), count * width))
+        return z if self.basis is None else sparse.csr_array(z @ self.basis)

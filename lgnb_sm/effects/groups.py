@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.effects.base import Effect
+from lgnb_sm.effects.base import Effect, Treatment
 from lgnb_sm.priors import HALF_T, ScalePrior
 
 _LKJ = 2.0
@@ -110,12 +110,13 @@ class Slopes(Effect):
 
 
 @dataclass(eq=False)
-class Absorbed(Effect):
-    """An intercept for each level that is a parameter like any other: its precision is zero."""
+class Unpenalized(Effect):
+    """Values that are parameters like the coefficients: their precision is zero."""
 
     size: int
+    width: int = 1
 
-    flat = True
+    treatment: Treatment = field(default="flat", init=False)
 
     @property
     def names(self) -> list[str]:
@@ -125,13 +126,16 @@ class Absorbed(Effect):
     def scales(self) -> list[int]:
         return []
 
-    @property
-    def ranges(self) -> list[tuple[float, float]]:
-        return []
-
     def precision(self, theta: Array) -> tuple[Array, Array]:
         diagonal, log_det = super().precision(theta)
         return 0 * diagonal, log_det
 
     def loading(self, theta: Array) -> Array:
-        return np.ones((*theta.shape[:-1], 1, 1))
+        return np.tile(np.eye(self.width), (*theta.shape[:-1], 1, 1))
+
+
+@dataclass(eq=False)
+class Absorbed(Unpenalized):
+    """An intercept, or some slopes, for each level of an absorbed factor."""
+
+    treatment: Treatment = field(default="profiled", init=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks, spans
+from lgnb_sm._numeric import Array, blocks, rows_for, spans
 from lgnb_sm.designs import Design
 
 
@@ -27,7 +27,7 @@ class Leverage(NamedTuple):
         size, count = len(hessian), len(designs[0])
         widths = [design.width for design in designs] + [1] * (size - len(designs))
         parts, spread = spans(widths), np.empty((count, size, size))
-        for rows in blocks(count, 2**21 // sum(widths)):
+        for rows in blocks(count, rows_for(sum(widths))):
             columns = [design.take(rows).columns() for design in designs]
             columns += [np.ones((rows.stop - rows.start, 1))] * (size - len(designs))
             for i, j in zip(*np.triu_indices(size), strict=True):

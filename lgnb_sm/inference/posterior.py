@@ -148,14 +148,12 @@ class Posterior:
 
     def log_likelihood(self, x: Array) -> Array:
         if self._tabulated:
-            return self.likelihood.over_parts(partial(log_likelihoods, self.params(x)))[0]
+            return self.likelihood.fold(partial(log_likelihoods, self.params(x)))[0]
         return self.likelihood.value(self.params(x))
 
     @cached_property
     def _tabulated(self) -> bool:
         """Whether a table beats quadrature. Its error grows with the size of the counts."""
         likelihood = self.likelihood
-        dear = (
-            likelihood.distribution.k_linear == 1 and "sigma2" in likelihood.distribution.dispersion
-        )
-        return dear and likelihood.y.size >= _TABULATE_FROM and likelihood.y.mean() < 50
+        dear = likelihood.distribution.k_linear == 1 and likelihood.distribution.has_normal_effect
+        return dear and likelihood.totals.rows >= _TABULATE_FROM and likelihood.totals.mean < 50

@@ -1,17 +1,16 @@
-"""Rows in blocks. Whatever can sum a function over its blocks can carry a likelihood."""
+"""Rows in memory, and the blocks that they are worked through in."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import BLOCK, Array, blocks, spans
-from lgnb_sm._threads import mapped, mapped_if_dear
+from lgnb_sm._numeric import BLOCK, Array, added, blocks, spans
+from lgnb_sm._threads import mapped_if_dear
 from lgnb_sm.designs import Design
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.jets import Jet
@@ -40,6 +39,16 @@ class Block:
     def chunks(self) -> list[tuple[slice, Counts]]:
         """The counts, in pieces that stay in cache."""
         return [(rows, Counts(self.y[rows])) for rows in blocks(self.y.size, BLOCK)]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The rows, in pieces of the size that their designs like."""
+        size = max(design.block_rows for design in self.designs)
+        found = [self.piece(rows) for rows in blocks(self.y.size, size)]
+        if size == BLOCK:  # then what is learned of the counts need be kept only once
+            for block, (_, counts) in zip(found, self.chunks, strict=True):
+                vars(block)["chunks"] = [(slice(None), counts)]
+        return found
 
     def weighted(self, values: Array) -> Array:
         """Row values, along the last axis, times the weights."""
@@ -113,20 +122,34 @@ class Block:
         return Block(self.y[rows], designs, self.offset[rows], weights)
 
 
-class RowSource(Protocol):
-    def total(self, function: Callable[[Block], Sums]) -> Sums:
-        """Each of a function's arrays, summed over the blocks."""
+class Totals(NamedTuple):
+    """What the fitters need to know of the counts: sums, of which ``nobs``, ``weighted_y`` and
+    ``positives`` are weighted, and last the ``largest``."""
 
+    rows: int
+    nobs: float
+    y: float
+    weighted_y: float
+    positives: float
+    fractional: int
+    largest: float
 
-class RowsInMemory:
-    """Blocks of the size that their designs like, on threads if a fit has asked for any."""
+    @classmethod
+    def of(cls, y: Array, weights: Array | None = None) -> Totals:
+        """Those of some counts."""
+        total, fractional = float(y.sum()), int(np.count_nonzero(y != np.rint(y)))
+        sums = [y.size, total, np.count_nonzero(y)]
+        if weights is not None:
+            sums = [weights.sum(), weights @ y, weights @ (y > 0)]
+        nobs, weighted, positives = np.array(sums, float).tolist()
+        top = float(y.max(initial=0))
+        return cls(y.size, nobs, total, weighted, positives, fractional, top)
 
-    def __init__(self, whole: Block) -> None:
-        size = max(design.block_rows for design in whole.designs)
-        self.blocks = [whole.piece(rows) for rows in blocks(whole.y.size, size)]
-        if size == BLOCK:  # then what is learned of the counts need be kept only once
-            for block, (_, counts) in zip(self.blocks, whole.chunks, strict=True):
-                vars(block)["chunks"] = [(slice(None), counts)]
+    def merged(self, other: Totals) -> Totals:
+        """Those of both sets of rows."""
+        return Totals(*added(self, other))._replace(largest=max(self.largest, other.largest))
 
-    def total(self, function: Callable[[Block], Sums]) -> Sums:
-        return reduce(lambda a, b: tuple(map(add, a, b)), mapped(function, self.blocks))
+    @property
+    def mean(self) -> float:
+        """The unweighted mean count."""
+        return self.y / self.rows

@@ -71,10 +71,10 @@ def from_maximum(
     # The sds that each coefficient moves when the dispersion moves by one of its own.
     coupling = (np.abs(to_user @ trend) / np.sqrt(np.abs(left))).sum(axis=1) / sd
     pull = to_user @ covariance @ prior.normal_part(best.x[:p])[1] / sd
-    skew = to_user @ covariance @ likelihood.over_parts(partial(_skew, best.x, covariance))[0] / sd
+    skew = to_user @ covariance @ likelihood.fold(partial(_skew, best.x, covariance))[0] / sd
     shift = (estimate - to_user @ best.x[:p]) / sd - pull - skew
     # The dispersion is held at its maximum, and only positive counts say much about it.
-    positives = likelihood.weighted(1.0 * (likelihood.y > 0)).sum()
+    positives = likelihood.totals.positives
     scarce = 1 / np.sqrt(max(positives - p, 1))
     # A posterior wider than this normal has more dispersion, and so may the reference.
     relative = np.maximum(scarce + p / positives, 1 - sd / spread)

@@ -12,17 +12,15 @@ from math import ceil
 
 import numpy as np
 
-from lgnb_sm._numeric import BLOCK, Array, blocks, evenly_spaced
+from lgnb_sm._numeric import BLOCK, Array, blocks, evenly_spaced, rows_for
 from lgnb_sm._threads import mapped
 from lgnb_sm.distributions import Counts, Distribution
-from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.rows import Block, Sums
-from lgnb_sm.inference.tabulation import STEP, Table
+from lgnb_sm.inference.tabulation import STEP, InterpolationTable
 
 _FEWEST = 8  # points that repay sorting the rows
-_MOST_VALUES = 1_000_000  # table entries times points, held at once
 _ROWS_TOGETHER, _ROWS_ALONE = 500_000, 125_000  # in one table, shared or a thread's own
-_TILE = 65_536  # rows times points in one step
 _STRAYS = 0.02  # the share of a point's rows that may leave the reach of their cells
 _PROBES = 1000  # rows that estimate it
 
@@ -35,7 +33,7 @@ def _even(length: int, most: int) -> Iterator[slice]:
 def _of_piece(distribution: Distribution, params: Array, block: Block) -> float:
     """Some rows' log-likelihood, from a table of their own if that is smaller than they are."""
     eta, *theta = v = block.arguments(params)
-    table = Table.build(block.y, eta, eta.size // 3)
+    table = InterpolationTable.build(block.y, eta, eta.size // 3)
     if table is not None:
         values = distribution.logpmf(Counts(table.y), table.eta, *theta)
         if np.isfinite(total := block.weighted(table.interpolate(values)).sum()):
@@ -50,7 +48,12 @@ def _alone(distribution: Distribution, pieces: list[Block], params: Array) -> fl
 
 
 def _of_rows(
-    likelihood: Likelihood, table: Table, centre: Array, params: Array, values: Array, rows: Array
+    likelihood: Likelihood,
+    table: InterpolationTable,
+    centre: Array,
+    params: Array,
+    values: Array,
+    rows: Array,
 ) -> Array:
     """Each point's sum over ``rows``, which are in the order of their cells.
 
@@ -61,13 +64,13 @@ def _of_rows(
     starts, p = np.flatnonzero(np.diff(first, prepend=-1)), centre.size
     weights = block.weighted(np.ones(rows.size))
     counts, totals = np.add.reduceat(weights, starts), np.empty(len(params))
-    for some in blocks(len(params), _TILE // rows.size):
+    for some in blocks(len(params), 8 * BLOCK // rows.size):
         position = block.designs[0].times((params[some, :p] - centre) / STEP)
         position += fraction
         total = np.zeros(len(position))
         if position.min() < -1 or position.max() > 2:
             point, row = np.nonzero(np.abs(position - 0.5) > 1.5)
-            entry = Table.cell_start(first[row])
+            entry = InterpolationTable.cell_start(first[row])
             exact = likelihood.distribution.logpmf(
                 Counts(block.y[row]),
                 table.eta[entry] + STEP * position[point, row],
@@ -77,7 +80,7 @@ def _of_rows(
                 point, weights[row] * (exact - values[some][point, entry]), len(total)
             )
             position[point, row] = 0
-        polynomials = Table.polynomials(values[some], first[starts])
+        polynomials = InterpolationTable.polynomials(values[some], first[starts])
         total += polynomials[..., 0] @ counts
         term = position.copy() if block.weights is None else position * weights
         for power in range(1, polynomials.shape[-1]):
@@ -96,7 +99,9 @@ def _together(likelihood: Likelihood, params: Array) -> Array:
     near = np.flatnonzero((np.abs(moves) < 1.5 * STEP).mean(axis=1) > 1 - _STRAYS)
     if near.size < _FEWEST:
         return totals
-    table = Table.build(likelihood.y, design.times(centre) + likelihood.offset, size // 3)
+    table = InterpolationTable.build(
+        likelihood.y, design.times(centre) + likelihood.offset, size // 3
+    )
     if table is None:
         return totals
     order = np.argsort(table.first.astype(np.min_scalar_type(table.y.size)), kind="stable")
@@ -105,7 +110,7 @@ def _together(likelihood: Likelihood, params: Array) -> Array:
     def on_table(point: Array) -> Array:
         return likelihood.distribution.logpmf(counts, table.eta, *point[p:, None])
 
-    for some in blocks(near.size, max(_MOST_VALUES // table.y.size, _FEWEST)):
+    for some in blocks(near.size, max(rows_for(table.y.size), _FEWEST)):
         points = params[near[some]]
         values = np.array(list(mapped(on_table, list(points))))
         of_rows = partial(_of_rows, likelihood, table, centre, points, values)
@@ -130,26 +135,26 @@ def log_likelihoods(params: Array, likelihood: Likelihood) -> Sums:
 
 def _block_derivatives(distribution: Distribution, params: Array, block: Block) -> Sums:
     eta, *theta = v = block.arguments(params)
-    table = Table.build(block.y, eta, eta.size // 2, 2 * STEP)
+    table = InterpolationTable.build(block.y, eta, eta.size // 2, 2 * STEP)
     if table is None:
         value, first, second = block.weighted_jet(distribution.derivatives, v)
         return value.sum(), block.total_gradient(first), block.total_hessian(second)
     jet, (design,) = distribution.derivatives(Counts(table.y), table.eta, *theta), block.designs
     assert jet.hessian is not None
     weights, p = table.gather(block.weighted(np.ones(eta.size))), design.width
-    slope, bend, *mixed = (
+    slope, curvature, *mixed = (
         block.weighted(table.interpolate(part)) for part in (jet.gradient[0], *jet.hessian[0])
     )
     hessian = np.empty((params.size, params.size))
-    hessian[:p, :p], hessian[p:, p:] = design.gram(bend), jet.hessian[1:, 1:] @ weights
+    hessian[:p, :p], hessian[p:, p:] = design.gram(curvature), jet.hessian[1:, 1:] @ weights
     hessian[p:, :p] = design.transposed_times(np.array(mixed))
     hessian[:p, p:] = hessian[p:, :p].T
     gradient = np.append(design.transposed_times(slope), jet.gradient[1:] @ weights)
     return jet.value @ weights, gradient, hessian
 
 
-def derivatives(likelihood: Likelihood, params: Array) -> tuple[float, Array, Array]:
+def derivatives(likelihood: SummedLikelihood, params: Array) -> tuple[float, Array, Array]:
     """As ``Likelihood.derivatives``, from tables coarse enough for a proposal only."""
     of_block = partial(_block_derivatives, likelihood.distribution, params)
-    value, gradient, hessian = likelihood.rows.total(of_block)
+    value, gradient, hessian = likelihood.total(of_block)
     return float(value), gradient, (hessian + hessian.T) / 2

@@ -14,7 +14,7 @@ _STENCIL = np.arange(-2, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_STENCIL, increasing=True)).T
 
 
-class Table(NamedTuple):
+class InterpolationTable(NamedTuple):
     """Any smooth function of a row is a combination of its values on six table entries."""
 
     y: Array
@@ -23,7 +23,9 @@ class Table(NamedTuple):
     fraction: Array
 
     @classmethod
-    def build(cls, y: Array, eta: Array, most: int, step: float = STEP) -> Table | None:
+    def build(
+        cls, y: Array, eta: Array, most: int, step: float = STEP
+    ) -> InterpolationTable | None:
         """The table for these rows, or None if it would have more than ``most`` entries."""
         low = np.floor(eta.min() / step)
         span = np.floor(eta.max() / step) - low + _STENCIL.size

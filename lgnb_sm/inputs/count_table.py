@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
-from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inputs import columns
 
 _LARGEST_COUNT = 2.0**53
@@ -18,7 +18,7 @@ _LARGEST_COUNT = 2.0**53
 class CountTable(NamedTuple):
     """``held_out`` has an entry, even a zero, for each masked cell that holds a valid count."""
 
-    table: Table
+    table: SparseCounts
     held_out: Sparse
     index: pd.Index
     columns: pd.Index
@@ -151,13 +151,13 @@ def read(
     kept, scored = valid & ~left_out & (y > 0), np.setdiff1d(masked, cells[~valid], True)
     values = np.zeros(scored.size)
     values[np.searchsorted(scored, cells[valid & left_out])] = y[valid & left_out]
-    table = Table(
+    table = SparseCounts(
         _matrix(cells[kept], y[kept], shape), _matrix(hidden, np.ones(hidden.size), shape)
     )
     return CountTable(table, _matrix(scored, values, shape), index, names, labelled)
 
 
-def check_rank(table: Table, rank: int) -> None:
+def check_rank(table: SparseCounts, rank: int) -> None:
     """Refuse a table that has nothing to factorize, or too little for this rank."""
     if not table.counts.nnz:
         fault = "all zeros, outside any mask" if table.observed else "all masked or missing"

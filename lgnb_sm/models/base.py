@@ -14,7 +14,8 @@ from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
-from lgnb_sm.distributions import Distribution, VaryingDispersion
+from lgnb_sm.distributions import FAMILIES, Distribution, VaryingDispersion
+from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs import options as checks
 from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import with_options
@@ -26,11 +27,11 @@ from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.inputs.selection import NUMERIC
 from lgnb_sm.models import fitting, partitioned
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.fitting import prior_check, restrictions
+from lgnb_sm.models.fitting import bayesian, prior_check, restrictions, sandwich
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.naming import PREDICTORS
-from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
 from lgnb_sm.storage import files, layout
 
 _ROW_OPTIONS = (*NUMERIC, "subset", "missing", "groups")
@@ -68,11 +69,21 @@ class CountRegression(Evaluated):
 
     #: The option that gives the formula of the zero part, if there is one.
     _zero_part: ClassVar[str | None] = None
+    _distribution: ClassVar[Distribution]
     _own_options: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, kinds: tuple[str, ...] = ()) -> None:
-        """``kinds`` names the distributions whose saved fits open as this class."""
+    def __init_subclass__(cls, kinds: tuple[str, ...] = (), of: Distribution | None = None) -> None:
+        """``kinds`` names the distributions whose saved fits open as this class.
+
+        A class ``of`` one distribution needs nothing more. That becomes a value of ``family=`` too.
+        """
+        if of is not None:
+            cls._distribution = FAMILIES[of.name] = of
+            kinds = (of.name,)
         layout.MODELS.update(dict.fromkeys(kinds, cls))
+
+    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+        self._build(self._distribution, endog, {"exog": exog}, options)
 
     @one_at_a_time()
     def _build(
@@ -148,8 +159,14 @@ class CountRegression(Evaluated):
             "1" if text == "logit" else text,
         )  # statsmodels names the link with this option
 
+    def results(self, fit: Fit) -> CountResultsWrapper:
+        return wrap(self, fit)
+
+    def clustered(self, groups: Any) -> tuple[Self, Clusters]:
+        return sandwich.clustered(self, groups)
+
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
-        return prior_check.table(self, fit, fitting.fit_posterior)
+        return prior_check.table(self, fit, bayesian.fit_where_quickest)
 
     def with_covariance(
         self, fit: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool

@@ -122,7 +122,7 @@ class LGNB(CountRegression, kinds=("lgnb",)):
 
 
 @documented("lognormal_poisson", ("mh", "mle", "vb"), _BOTH)
-class LognormalPoisson(CountRegression, kinds=("lognormal_poisson",)):
+class LognormalPoisson(CountRegression, of=distributions.LognormalPoisson()):
     r"""Poisson counts with lognormal rates, and variance :math:`\mu + (e^{\sigma^2} - 1)\mu^2`.
 
     ``fit`` takes ``"mh"``, ``"mle"`` or ``"vb"``. :class:`CountRegression` lists the options.
@@ -130,23 +130,17 @@ class LognormalPoisson(CountRegression, kinds=("lognormal_poisson",)):
 
     methods = ("mh", "mle", "vb")
 
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._build(distributions.LognormalPoisson(), endog, {"exog": exog}, options)
-
 
 @documented("inverse_gaussian_poisson", ("mle", "mh"), _BOTH)
-class InverseGaussianPoisson(CountRegression, kinds=("inverse_gaussian_poisson",)):
+class InverseGaussianPoisson(CountRegression, of=distributions.InverseGaussianPoisson()):
     r"""Poisson counts with inverse Gaussian rates, and variance :math:`\mu + \alpha\mu^2`.
 
     ``fit`` takes ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
     """
 
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._build(distributions.InverseGaussianPoisson(), endog, {"exog": exog}, options)
-
 
 @documented("compoisson", ("mle", "mh"), _BOTH)
-class COMPoisson(CountRegression, kinds=("compoisson",)):
+class COMPoisson(CountRegression, of=distributions.COMPoisson()):
     r"""The Conway-Maxwell-Poisson, :math:`P(y) \propto \lambda^y / (y!)^\nu`, by its mean.
 
     ``nu`` above 1 is under-dispersion, 1 is the Poisson, and 0 the geometric. ``fit`` takes
@@ -161,9 +155,6 @@ class COMPoisson(CountRegression, kinds=("compoisson",)):
     >>> bool(COMPoisson([3, 4, 4, 5, 4, 3, 6], [[1.0]] * 7).fit().params[1] > 1)
     True
     """
-
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
-        self._build(distributions.COMPoisson(), endog, {"exog": exog}, options)
 
 
 def _family(name: str) -> distributions.Distribution:

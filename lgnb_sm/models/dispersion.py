@@ -17,6 +17,7 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.published import one_sample
+from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inputs.from_arrays import from_arrays
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import posterior_notes
@@ -106,7 +107,7 @@ def _by_gibbs(
     settings.check_size(1)
     rng = np.random.default_rng(found.seed)
     run = chains.run(
-        rng, one_sample.Sampler(rng, *data, settings.chains), settings, lambda t: t.params
+        rng, one_sample.OneSampleSampler(rng, *data, settings.chains), settings, lambda t: t.params
     )
     draws = run.trace.params[..., 0]
     index = pd.MultiIndex.from_product(list(map(range, draws.shape)), names=["chain", "draw"])
@@ -155,7 +156,7 @@ def estimate_dispersion(
     if not isinstance(prior := prior or Gamma(), Gamma):
         raise TypeError(f"prior must be a lgnb_sm.priors.Gamma, not {prior!r}.")
     sample = from_arrays(counts, {"exog": None}, {"freq_weights": freq_weights})
-    whole_counts(sample)
+    whole_counts(sample.response, Totals.of(sample.y))
     values, index = np.unique(sample.y, return_inverse=True)
     frequencies = np.bincount(index, sample.vectors.get("freq_weights")).astype(float)
     if (n := round(frequencies.sum())) < 2:

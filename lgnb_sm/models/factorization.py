@@ -13,7 +13,7 @@ from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.inference.factorization import gibbs, variational
 from lgnb_sm.inference.factorization.model import Model
-from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Uncertainty
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inputs import count_table
@@ -36,7 +36,7 @@ class _Found(NamedTuple):
 
 def _vb(
     rng: np.random.Generator,
-    table: Table,
+    table: SparseCounts,
     model: Model,
     maxiter: int = _MAXITER,
     tol: float = _TOL,
@@ -61,7 +61,7 @@ def _vb(
     return _Found(uncertainty, state.tau, details, "" if converged else failure)
 
 
-def _gibbs(rng: np.random.Generator, table: Table, model: Model, **given: Any) -> _Found:
+def _gibbs(rng: np.random.Generator, table: SparseCounts, model: Model, **given: Any) -> _Found:
     (n, p), options = table.shape, chains.Options(**given)
     if n * p > _MOST_SAMPLED_CELLS:
         raise ValueError(
@@ -70,7 +70,7 @@ def _gibbs(rng: np.random.Generator, table: Table, model: Model, **given: Any) -
         )
     options.check_size((n + p) * (model.rank + 1) + p)
     start = variational.fit(rng, table, model, 60, _TOL, int).state
-    sampler = gibbs.Sampler(rng, table, model, start, options.chains)
+    sampler = gibbs.FactorSampler(rng, table, model, start, options.chains)
     run = chains.run(rng, sampler, options, sampler.identified)
     params, logs = (part.reshape(-1, part.shape[-1]) for part in run.trace[:2])
     kept = evenly_spaced(len(params), _KEPT_DRAWS)
@@ -113,7 +113,7 @@ def _model(rank: int, family: str, priors: Any) -> Model:
     return model
 
 
-def _notes(table: Table, loadings: Array) -> list[str]:
+def _notes(table: SparseCounts, loadings: Array) -> list[str]:
     notes = []
     for kind, side in ("row", table), ("column", table.transposed):
         if empty := int((np.diff(side.counts.indptr) == 0).sum()):

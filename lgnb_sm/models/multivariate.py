@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from lgnb_sm import _capabilities as can
 from lgnb_sm import _threads
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs import options as checks
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.outcomes import Outcomes, several_from_arrays, several_from_formula
@@ -105,7 +105,7 @@ class MultivariateLGNB(JointSpecification):
         shared, outcomes = several_from_formula(formula, data, given, scope.capture(eval_env, 1))
         return cls(outcomes, shared, **chosen)
 
-    def _at(self, params: Any) -> Point:
+    def _at(self, params: Any) -> Parameters:
         self.shared.require_data()
         if np.shape(params) != (len(self.param_names),):
             raise ValueError(f"Expected one value for each of {self.param_names}.")

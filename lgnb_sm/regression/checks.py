@@ -11,6 +11,7 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.designs import CollinearityError, Design, Whitened
 from lgnb_sm.distributions import Distribution, Hurdle, Poisson, TwoPart, ZeroTruncated
 from lgnb_sm.effects.base import Effect
+from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas.cells import MAX_COLUMNS
 from lgnb_sm.inputs.sample import Sample
@@ -26,10 +27,10 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
     """Refuse, by name, the features that do not work together."""
     can.require(*features.of_model(distribution, sample, gaussian))
     for own, effect in zip(sample.effects, gaussian, strict=True):
-        plain = not (own.role or own.predictor or effect.flat or effect.links[0].size)
+        plain = not (own.role or own.predictor or effect.absorbed or effect.links[0].size)
         plain &= own.columns is None or not np.ptp(own.columns, axis=0).all()
         single = own.size == sample.vectors.get("freq_weights", np.ones(sample.y.size)).sum()
-        if plain and single and "sigma2" in distribution.count.dispersion:
+        if plain and single and distribution.count.has_normal_effect:
             raise ValueError(
                 f"(1 | {own.name}) has a level for each row, which is what the lognormal part of "
                 f"{distribution.count.label} already is. Remove the term."
@@ -97,10 +98,11 @@ def whitened(
     return found
 
 
-def whole_counts(sample: Sample) -> None:
-    columns.refuse(
-        sample.y != np.rint(sample.y),
-        f"The response {sample.response!r}",
+def whole_counts(name: str, totals: Totals) -> None:
+    """Refuse a response that is not a count."""
+    columns.refuse_rows(
+        totals.fractional,
+        f"The response {name!r}",
         "fractional (not a whole number)",
         "For a rate, use the count as the response and pass its denominator as exposure=. For "
         "flows and other amounts, fit poisson with method='quasi', a robust cov_type such as "
@@ -108,20 +110,20 @@ def whole_counts(sample: Sample) -> None:
     )
 
 
-def response(distribution: Distribution, sample: Sample) -> None:
+def response(distribution: Distribution, name: str, totals: Totals) -> None:
     """Refuse outcomes that the distribution cannot describe."""
-    y, subject, zeros = sample.y, f"The response {sample.response!r}", distribution.uniform
+    subject, zeros = f"The response {name!r}", distribution.uniform
     if distribution != Poisson():
-        whole_counts(sample)
+        whole_counts(name, totals)
     if isinstance(zeros, ZeroTruncated):
         remedy = "A zero-truncated model allows no zeros: drop those rows, or fit a hurdle model."
-        columns.refuse(y == 0, subject, "zero", remedy)
-    if isinstance(zeros, Hurdle) and y.all():
+        columns.refuse_rows(totals.rows - int(totals.positives), subject, "zero", remedy)
+    if isinstance(zeros, Hurdle) and totals.positives == totals.rows:
         raise ValueError(
             f"{subject} has no zeros, so a hurdle cannot be estimated. If zeros cannot be "
             "observed, use zero_truncated; otherwise fit the plain model."
         )
-    if isinstance(zeros, ZeroTruncated | TwoPart) and y.max() == 1:
+    if isinstance(zeros, ZeroTruncated | TwoPart) and totals.largest == 1:
         raise ValueError(
             f"{subject} is never above 1, so the positive counts say nothing of a rate. "
             "Model whether it is 1 with a logit."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from lgnb_sm._numeric import Array, Sparse
 
@@ -35,6 +35,51 @@ class EffectModes(NamedTuple):
     precision: Sparse | None
 
 
+class Details(TypedDict, total=False):
+    """Facts about a run. Each is present only where it applies, and is saved under its name."""
+
+    # Any fit
+    iterations: int
+    unidentified: list[int]  # the parameters without a finite or a unique estimate
+    llf: float  # with the effects integrated out
+    llf_error: float
+    # A point estimate
+    settings: dict[str, Any]  # what was asked of the optimiser
+    nodes: int  # of the quadrature over the effects
+    scale: float  # of a quasi-likelihood
+    separated: Array  # the directions in which the coefficients run off
+    # Its covariance
+    cov_type: str
+    cov_kwds: dict[str, Any]
+    use_t: bool
+    df_inference: int
+    normalized_cov: Array  # before any sandwich
+    clusters: Array  # shaped (way, row)
+    # Its restrictions
+    k_constr: int  # the dimensions that they take away
+    pinned: list[int]  # the parameters that they fix
+    constraints: list[Array]  # R and q
+    penalty: list[Array]  # the weights of the lasso and of the ridge
+    penalised: bool
+    # A posterior
+    seed: int
+    priors: str
+    published: bool
+    mean_loglike: float
+    heavy: bool  # whether its tails are
+    medians: bool  # whether they stand in for the means
+    logit_params: Array
+    # From a sampler
+    rhat: Array
+    ess: Array
+    burn: int
+    thin: int
+    # From variational Bayes
+    lower_bound: Array
+    misfit: float
+    failure: str | None
+
+
 @dataclass
 class Fit:
     """Estimates in the user's units, in the order of ``params``.
@@ -58,7 +103,7 @@ class Fit:
     covariance: Array
     converged: bool
     notes: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Details = field(default_factory=lambda: Details())
     draws: Array | None = None
     log_theta: Array | None = None
     latent: Array | None = None

@@ -12,7 +12,7 @@ from lgnb_sm._numeric import Array, Sparse, quiet
 from lgnb_sm.distributions import NB2, Counts
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
 from lgnb_sm.inference.factorization.model import Axes
-from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inference.factorization.uncertainty import Uncertainty
 from lgnb_sm.regression.estimates import GOODNESS
 
@@ -36,7 +36,7 @@ class Factorization:
     axes: Axes
     uncertainty: Uncertainty
     tau: Array
-    table: Table | None
+    table: SparseCounts | None
     held_out: Sparse
     index: pd.Index
     columns: pd.Index
@@ -50,7 +50,7 @@ class Factorization:
     def alpha(self) -> Array:
         return self.uncertainty.alpha_quantiles(np.array([0.5]))[0]
 
-    def data(self) -> Table:
+    def data(self) -> SparseCounts:
         if self.table is None:
             raise ValueError("This needs the counts, but the fit was saved with remove_data=True.")
         return self.table

@@ -14,8 +14,8 @@ from lgnb_sm.regression.estimates import Fit
 def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effect]) -> list[str]:
     """Those that are known before any row is read."""
     present = {
-        can.RANDOM: not all(effect.flat for effect in effects),
-        can.ABSORBED: any(effect.flat for effect in effects),
+        can.RANDOM: any(effect.random for effect in effects),
+        can.ABSORBED: any(effect.absorbed for effect in effects),
         can.ZERO_PART: isinstance(distribution.uniform, TwoPart),
         can.TRUNCATION: isinstance(distribution.uniform, ZeroTruncated),
         can.DISPERSION: distribution.uniform is not distribution,

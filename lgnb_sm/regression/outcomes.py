@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, spans
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import FAMILIES, Distribution, Poisson
 from lgnb_sm.inference.multivariate import maximum, rules
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Layout, Point, aligned, principal_axes
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, aligned, principal_axes
 from lgnb_sm.inputs.outcomes import Outcomes
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
@@ -61,6 +62,8 @@ class JointSpecification(LikelihoodModel):
     The parameters are each outcome's coefficients, each ``sigma2``, any ``alpha``, and last the
     correlations or, with a ``rank``, the loadings.
     """
+
+    features = (can.OUTCOMES,)
 
     @one_at_a_time()
     def adopt(
@@ -174,20 +177,20 @@ class JointSpecification(LikelihoodModel):
         layout = Layout(*shape, np.arange(self.factors), self.has_alpha)
         return maximum.work(self.merged, layout, 0) + layout.size**3 / 20 < most
 
-    def whitened(self, point: Point) -> Point:
+    def whitened(self, point: Parameters) -> Parameters:
         return point._replace(coef=np.linalg.solve(self.transform, point.coef[..., None])[..., 0])
 
-    def in_user_units(self, point: Point) -> Point:
+    def in_user_units(self, point: Parameters) -> Parameters:
         return point._replace(coef=point.coef @ self.transform.T)
 
-    def params_of(self, point: Point, axes: Array) -> Array:
+    def params_of(self, point: Parameters, axes: Array) -> Array:
         """With any loadings in the rotation that is closest to ``axes``."""
         batch = point.alpha.shape[:-1]
         last = aligned(point.loadings, axes) if self.rank else point.correlation[..., *self.pairs]
         parts = [point.coef, point.sigma2, *[point.alpha] * self.has_alpha, last]
         return np.concatenate([part.reshape(*batch, -1) for part in parts], axis=-1)
 
-    def point_of(self, params: Array) -> Point:
+    def point_of(self, params: Array) -> Parameters:
         """Loadings give each effect its direction, and ``sigma2`` its size."""
         m, (coef, sigma2, alpha, last) = len(self.margins), (params[at] for at in self.slices)
         if self.rank:
@@ -200,9 +203,9 @@ class JointSpecification(LikelihoodModel):
             loadings = principal_axes(correlation * np.sqrt(np.outer(sigma2, sigma2)), m)
         size = np.maximum(np.linalg.norm(loadings, axis=1), 1e-150)
         loadings = loadings * (np.sqrt(sigma2) / size)[:, None]
-        return Point(coef.reshape(m, -1), loadings, alpha if self.has_alpha else np.zeros(m))
+        return Parameters(coef.reshape(m, -1), loadings, alpha if self.has_alpha else np.zeros(m))
 
-    def integrated(self, point: Point) -> tuple[float, int, float]:
+    def integrated(self, point: Parameters) -> tuple[float, int, float]:
         """The log-likelihood, the level of its rule, and its change from the rule before."""
         values = [self.merged.value(point, 0)]
         for level in range(1, rules.LEVELS):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.rows import Totals
+from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs import options
 from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
@@ -31,6 +33,8 @@ from lgnb_sm.priors import Priors
 from lgnb_sm.regression import absorption, checks, features, naming
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.null_space import NullSpace, identified, without_redundant
+
+_T = TypeVar("_T")
 
 
 class Specification(CountModel):
@@ -53,7 +57,7 @@ class Specification(CountModel):
         """Become the model of this sample. With ``facts`` about them, its rows may be gone."""
         self.distribution, self.priors, self.has_data = distribution, priors, sample.y.size > 0
         self.sample, self.effects = sample, sample.effects
-        self.absorbs = any(effect.flat for effect in self.gaussian)
+        self.absorbs = any(effect.absorbed for effect in self.gaussian)
         if facts is None:
             checks.combination(distribution, sample, self.gaussian)
             if self.absorbs:
@@ -77,14 +81,14 @@ class Specification(CountModel):
     def _measure(self) -> dict[str, Any]:
         y, weights = self.sample.y, self.freq_weights
         nobs = y.size if weights is None else round(weights.sum())
-        checks.response(self.distribution, self.sample)
+        checks.response(self.distribution, self.sample.response, self.totals)
         checks.enough_rows(nobs, y.size, self.sample, self.absorbs)
         rank, exact = flat.rank(self.absorption.system) if self.absorbs else (0, True)
         return {
             "nobs": nobs,
             "n_rows": y.size,
-            "largest": float(y.max()),
-            "fractional": bool((y != np.rint(y)).any()),
+            "largest": self.totals.largest,
+            "fractional": bool(self.totals.fractional),
             "constants": [None if self.absorbs else part.constant for part in self.whitened],
             "absorbed": rank,
             "absorbed_exactly": exact,
@@ -155,6 +159,37 @@ class Specification(CountModel):
         if not self.has_data:
             raise ValueError("This needs the rows of the fit, which remove_data() discarded.")
 
+    @property
+    def can_refit(self) -> bool:
+        """Whether ``likelihood`` has its rows, here or elsewhere."""
+        return self.has_data
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Those of the response, without any weights."""
+        return Totals.of(self.sample.y)
+
+    @cached_property
+    def varying(self) -> list[Array]:
+        """Which columns of each design are not constant."""
+        return [design.varying() for design in self.sample.designs]
+
+    def require_counts(self) -> None:
+        """Refuse a response that is not a count."""
+        checks.whole_counts(self.sample.response, self.totals)
+
+    def where_quickest(self, work: Callable[[Specification], _T]) -> _T:
+        """Do some work on this model, or on a copy beside its rows."""
+        return work(self)
+
+    def results(self, fit: Fit) -> Any:
+        """The results object for a fit."""
+        raise NotImplementedError
+
+    def clustered(self, groups: Any) -> tuple[Self, Clusters]:
+        """The model without the rows that lack a cluster, and the clusters of the others."""
+        raise NotImplementedError
+
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
         """A posterior's coefficients beside those of a fit under the unit-free priors."""
         raise NotImplementedError
@@ -183,7 +218,7 @@ class Specification(CountModel):
     @property
     def is_mixed(self) -> bool:
         """Whether there are effects with a distribution."""
-        return bool(self.effects) and not self.absorbs
+        return any(effect.random for effect in self.gaussian)
 
     @cached_property
     def absorption(self) -> absorption.Absorption:
@@ -249,7 +284,7 @@ class Specification(CountModel):
     @property
     def outcome_scale(self) -> float:
         """What ``likelihood`` multiplies the outcome by, so that its units never matter."""
-        return float(10 / self.sample.y.mean()) if self.fractional else 1.0
+        return float(10 / self.totals.mean) if self.fractional else 1.0
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -261,7 +296,13 @@ class Specification(CountModel):
         if "weights" in vectors or "var_weights" in vectors:
             weights = self.case_weights * vectors.get("var_weights", 1)
         made = Likelihood(
-            y, designs, offset, weights, distribution=self.distribution, terms=self.rows.terms
+            y,
+            designs,
+            offset,
+            weights,
+            distribution=self.distribution,
+            terms=self.rows.terms,
+            repeats=self.freq_weights,
         )
         if self.absorbs:
             vars(made)["system"] = self.absorption.system

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from lgnb_sm.inference.factorization.uncertainty import Approximation
 from lgnb_sm.inputs import count_table, options
 from lgnb_sm.regression.factorization import STATISTICS, Factorization
 from lgnb_sm.results.plots import factorization as plots
+from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables.factorization import summary
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import factorization as storage
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
 
 
 def _levels(alpha: float) -> Array:
-    if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise ValueError(f"alpha must be between 0 and 1, as 0.05 is for 95%, not {alpha!r}.")
+    """The two tail probabilities of an interval."""
+    check_level(alpha)
     return np.array([alpha / 2, 1 - alpha / 2])
 
 

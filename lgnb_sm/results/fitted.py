@@ -9,18 +9,15 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
 
-from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.optimize import fixed, marginal
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.regression import features
-from lgnb_sm.regression.checks import whole_counts
 from lgnb_sm.regression.estimates import GOODNESS, Fit
 from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.estimated import Estimated
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
@@ -28,28 +25,18 @@ from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
 
 
-class Fitted(LikelihoodModelResults):
+class Fitted(Estimated):
     """The part of a results object that is computed from the estimates and the rows."""
 
     model: Specification
     #: Computed before the data are removed, and stored in a saved fit.
     _kept: tuple[str, ...] = ("llf", "llnull", *GOODNESS, "llf_conditional")
 
-    def __init__(self, model: Specification, fit: Fit) -> None:
-        super().__init__(model, fit.params, fit.covariance)
-        self._adopt(fit)
-
     def _adopt(self, fit: Fit) -> None:
-        model, details = self.model, fit.details
-        self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
-        self.notes, self._lost = fit.notes, details.get("k_constr", 0)
-        self.nobs, self.df_resid = model.nobs, model.df_resid + self._lost
-        self.df_model, self.scale = max(model.df_model - self._lost, 0), details.get("scale", 1.0)
+        super()._adopt(fit)
+        details = fit.details
+        self.scale = details.get("scale", 1.0)
         self.df_resid_inference = details.get("df_inference", self.df_resid)
-        self.cov_type, self.use_t = (
-            details.get("cov_type", "nonrobust"),
-            details.get("use_t", False),
-        )
         self.normalized_cov_params = details.get("normalized_cov", fit.covariance)
         if fit.method == "quasi" and self.cov_type == "nonrobust" and self.scale:
             self.normalized_cov_params = fit.covariance / self.scale
@@ -59,15 +46,6 @@ class Fitted(LikelihoodModelResults):
     def _forget_errors(self) -> None:
         for name in ("bse", "tvalues", "pvalues", "_against_poisson"):
             self.__dict__.pop(name, None)
-
-    @property
-    def _features(self) -> list[str]:
-        """Those of the model and of the fit, as the table of capabilities names them."""
-        return [*self.model.features, *features.of_fit(self._fit)]
-
-    def _require(self, call: str) -> None:
-        """Refuse a call that some feature of this fit rules out."""
-        can.require(*self._features, call)
 
     @property
     def _restricted(self) -> bool:
@@ -190,13 +168,6 @@ class Fitted(LikelihoodModelResults):
         return np.where(self._zeroed, np.nan, np.sqrt(np.diag(self._fit.covariance)))
 
     @cached_property
-    @quiet
-    def tvalues(self) -> Array:
-        ratios = self.params / self.bse
-        ratios[self._fit.details.get("pinned", [])] = np.nan
-        return ratios
-
-    @cached_property
     def llf_conditional(self) -> float:
         """The log-likelihood at the estimate, given the estimates of any effects."""
         if not self.model.has_likelihood:
@@ -215,7 +186,7 @@ class Fitted(LikelihoodModelResults):
     def llnull(self) -> float:
         """The maximised log-likelihood of the same distribution with an intercept alone."""
         return (
-            float(fixed.fit_constant(self.model.likelihood).value)
+            float(fixed.fit(self.model.likelihood.with_intercepts()).value)
             if self.model.has_likelihood
             else np.nan
         )
@@ -226,22 +197,9 @@ class Fitted(LikelihoodModelResults):
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self._k_estimated
-
-    @property
-    def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self.nobs) * self._k_estimated)
-
-    @property
     def p_dic(self) -> float:
         """The effective number of parameters; for an ML fit, their count."""
         return float(self._k_estimated)
-
-    @property
-    def dic(self) -> float:
-        """The deviance information criterion; for an ML fit, its large-sample value."""
-        return -2 * self.llf + 2 * self.p_dic
 
     @cached_property
     @quiet
@@ -316,7 +274,7 @@ class Fitted(LikelihoodModelResults):
         They condition on one draw of any random effects, given the counts.
         """
         self._require("resid_quantile()")
-        whole_counts(self.model.sample)
+        self.model.require_counts()
         rows, y, rng = self._rows, self._y, np.random.default_rng(seed)
         share = rng.random(y.size)
         mixture = self._given_effects(rng) if self.model.is_mixed else self._mixture

@@ -51,7 +51,8 @@ class MLResults(CountResults):
         Other fits of the same model object keep theirs.
         """
         super().remove_data()
-        details = {name: value for name, value in self._fit.details.items() if name != "clusters"}
+        details = self._fit.details.copy()
+        details.pop("clusters", None)
         self._fit = replace(self._fit, details=details)
 
     def __getattr__(self, name: str) -> Any:
@@ -217,9 +218,8 @@ class MLResults(CountResults):
             raise ValueError(f"method must be 'profile' or 'wald', not {method!r}.")
         if method == "profile":
             self._require("conf_int(method='profile')")
-            self.model.require_data()
         limits = self._coef_limits(alpha)
-        possible = self.model.has_data or alpha in self._profiles
+        possible = self.model.can_refit or alpha in self._profiles
         if method == "profile" or (method is None and self._profiles_by_default and possible):
             limits[self.model.k_coef :] = self._profile(alpha)
         shown = np.arange(len(limits))[slice(None) if cols is None else np.asarray(cols)]

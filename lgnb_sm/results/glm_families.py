@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def fitted(distribution: Distribution, theta: Array) -> Any:
     values = dict(zip(distribution.dispersion, map(float, theta), strict=True)) | distribution.fixed
     if not values or (distribution.name == "nb2" and not values["alpha"]):
         return stock.Poisson()
-    makers = {
+    makers: dict[str, Any] = {
         "nb2": stock.NegativeBinomial,
         "fixed_nb2": stock.NegativeBinomial,
         "nb1": NB1,
@@ -122,4 +123,4 @@ def fitted(distribution: Distribution, theta: Array) -> Any:
         "lognormal_poisson": LognormalPoisson,
         "inverse_gaussian_poisson": InverseGaussianPoisson,
     }
-    return makers[distribution.name](**values)
+    return makers.get(distribution.name, partial(_Mixture, distribution, None))(**values)

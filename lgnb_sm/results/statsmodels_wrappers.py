@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from functools import singledispatch
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -86,7 +85,6 @@ def kind_of(fit: Fit) -> type[CountResults]:
     return point if fit.draws is None else PosteriorResults
 
 
-@singledispatch
 def wrap(model: Specification, fit: Fit) -> CountResultsWrapper:
     """The results object for a fit."""
     return CountResultsWrapper(kind_of(fit)(model, fit))

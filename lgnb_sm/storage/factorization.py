@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm.inference.factorization.model import Axes
-from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Uncertainty
 from lgnb_sm.regression.factorization import FAMILIES, STATISTICS, Factorization
 from lgnb_sm.storage import archive
@@ -110,7 +110,7 @@ def read(content: Mapping[str, Any]) -> tuple[Factorization, dict[str, float]]:
     uncertainty: Uncertainty = Draws(*arrays) if form == "draws" else Approximation(*arrays)
     table = held_out = None
     if "counts" in content:
-        table = Table(*(_sparse_from(content, name, shape) for name in ("counts", "hidden")))
+        table = SparseCounts(*(_sparse_from(content, name, shape) for name in ("counts", "hidden")))
         held_out = _sparse_from(content, "held_out", shape)
     facts = {name: content[name] for name in _FACTS}
     fit = Factorization(

@@ -12,7 +12,7 @@ import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm.distributions import NB1, NB2, Counts, Hurdle, Poisson, ZeroInflated, ZeroTruncated
 from lgnb_sm.distributions.lognormal import LognormalPoisson
-from lgnb_sm.inference.mcmc.effects import blocked, fitted_map, joint, starts
+from lgnb_sm.inference.mcmc.effects import blocked, fitted_transport, joint, starts
 from lgnb_sm.inference.mcmc.effects.row_terms import row_terms
 from lgnb_sm.models.fitting import prior_check, prior_setup
 from lgnb_sm.priors import Gamma, Uniform
@@ -70,8 +70,8 @@ def test_fitted_maps_leave_the_posterior_as_it_is(monkeypatch):
     full, calls = small_map().fit(**QUIET), []
     monkeypatch.setattr(joint, "_MOST_NUMBERS", 0)
     monkeypatch.setattr(blocked, "_FITTED_ERROR", np.inf)
-    monkeypatch.setattr(fitted_map, "_REACH", 2.0)
-    monkeypatch.setattr(fitted_map, "pays", lambda _: not calls.append(1))
+    monkeypatch.setattr(fitted_transport, "_REACH", 2.0)
+    monkeypatch.setattr(fitted_transport, "pays", lambda _: not calls.append(1))
     fitted = small_map().fit(draws=300, burn=100, **QUIET)
     assert calls and fitted.ess.min() > 200
     assert (np.abs(fitted.params - full.params) < 4 * np.hypot(fitted.mcse, full.mcse)).all()
@@ -79,11 +79,11 @@ def test_fitted_maps_leave_the_posterior_as_it_is(monkeypatch):
 
 @pytest.mark.parametrize("reach", [0.0, np.inf])
 def test_a_fitted_map_knows_its_jacobian(reach, monkeypatch, quiet_numpy):
-    monkeypatch.setattr(fitted_map, "_REACH", reach)
+    monkeypatch.setattr(fitted_transport, "_REACH", reach)
     rng, model = np.random.default_rng(0), small_map()
     sampler = blocked.BlockedSampler(rng, prior_setup.posterior(model)[0], model.plain_maximum.x, 4)
     sampler.warm_up(rng, 40, int)
-    maps, size = fitted_map.FittedMaps(sampler.anchor, sampler.proposal), 38
+    maps, size = fitted_transport.FittedTransport(sampler.anchor, sampler.proposal), 38
     found = maps(sampler.model.hyper(np.tile(sampler.hyper.v[0], (size, 1))), np.empty((size, 0)))
     jacobian = np.hstack(found.forward(np.eye(size))) - np.hstack(
         found.forward(np.zeros((size, size)))

@@ -37,7 +37,9 @@ def factorisations(system):
     pattern = system.size, system.rows, system.columns
     yield system.cholesky
     yield from (kind(*pattern) for kind in (cholesky.Banded, cholesky.Full, Frontal))
-    for section in elimination.sections(system.effects) * (len(system.effects) > 1):
+    for section in elimination.sections(system.effects, system.rows, system.columns) * (
+        len(system.effects) > 1
+    ):
         yield elimination.Bordered(*pattern, section)
         if section.width:
             yield elimination.Eliminated(*pattern, section)
@@ -92,7 +94,7 @@ def test_the_stand_in_solves_exactly_and_has_the_gradient_of_its_determinant(see
         system.precision(prior, system.information(lambda a, b, w=w: w * (a == b))[None])
         for w in (weights, rng.normal(size=120))
     )
-    section = elimination.sections(system.effects)[0]
+    section = elimination.sections(system.effects, system.rows, system.columns)[0]
     exact = elimination.Eliminated(system.size, system.rows, system.columns, section)
     pattern, dense = elimination.Iterated(exact), exact.matrix(entries[0]).toarray()
     root, right = pattern.factor(entries), rng.normal(size=(1, system.size, 2))

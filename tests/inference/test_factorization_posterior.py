@@ -43,7 +43,7 @@ def test_the_sampler_matches_importance_sampling(moves):
     model = Model(1, BetaPrime(3, 4, 4) if dispersed else None, Gamma(4, 2), 0.5, 4.0, 2.0)
     table = count_table.read(COUNTS, None).table
     start = variational.fit(rng, table, model, 10, 1e-3, int).state
-    sampler, history = gibbs.Sampler(rng, table, model, start, chains), []
+    sampler, history = gibbs.FactorSampler(rng, table, model, start, chains), []
     own = [sampler.draw_r, sampler.draw_sides, sampler.draw_priors]
     for _ in range(160):
         for move in own if moves == "conditional draws" else [sampler.step]:

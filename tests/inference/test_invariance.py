@@ -12,11 +12,11 @@ from scipy import special, stats
 from support import mcse
 
 import lgnb_sm
-from lgnb_sm.inference.mcmc import interleave, kernels
+from lgnb_sm.inference.mcmc import kernels
 from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.posterior import to_chart
 from lgnb_sm.inference.proposals.charts import RidgeChart, SpikeChart
-from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.independence import LaplaceProposal
 from lgnb_sm.inference.proposals.mixture import Mixture
 from lgnb_sm.inference.published import gibbs_sweep, polya_gamma
 from lgnb_sm.models.fitting import prior_setup
@@ -69,7 +69,12 @@ def exact(case):
     to_whitened = np.linalg.inv(model.transform[:p, :p])
     theta = np.column_stack([sigma2, 1 / r])[kept, int(case == "nb2") :]
     x = np.hstack([b[kept, columns] @ to_whitened.T, to_chart(np.log(theta))])
-    return posterior, Proposal.fit(posterior, model.maximum.x), to_whitened @ model.constant, x
+    return (
+        posterior,
+        LaplaceProposal.fit(posterior, model.maximum.x),
+        to_whitened @ model.constant,
+        x,
+    )
 
 
 def assert_invariant(before, after):
@@ -85,7 +90,7 @@ def assert_invariant(before, after):
 
 def independence(rng, posterior, proposal, state):
     new = kernels.propose(rng, posterior, proposal, len(state.x), 1)
-    return kernels.State(
+    return kernels.Draws(
         *(part[:, -1] for part in kernels.independence(rng, posterior, proposal, state, new))
     )
 
@@ -110,7 +115,7 @@ MOVES = {
 )
 def test_each_collapsed_move(case, move):
     posterior, proposal, _, x = exact(case)
-    rng, state = np.random.default_rng(1), kernels.State(x, posterior.log_likelihood(x))
+    rng, state = np.random.default_rng(1), kernels.Draws(x, posterior.log_likelihood(x))
     for _ in range(10):
         state = MOVES[move](rng, posterior, proposal, state)
     assert_invariant(x, state.x)
@@ -131,7 +136,7 @@ def test_the_default_sweep(case):
 def test_independence_steps_from_a_mixture(case, spikes):
     """The mixture is fitted to the wrong law, so only its exact density can put that right."""
     posterior, proposal, constant, x = exact(case)
-    rng, state = np.random.default_rng(1), kernels.State(x, posterior.log_likelihood(x))
+    rng, state = np.random.default_rng(1), kernels.Draws(x, posterior.log_likelihood(x))
     chart = RidgeChart(proposal)
     if spikes is not None:
         chart = SpikeChart(posterior, constant, np.array(spikes, int), np.cov(x[:, :2].T))
@@ -140,35 +145,6 @@ def test_independence_steps_from_a_mixture(case, spikes):
     for _ in range(10):
         state = independence(rng, posterior, mixture, state)
     assert_invariant(x, state.x)
-
-
-def test_batched_sweeps_between_independence_steps():
-    posterior, proposal, constant, x = exact("paper")
-    rng, sweep = np.random.default_rng(1), gibbs_sweep.Sweep(posterior, constant, True)
-
-    def scored(points):
-        state = kernels.State(points, posterior.log_likelihood(points))
-        return kernels.Candidates(*state, kernels.log_weight(posterior, proposal, state))
-
-    new = kernels.propose(rng, posterior, proposal, len(x), 6)
-    path = interleave.run(rng, scored(x), new, lambda at: scored(sweep(rng, at)), range(6))
-    assert_invariant(x, path.x[:, -1])
-
-
-def test_batched_sweeps_give_the_path_of_a_chain_run_step_by_step():
-    """With a sweep that is not random, and weights too far apart for chance to matter."""
-    rng, due = np.random.default_rng(0), range(1, 60, 2)
-
-    def scored(x):
-        return kernels.Candidates(x, -x[..., 0], 1e12 * np.sin(x[..., 0]))
-
-    start, new = rng.normal(size=(3, 1)), rng.normal(size=(3, 60, 1))
-    path = interleave.run(rng, scored(start), scored(new), lambda x: scored(x + 0.3), due)
-    x = start
-    for step in range(60):
-        x = x + 0.3 * (step in due)
-        x = np.where(np.sin(new[:, step]) > np.sin(x), new[:, step], x)
-        assert (path.x[:, step] == x).all() and (path.loglike[:, step] == -x[:, 0]).all()
 
 
 @pytest.mark.parametrize("case", CASES[:3])

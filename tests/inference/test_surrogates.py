@@ -14,11 +14,11 @@ import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm import _threads
 from lgnb_sm.inference import tabulated
-from lgnb_sm.inference.mcmc import collapsed, kernels
-from lgnb_sm.inference.mcmc.guided import Bell, Guided
+from lgnb_sm.inference.mcmc import kernels, tuning
+from lgnb_sm.inference.mcmc.surrogate_transition import SurrogateTransition
 from lgnb_sm.inference.proposals.surrogate import Surrogate
 from lgnb_sm.inference.published import gibbs_sweep, polya_gamma
-from lgnb_sm.inference.tabulation import Table
+from lgnb_sm.inference.tabulation import InterpolationTable
 
 pytestmark = pytest.mark.usefixtures("quiet_numpy")
 
@@ -70,18 +70,20 @@ def test_the_surrogate_is_close_to_the_likelihood():
 
 
 @pytest.mark.parametrize("case", ["paper", "normal"])
-@pytest.mark.parametrize("move", ["hamiltonian", "dispersion", "both"])
-def test_guided_moves_are_exact_under_a_wrong_surrogate(case, move):
+@pytest.mark.parametrize("move", ["hamiltonian", "transition"])
+def test_moves_are_exact_under_a_wrong_surrogate(case, move):
     posterior, proposal, _, x = exact(case)
     wrong, centre = replace(posterior.likelihood, y=np.array([0.0, 2, 1, 9, 2])), x[:, :2].mean(0)
-    guide = Surrogate(wrong, centre, Table.build(wrong.y, wrong.arguments(centre)[0], 100, 0.75))
-    rng, state = np.random.default_rng(1), kernels.State(x, posterior.log_likelihood(x))
+    guide = Surrogate(
+        wrong, centre, InterpolationTable.build(wrong.y, wrong.arguments(centre)[0], 100, 0.75)
+    )
+    rng, state = np.random.default_rng(1), kernels.Draws(x, posterior.log_likelihood(x))
     for _ in range(6):
         if move == "hamiltonian":
             state = kernels.hamiltonian(rng, posterior, state, proposal.information, 0.7, guide)[0]
         else:
-            bell = Bell.fit(proposal.information + np.eye(2), x[:, :2]) if move == "both" else None
-            state = Guided(posterior, guide, proposal.after(2), 2, bell).move(rng, state)[0]
+            normal = proposal.information + np.eye(2), x[:, :2]
+            state = SurrogateTransition(posterior, guide, proposal.after(2), *normal)(rng, state)[0]
     assert_invariant(x, state.x)
     assert_allclose(state.loglike, posterior.log_likelihood(state.x), atol=1e-4)
 
@@ -120,15 +122,15 @@ def test_automatic_threads_stay_out_of_other_pools(monkeypatch):
     assert _threads.automatic() == 1
 
 
-def test_a_guided_run_agrees_with_a_plain_one(monkeypatch):
+def test_a_run_on_the_surrogate_agrees_with_a_plain_one(monkeypatch):
     """Many coefficients and one dispersion parameter, which leaves its proposal no other."""
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(250), rng.normal(size=(250, 20))])
     y = rng.poisson(np.exp(0.5 + 0.3 * design[:, 1] + rng.normal(0, 0.5, 250)))
     model = lgnb_sm.LognormalPoisson(y, design, priors=lgnb_sm.Priors.unit_free())
-    plain, calls, move = model.fit("mh", seed=1, progress=False), [], Guided.move
-    monkeypatch.setattr(collapsed, "_POOR", 2.0)
-    monkeypatch.setattr(Guided, "move", lambda *a: calls.append(1) or move(*a))
+    plain, calls, move = model.fit("mh", seed=1, progress=False), [], SurrogateTransition.__call__
+    monkeypatch.setattr(tuning, "POOR", 2.0)
+    monkeypatch.setattr(SurrogateTransition, "__call__", lambda *a: calls.append(1) or move(*a))
     guided = model.fit("mh", seed=2, burn=90, draws=500, progress=False)
     assert len(calls) > 500
     assert_same_posterior(guided, plain)

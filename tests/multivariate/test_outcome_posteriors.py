@@ -6,10 +6,10 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 
 from lgnb_sm import Priors
-from lgnb_sm.inference.multivariate import trades
-from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.inference.multivariate import variance_split
+from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inference.multivariate.sampler import OutcomesSampler
-from lgnb_sm.inference.multivariate.state import State
+from lgnb_sm.inference.multivariate.state import AugmentedState
 from lgnb_sm.models.fitting.outcomes import joint_prior
 from lgnb_sm.models.multivariate import MultivariateLGNB
 from lgnb_sm.priors import Gamma, Normal
@@ -20,8 +20,8 @@ PRIORS = Priors(coef=Normal(1, 0.5), precision=Gamma(4, 2), r=Gamma(4, 1))
 def from_prior(rng, count, rank, rows):
     """Parameters and factors of two outcomes with an intercept."""
     loadings = rng.normal(size=(count, 2, rank)) / np.sqrt(rank * rng.gamma(4, 0.5, (count, 2, 1)))
-    point = Point(rng.normal(1, 0.5, (count, 2, 1)), loadings, 1 / rng.gamma(4, 1, (count, 2)))
-    return State(point, rng.normal(size=(count, rank, rows)))
+    point = Parameters(rng.normal(1, 0.5, (count, 2, 1)), loadings, 1 / rng.gamma(4, 1, (count, 2)))
+    return AugmentedState(point, rng.normal(size=(count, rank, rows)))
 
 
 def summaries(point):
@@ -53,21 +53,22 @@ MOVES = {
     "path": lambda own, rng, state: own.paths.move(rng, state, np.full(len(state.z), 0.5), 3)[0],
     "sweep": lambda own, rng, state: own.sweep(rng, state),
     "recentre": lambda own, rng, state: own.sweep.recentre(rng, state),
-    "rotation": lambda own, rng, s: trades.trade(own.target, rng, s, 1, trades.by_rotation, 0.5)[0],
-    "logs": lambda own, rng, s: trades.trade(own.target, rng, s, 0, trades.by_log_counts, 0.5)[0],
+    "split": lambda own, rng, s: variance_split.move(own.target, rng, s, 1, [0.3, -0.8], 0.15)[0],
 }
 
 
 def test_each_move_keeps_the_posterior(exact, quiet_numpy):
     (rank, (point, z), weights), rng, count = exact, np.random.default_rng(1), 2000
     model = MultivariateLGNB(Y, np.ones((4, 1)), rank=rank, priors=PRIORS)
-    start = Point(*(part[0] for part in point))
+    start = Parameters(*(part[0] for part in point))
     own = OutcomesSampler(rng, model.likelihood, joint_prior(model)[0], start, np.ones(1), 4)
     mean, error = moments(summaries(point), weights)
-    for name in list(MOVES)[: 5 if rank == 2 else 3]:
+    for name in list(MOVES)[: 4 if rank == 2 else 3]:
         at = rng.choice(weights.size, count, p=weights)
-        state = first = own.target.anchored(State(Point(*(part[at] for part in point)), z[at]))
-        few = State(Point(*(part[:50] for part in state.point)), state.z[:50])
+        state = first = own.target.anchored(
+            AugmentedState(Parameters(*(part[at] for part in point)), z[at])
+        )
+        few = AugmentedState(Parameters(*(part[:50] for part in state.point)), state.z[:50])
         own.paths.tune(own.paths.curvature(few), np.arange(rank) == 0)
         for _ in range(6):
             state = own.target.anchored(MOVES[name](own, rng, state))

@@ -18,7 +18,7 @@ import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm.designs import Dense
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Layout, Point
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 from lgnb_sm.models.multivariate import MultivariateLGNB
 from lgnb_sm.storage import archive
 
@@ -100,7 +100,7 @@ def test_derivatives_match_differences(seed, rank):
 def test_importance_sampling_matches_a_product_of_single_integrals(quiet_numpy):
     y, sd = np.random.default_rng(0).poisson(2, (30, 5)).astype(float), np.linspace(0.4, 1, 5)
     likelihood = JointLikelihood.of(y, Dense.ones(30), 0 * y)
-    found = likelihood.value(Point(np.full((5, 1), 0.7), np.diag(sd), np.full(5, 0.2)), 3)
+    found = likelihood.value(Parameters(np.full((5, 1), 0.7), np.diag(sd), np.full(5, 0.2)), 3)
     z, weights = np.polynomial.hermite_e.hermegauss(80)
     rates = np.exp(0.7 + np.outer(sd, z) - sd[:, None] ** 2 / 2)
     exact = np.log(pmf(y[..., None], rates, 0.2) @ weights / weights.sum()).sum()

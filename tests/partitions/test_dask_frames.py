@@ -100,7 +100,8 @@ def test_any_partitioning(cuts):
 
 
 def test_more_rows_than_the_pilot_takes(monkeypatch):
-    monkeypatch.setattr("lgnb_sm.models.partitioned.fitters._WHOLE", 1500)
+    monkeypatch.setattr("lgnb_sm.models.partitioned.likelihood._GATHERED", 1500)
+    monkeypatch.setattr("lgnb_sm.inference.optimize.fixed._PILOT_ROWS", 1500)
     df = data(6000)
     df["f"] = df.f.where(df.index % 600 > 0, "rare")
     df["many"] = np.arange(len(df)) % 45
@@ -244,7 +245,7 @@ def test_refusals_come_before_any_pass():
     for named, call in {
         "gibbs": lambda: model.fit("gibbs"),
         "HAC": lambda: model.fit(cov_type="HAC", cov_kwds={"maxlags": 2}),
-        "fit_regularized": model.fit_regularized,
+        "penalty": model.fit_regularized,
         "bootstrap": lambda: model.fit().lr_test(bootstrap=9),
     }.items():
         with pytest.raises(ValueError, match=f"{named}.*not available with a Dask"):
@@ -331,7 +332,7 @@ def test_a_small_posterior_repeats_the_draws_in_memory():
 
 @pytest.mark.parametrize(("kind", "method"), [("lognormal_poisson", "vb"), ("hurdle", "mh")])
 def test_posteriors_by_passes(kind, method, monkeypatch):
-    monkeypatch.setattr("lgnb_sm.models.partitioned.fitters._WHOLE", 300)
+    monkeypatch.setattr("lgnb_sm.models.partitioned.likelihood._GATHERED", 300)
     family = {"family": "nb2"} if kind == "hurdle" else {}
     a, b = both(kind, "y ~ x", fit={"method": method, "seed": 0}, exposure="e", **family)
     room = 4 * np.hypot(a.mcse, b.mcse) if method == "mh" else 0.01 * a.bse

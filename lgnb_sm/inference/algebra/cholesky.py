@@ -133,6 +133,8 @@ def by_blocks(matrices: Array, right: Array) -> Array:
     width = matrices.shape[-1]
     if width == 1:
         return right * matrices[..., 0]
+    if right.shape[1] == width:
+        return matrices[:, 0] @ right
     split = right.reshape(len(right), -1, 1, width, right.shape[-1])
     total = matrices[..., 0, None] * split[..., 0, :]
     for j in range(1, width):

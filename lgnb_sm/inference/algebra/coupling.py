@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, blocks, distinct
+from lgnb_sm._numeric import Array, Sparse, blocks, distinct, entries_at, rows_for
 from lgnb_sm.inference.algebra.cholesky import Cholesky
 
 _MOST_PAIRS, _PAIRS_AT_ONCE = 2e7, 2**20
@@ -73,15 +73,15 @@ class Multiplied(Fill):
         self._entries = np.divmod(self.keys, size)
 
     def gram(self, f: Sparse) -> Array:
-        return _at(f.T.tocsr() @ f, *self._entries)
+        return entries_at(f.T.tocsr() @ f, *self._entries)
 
     def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
         matrix, found = rest.matrix(entries), []
         matrix = matrix.toarray() if rest.size**2 < 20 * entries.size else matrix.tocsr()
-        for span in blocks(f.shape[0], 2**21 // rest.size):
+        for span in blocks(f.shape[0], rows_for(rest.size)):
             some = f[span]
             rows = np.arange(some.shape[0]).repeat(np.diff(some.indptr))
-            found.append(_at(some @ matrix, rows, some.indices))
+            found.append(entries_at(some @ matrix, rows, some.indices))
         return np.concatenate(found)
 
 
@@ -96,16 +96,6 @@ class Diagonal(Fill):
 
     def times(self, f: Sparse, rest: Cholesky, entries: Array) -> Array:
         return f.data * entries.take(f.indices)
-
-
-def _at(matrix: Sparse | Array, rows: Array, columns: Array) -> Array:
-    """Some entries of a matrix."""
-    if isinstance(matrix, np.ndarray):
-        return matrix[rows, columns]
-    if matrix.shape[0] * matrix.shape[1] < 20 * rows.size:
-        return matrix.toarray()[rows, columns]
-    matrix.sort_indices()
-    return matrix[rows, columns] if rows.size else np.empty(0)
 
 
 def fill(like: Sparse, own: Array) -> Fill:

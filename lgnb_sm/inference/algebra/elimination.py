@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
-from lgnb_sm._numeric import Array, Sparse, blocks, spans
+from lgnb_sm._numeric import Array, Sparse, blocks, rows_for, spans
 from lgnb_sm.effects.base import Effect
-from lgnb_sm.inference.algebra import coupling
+from lgnb_sm.inference.algebra import conjugate_gradients, coupling
 from lgnb_sm.inference.algebra.cholesky import Banded, BlockDiagonal, Cholesky, Full
 from lgnb_sm.inference.algebra.frontal import Frontal
 
@@ -31,9 +29,24 @@ class Section(NamedTuple):
     width: int | None
 
 
-def sections(effects: Sequence[Effect]) -> list[Section]:
-    pairs = zip(effects, spans(effect.size * effect.width for effect in effects), strict=True)
-    return [Section(at.start, at.stop, None if e.links[0].size else e.width) for e, at in pairs]
+def sections(effects: Sequence[Effect], rows: Array, columns: Array) -> list[Section]:
+    """Each effect's section of a matrix with this pattern. A lone level is no set of blocks."""
+    found = []
+    for effect, at in zip(effects, spans(e.size * e.width for e in effects), strict=True):
+        inside = (np.minimum(rows, columns) >= at.start) & (np.maximum(rows, columns) < at.stop)
+        i, j = ((end[inside] - at.start) // effect.width for end in (rows, columns))
+        separate = effect.size > 1 and not effect.links[0].size and (i == j).all()
+        found.append(Section(at.start, at.stop, effect.width if separate else None))
+    return found
+
+
+def factor_of(matrix: Sparse, effects: Sequence[Effect], wanted: Sparse = 0) -> Cholesky:
+    """The factor of these effects' precision, on a pattern that also has the entries ``wanted``."""
+    ones = sparse.csr_array(matrix, copy=True)
+    ones.data[:] = 1
+    rows, columns = sparse.tril(ones + wanted).nonzero()
+    pattern = plan(ones.shape[0], rows, columns, sections(effects, rows, columns))
+    return pattern.factor(matrix[rows, columns][None])
 
 
 class _Partition(Cholesky):
@@ -97,7 +110,7 @@ class Bordered(_Partition):
         found, corner = np.empty(self.rows.size), self.rest.whole_inverse()
         regression = self.lead.backward(self.border)[0]
         across, lead = -regression @ corner, self.lead.inverse()
-        for span in blocks(lead.size, 2**20 // len(corner)):
+        for span in blocks(lead.size, rows_for(len(corner))):
             i, j = self.lead.rows[span], self.lead.columns[span]
             lead[span] -= np.einsum("ek,ek->e", across[i], regression[j])
         found[self.in_lead], found[self.in_both] = lead, across[self.coupled]
@@ -199,12 +212,12 @@ class Iterated(Eliminated):
         self._whole = sparse.csr_array((values[0].take(like.data), like.indices, like.indptr))
 
     def solve(self, right: Array) -> Array:
-        def roughly(vector: Array) -> Array:
-            return self.backward(self.forward(vector.reshape(1, -1, 1))).ravel()
+        def roughly(residual: Array) -> Array:
+            return self.backward(self.forward(residual[None]))[0]
 
-        guide = linalg.LinearOperator(self._whole.shape, roughly, dtype=float)
-        solve = partial(linalg.cg, self._whole, M=guide, rtol=1e-8, maxiter=_MOST_STEPS)
-        return np.column_stack([solve(column)[0] for column in right[0].T])[None]
+        tolerance = 1e-8 * np.linalg.norm(right[0], axis=0)
+        times = self._whole.dot
+        return conjugate_gradients.solve(times, right[0], tolerance, _MOST_STEPS, roughly)[0][None]
 
 
 def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Cholesky:

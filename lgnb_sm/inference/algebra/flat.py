@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.base import Term
+from lgnb_sm.inference.algebra import conjugate_gradients
 from lgnb_sm.inference.algebra.system import EffectSystem
 
 #: Levels beyond the largest factor's, up to which a Cholesky factor beats conjugate gradients.
@@ -44,22 +45,14 @@ class NormalEquations:
         lead = np.zeros(system.size, bool)
         lead[max(system.spans, key=lambda span: span.stop - span.start)] = True
         coupling, rest, right = links[lead][:, ~lead], links[~lead][:, ~lead], scale @ right
-        back, x = coupling.T.tocsr(), np.zeros_like(right[~lead])
-        # Conjugate gradients, once the largest factor is eliminated.
-        residual = right[~lead] - back @ right[lead]
-        step, square = residual.copy(), (residual * residual).sum(axis=0)
-        enough = 1e-22 * (right * right).sum(axis=0)
-        for _ in range(_MOST_STEPS):
-            if not (active := square > enough).any():
-                break
-            image = step * (1 + _RIDGE) + rest @ step - back @ (coupling @ step)
-            length = np.where(active, square / (step * image).sum(axis=0), 0)
-            x += length * step
-            residual -= length * image
-            before, square = square, (residual * residual).sum(axis=0)
-            step = residual + np.where(active, square / before, 0) * step
-        else:
-            self.converged = False
+        back = coupling.T.tocsr()
+        x, converged = conjugate_gradients.solve(  # once the largest factor is eliminated
+            lambda step: step * (1 + _RIDGE) + rest @ step - back @ (coupling @ step),
+            right[~lead] - back @ right[lead],
+            1e-11 * np.linalg.norm(right, axis=0),
+            _MOST_STEPS,
+        )
+        self.converged &= converged
         solution = np.empty_like(right)
         solution[lead], solution[~lead] = right[lead] - coupling @ x, x
         return scale @ solution

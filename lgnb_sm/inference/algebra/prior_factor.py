@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, Sparse, blocks, rows_for
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra.cholesky import Cholesky
 from lgnb_sm.inference.algebra.elimination import Section, plan
@@ -22,6 +22,18 @@ def variances(effect: Effect, theta: Array) -> Array:
     pattern = _pattern(effect)
     factors = (pattern.factor(effect.precision(row[None])[0]) for row in theta)
     return np.array([root.inverse()[: effect.size] for root in factors])
+
+
+def row_variances(effect: Effect, theta: Array, z: Sparse) -> Array:
+    """The diagonal of Z Λ Q⁻¹ Λ' Z', shaped (draw, row), for each row of ``theta``."""
+    pattern, found = _pattern(effect), np.empty((len(theta), z.shape[0]))
+    for own, variance in zip(theta, found, strict=True):
+        root = pattern.factor(effect.precision(own[None])[0])
+        for rows in blocks(z.shape[0], rows_for(z.shape[1])):
+            loaded = z[rows].toarray().reshape(-1, effect.size, effect.width) @ effect.loading(own)
+            half = root.forward(loaded.swapaxes(0, 1).reshape(1, effect.size, -1))[0]
+            variance[rows] = np.square(half).reshape(effect.size, len(loaded), -1).sum(axis=(0, 2))
+    return found
 
 
 def draw(rng: np.random.Generator, effect: Effect, theta: Array) -> Array:

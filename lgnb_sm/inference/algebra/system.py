@@ -6,6 +6,7 @@ standard values. Batches run along the first axis of every argument.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -13,10 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from lgnb_sm._numeric import Array, Sparse, distinct, spans
 from lgnb_sm.designs import Design
 from lgnb_sm.effects.base import Term
+from lgnb_sm.inference.algebra import projection
 from lgnb_sm.inference.algebra.cholesky import Cholesky, by_blocks
 from lgnb_sm.inference.algebra.elimination import plan, sections
 
@@ -30,11 +33,47 @@ class Prior(NamedTuple):
 
 
 class _Panel(NamedTuple):
-    """Where Z'WZ holds a block for each pair of levels, of two terms, that share a row."""
+    """Z'WZ between two terms: a block for each pair of their levels that share a row.
+
+    Its entries are the rows' sums at ``table``; or if either term has a basis, their projection.
+    """
 
     first: int
     second: int
     span: slice
+    table: slice
+    projection: projection.Projection | None
+
+
+def _places(levels: Array, width: int) -> Array:
+    """The positions of each level's values, shaped (level, width)."""
+    return width * levels[:, None] + np.arange(width)
+
+
+def _block_places(first: Array, second: Array, widths: tuple[int, int]) -> tuple[Array, Array]:
+    """The rows and columns of a block of these widths for each pair of levels."""
+    rows, columns = _places(first, widths[0]), _places(second, widths[1])
+    rows, columns = np.broadcast_arrays(rows[..., None], columns[:, None])
+    return rows.ravel(), columns.ravel()
+
+
+def _basis(term: Term) -> Array | Sparse:
+    """The term's basis, which is the identity if it has none."""
+    size = term.effect.size * term.effect.width
+    return sparse.eye_array(size, format="csr") if term.basis is None else term.basis
+
+
+def _projection(a: Term, b: Term, table: tuple[Array, Array]) -> projection.Projection:
+    """Onto whole blocks. Those of a term with itself include all of its precision's."""
+    bases, widths = (_basis(a), _basis(b)), (a.effect.width, b.effect.width)
+    rows, columns = projection.pattern(bases, table)
+    rows, columns = rows // widths[0], columns // widths[1]
+    if a is b:
+        every = np.arange(a.effect.size)
+        rows = np.concatenate([rows, every, *a.effect.links])
+        columns = np.concatenate([columns, every, *a.effect.links[::-1]])
+    first, second = np.unique([rows, columns], axis=1)
+    return projection.Projection(bases, table, _block_places(first, second, widths))
 
 
 def _by_rows(indices: list[Array], values: list[Array], width: int) -> Sparse:
@@ -45,6 +84,11 @@ def _by_rows(indices: list[Array], values: list[Array], width: int) -> Sparse:
 
 
 class EffectSystem:
+    """The terms' design Z = A B, for the rows' codes A and the terms' bases B.
+
+    A symmetric matrix is held by its entries at ``rows`` and ``columns``.
+    """
+
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms, self.effects = terms, [term.effect for term in terms]
         self.spans = spans(effect.size * effect.width for effect in self.effects)
@@ -53,57 +97,75 @@ class EffectSystem:
         #: The positions in ``theta`` of the standard deviations.
         pairs = zip(self.effects, self.parameters, strict=True)
         self.scales = np.array([at.start + j for e, at in pairs for j in e.scales], int)
-        #: Z, for each linear predictor that has effects.
-        self.designs: dict[int, Sparse] = {}
+        tables = spans(math.prod(term.table_shape) for term in terms)
+        self._codes: dict[int, Sparse] = {}
         for predictor in sorted({term.predictor for term in terms}):
-            own = [j for j, term in enumerate(terms) if term.predictor == predictor]
-            places = [self._places(j, terms[j].codes) for j in own]
-            values = [terms[j].multipliers for j in own]
-            self.designs[predictor] = _by_rows(places, values, self.size)
+            own = [(t, at) for t, at in zip(terms, tables, strict=True) if t.predictor == predictor]
+            places = [at.start + _places(t.codes, t.table_shape[1]) for t, at in own]
+            values = [term.multipliers for term, _ in own]
+            self._codes[predictor] = _by_rows(places, values, tables[-1].stop)
+        self._bases = None
+        #: Z, for each linear predictor that has effects: a sparse array, or a linear operator.
+        self.designs = self._codes
+        if any(term.basis is not None for term in terms):
+            self._bases = sparse.block_diag([sparse.csr_array(_basis(t)) for t in terms], "csr")
+            bases = linalg.aslinearoperator(self._bases)
+            self.designs = {k: linalg.aslinearoperator(a) @ bases for k, a in self._codes.items()}
         self._transposed = {predictor: z.T for predictor, z in self.designs.items()}
-        self._lay_out()
+        self._lay_out_panels()
+        self._lay_out_links()
+        self.diagonal = np.flatnonzero(self.rows == self.columns)
 
-    def _places(self, j: int, levels: Array) -> Array:
-        """The positions of each level's values."""
-        width = self.effects[j].width
-        return self.spans[j].start + width * levels[:, None] + np.arange(width)
-
-    def _lay_out(self) -> None:
-        """List the entries of Z'WZ panel by panel, and then the links of Q."""
-        rows, columns, count = [], [], 0
+    def _lay_out_panels(self) -> None:
+        """List the entries of Z'WZ, and the sums over rows that give them."""
+        rows, columns, summed, count = [], [], 0, 0
         self._panels: list[_Panel] = []
         sources: dict[tuple[int, int], tuple[list[Array], list[Array]]] = {}
         for s, t in combinations_with_replacement(range(len(self.terms)), 2):
             a, b = self.terms[s], self.terms[t]
+            sizes, widths = zip(a.table_shape, b.table_shape, strict=True)
             if s == t:
-                first = second = np.arange(a.effect.size)
+                first = second = np.arange(sizes[0])
                 pair = a.codes
             else:
-                keys = a.codes.astype(np.int64) * b.effect.size + b.codes
-                keys, pair = distinct(keys, a.effect.size * b.effect.size)
-                first, second = np.divmod(keys, b.effect.size)
-            i, j = np.broadcast_arrays(
-                self._places(s, first)[..., None], self._places(t, second)[:, None]
-            )
-            rows.append(i.ravel())
-            columns.append(j.ravel())
-            block = a.effect.width * b.effect.width
+                keys = a.codes.astype(np.int64) * sizes[1] + b.codes
+                keys, pair = distinct(keys, sizes[0] * sizes[1])
+                first, second = np.divmod(keys, sizes[1])
+            i, j = _block_places(first, second, widths)
+            table, block = slice(summed, summed + i.size), widths[0] * widths[1]
             key = min(a.predictor, b.predictor), max(a.predictor, b.predictor)
             indices, values = sources.setdefault(key, ([], []))
-            indices.append(count + block * pair[:, None] + np.arange(block))
+            indices.append(summed + _places(pair, block))
             values.append((a.multipliers[..., None] * b.multipliers[:, None]).reshape(-1, block))
-            self._panels.append(_Panel(s, t, slice(count, count + i.size)))
-            count += i.size
-        self._count = count
-        #: For each pair of predictors, from the rows' weights to the entries of Z'WZ.
-        self._sums = {key: _by_rows(*source, count).T for key, source in sources.items()}
+            project = None
+            if a.basis is not None or b.basis is not None:
+                project = _projection(a, b, (i, j))
+                i, j = project.places
+            self._panels.append(_Panel(s, t, slice(count, count + i.size), table, project))
+            rows.append(self.spans[s].start + i)
+            columns.append(self.spans[t].start + j)
+            summed, count = table.stop, count + i.size
+        self.rows, self.columns, self._count = np.concatenate(rows), np.concatenate(columns), count
+        #: For each pair of predictors, from the rows' weights to the entries of A'WA.
+        self._sums = {key: _by_rows(*source, summed).T for key, source in sources.items()}
+
+    def _lay_out_links(self) -> None:
+        """Add the links of Q to the list. Those of a term with a basis are in it already."""
         ends = [
-            [self._places(j, end).ravel() for end in e.links] for j, e in enumerate(self.effects)
+            [at.start + _places(end, effect.width).ravel() for end in effect.links]
+            for effect, at in zip(self.effects, self.spans, strict=True)
         ]
         self._links = [np.concatenate(end) for end in zip(*ends, strict=True)]
-        self.rows = np.concatenate([*rows, self._links[0]])
-        self.columns = np.concatenate([*columns, self._links[1]])
-        self.diagonal = np.flatnonzero(self.rows == self.columns)
+        listed = np.repeat([t.basis is not None for t in self.terms], [i.size for i, _ in ends])
+        #: The links that get entries of their own; and the others, with their two entries each.
+        self._new_links = np.flatnonzero(~listed) if listed.any() else slice(None)
+        self._old_links, self._old_entries = np.flatnonzero(listed), np.empty((2, 0), int)
+        if listed.any():
+            entry = sparse.csr_array((np.arange(self._count), (self.rows, self.columns)))
+            i, j = (end[listed] for end in self._links)
+            self._old_entries = np.array([entry[i, j], entry[j, i]])
+        self.rows = np.append(self.rows, self._links[0][self._new_links])
+        self.columns = np.append(self.columns, self._links[1][self._new_links])
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -115,9 +177,12 @@ class EffectSystem:
 
     @cached_property
     def cholesky(self) -> Cholesky:
-        return plan(self.size, self.rows, self.columns, sections(self.effects))
+        """The factorisation that suits the pattern of Z'WZ + Q."""
+        parts = sections(self.effects, self.rows, self.columns)
+        return plan(self.size, self.rows, self.columns, parts)
 
     def prior(self, theta: Array) -> Prior:
+        """Λ, Q and ln det Q at ``theta``, shaped (batch, parameter)."""
         diagonals, links, loadings, log_det = [], [], [], np.zeros(len(theta))
         for effect, at in zip(self.effects, self.parameters, strict=True):
             entries, own = effect.precision(theta[:, at])
@@ -178,23 +243,32 @@ class EffectSystem:
     def information(self, weight: Callable[[int, int], Array]) -> Array:
         """The entries of Z'WZ, given W between any two predictors. It is no batch."""
         first, *others = (matrix @ weight(*key) for key, matrix in self._sums.items())
-        return sum(others, first)
+        sums = sum(others, first)
+        if self._bases is None:
+            return sums
+        return np.concatenate(
+            [p.projection(sums[p.table]) if p.projection else sums[p.table] for p in self._panels]
+        )
 
     def coupling(self, weights: Array, designs: Sequence[Design]) -> Array:
         """Z'WX, where ``weights[a, b]`` is W between two predictors. It is no batch."""
-        total = [np.zeros((self.size, design.width)) for design in designs]
-        for a, z in self.designs.items():
+        total = [np.zeros(()) for _ in designs]
+        for a, codes in self._codes.items():
             for b, design in enumerate(designs):
-                data = z.data.reshape(z.shape[0], -1) * weights[a, b][:, None]
-                scaled = sparse.csr_array((data.ravel(), z.indices, z.indptr), z.shape)
-                total[b] += design.summed_by(scaled.T)
-        return np.hstack(total)
+                data = codes.data.reshape(codes.shape[0], -1) * weights[a, b][:, None]
+                scaled = sparse.csr_array((data.ravel(), codes.indices, codes.indptr), codes.shape)
+                total[b] = total[b] + design.summed_by(scaled.T)
+        return np.hstack(total) if self._bases is None else self._bases.T @ np.hstack(total)
 
     def _congruent(self, loadings: list[Array], entries: Array) -> Array:
         """Multiply the panels' blocks by their loadings: transposed before, and plain after."""
         pieces = []
-        for s, t, span in self._panels:
+        for s, t, span, *_ in self._panels:
             a, b = loadings[s], loadings[t]
+            if (a.shape[1] * b.shape[1]) ** 2 > span.stop - span.start:  # a few large blocks
+                own = entries[:, span].reshape(len(entries), -1, a.shape[1], b.shape[1])
+                pieces.append((a.mT[:, None] @ own @ b[:, None]).reshape(len(a), -1))
+                continue
             both = (a[:, :, None, :, None] * b[:, None, :, None, :]).reshape(
                 len(a), a.shape[1] * b.shape[1], -1
             )
@@ -209,12 +283,18 @@ class EffectSystem:
         """The entries of the conditional precision of ``v``."""
         entries = self._congruent(prior.loadings, information)
         entries[:, self.diagonal] += prior.entries[:, : self.size]
-        return np.hstack([entries, prior.entries[:, self.size :]])
+        links = prior.entries[:, self.size :]
+        if self._old_links.size:
+            entries[:, self._old_entries] += links[:, None, self._old_links]
+        return np.hstack([entries, links[:, self._new_links]])
 
     def row_covariances(self, prior: Prior, inverse: Array) -> dict[tuple[int, int], Array]:
         """The covariance between each row's predictors, doubled where they differ, from ``v``'s."""
         loadings = [loading.swapaxes(1, 2) for loading in prior.loadings]
         entries = self._congruent(loadings, (inverse * self.multiplicity)[None, : self._count])[0]
+        if self._bases is not None:
+            own = [(p.projection, entries[p.span]) for p in self._panels]
+            entries = np.concatenate([project.adjoint(x) if project else x for project, x in own])
         return {key: matrix.T @ entries for key, matrix in self._sums.items()}
 
     def report(self, theta: Array) -> Array:
@@ -227,6 +307,6 @@ def _product(matrix: Sparse, batch: Array) -> Array:
     """SciPy's product with several vectors at once pays only for many short ones."""
     if len(batch) == 1:
         return (matrix @ batch[0])[None]
-    if len(batch) <= 8 and matrix.nnz > 5000:
+    if len(batch) <= 8 and max(matrix.shape) > 5000:
         return np.array([matrix @ vector for vector in batch])
     return (matrix @ batch.T).T

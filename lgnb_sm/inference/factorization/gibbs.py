@@ -7,55 +7,39 @@ moves that need neither run between them.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced, softplus
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
-from lgnb_sm.inference.factorization.model import Model, Prior, log_means, normal_priors, regressors
+from lgnb_sm.inference.factorization.model import (
+    Model,
+    NormalPrior,
+    log_means,
+    normal_priors,
+    regressors,
+)
 from lgnb_sm.inference.factorization.normals import Normals
-from lgnb_sm.inference.factorization.table import Table
-from lgnb_sm.inference.factorization.variational import State
-from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.factorization.table import SparseCounts
+from lgnb_sm.inference.factorization.variational import MeanFieldFactors
+from lgnb_sm.inference.mcmc import conjugate, steps
+from lgnb_sm.inference.mcmc.chains import Sampler, Schedule, Trace
 from lgnb_sm.inference.published import polya_gamma
-from lgnb_sm.inference.published.gibbs_sweep import draw_tables, exceedances
 
-_LARGEST_TABLE = 20_000
 _AUGMENT_EVERY = 4  # draws
 _WORK = 4e8  # cells times chains times draws, in a default run
 _MOST_WATCHED = 50
 _RARE_TOTAL = 4
 
 
-def _information(weight: Array, design: Array, prior: Prior) -> Array:
+def _information(weight: Array, design: Array, prior: NormalPrior) -> Array:
     chains, count, size = design.shape
     outer = (design[..., None] * design[..., None, :]).reshape(chains, count, -1)
     gram = (weight @ outer).reshape(chains, -1, size, size)
     return gram + prior.precision[:, None, None] * np.eye(size)
 
 
-def _solve(root: Array, vector: Array, transposed: bool = False) -> Array:
-    """Substitution with many small lower triangles, which beats a LAPACK call for each."""
-    result, size = np.zeros_like(vector), vector.shape[-1]
-    matrix = root.mT if transposed else root
-    for k in reversed(range(size)) if transposed else range(size):
-        known = np.einsum("...i,...i", matrix[..., k, :], result)
-        result[..., k] = (vector[..., k] - known) / matrix[..., k, k]
-    return result
-
-
-def _draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
-    root = np.linalg.cholesky(precision)
-    return _solve(root, _solve(root, linear) + rng.standard_normal(linear.shape), True)
-
-
-def _taken(rng: np.random.Generator, gain: Array) -> Array:
-    return gain > -rng.standard_exponential(gain.shape)
-
-
 def _newton_move(
-    rng: np.random.Generator, own: Array, other: Array, prior: Prior, cells: tuple[Array, ...]
+    rng: np.random.Generator, own: Array, other: Array, prior: NormalPrior, cells: tuple[Array, ...]
 ) -> Array:
     """For each unit, propose a share of Newton's step, with the noise that suits a normal."""
     (y, size, alpha), design = cells, regressors(other)
@@ -71,23 +55,28 @@ def _newton_move(
         root = np.linalg.cholesky(_information(weight, design, prior))
         value += np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(axis=-1)
         value[eta.max(axis=-1) > 300] = -np.inf
-        return value, root, _solve(root, (y - expected) @ design - pull)
+        return value, root, conjugate.triangular_solve(root, (y - expected) @ design - pull)
 
     share = np.where(rng.random((*own.shape[:2], 1)) < 0.7, 1.0, 0.3)
     spread, noise = np.sqrt(share * (2 - share)), rng.standard_normal(own.shape)
     before, root, step = local(own)
-    new = own + _solve(root, share * step + spread * noise, True)
+    new = own + conjugate.triangular_solve(root, share * step + spread * noise, True)
     after, root, step = local(new)
     back = (np.einsum("...ji,...j", root, own - new) - share * step) / spread
-    gain = after - before + (np.vecdot(noise, noise) - np.vecdot(back, back)) / 2
-    return np.where(_taken(rng, gain)[..., None], new, own)
+    log_ratio = after - before + (np.vecdot(noise, noise) - np.vecdot(back, back)) / 2
+    return np.where(steps.accept(rng, log_ratio)[..., None], new, own)
 
 
-class Sampler:
+class FactorSampler(Sampler):
     """A trace holds the rows, columns and intercept, and the logs of ``alpha`` and ``tau``."""
 
     def __init__(
-        self, rng: np.random.Generator, table: Table, model: Model, start: State, chains: int
+        self,
+        rng: np.random.Generator,
+        table: SparseCounts,
+        model: Model,
+        start: MeanFieldFactors,
+        chains: int,
     ) -> None:
         """Chains start about the variational fit, at twice its standard deviations."""
 
@@ -104,11 +93,11 @@ class Sampler:
         if model.r:
             self.log_alpha += self.alpha_step * rng.standard_normal(self.log_alpha.shape) / 2
         self.scale_step = np.full(3, 0.1)
-        self.above = {j: exceedances(y) for j, y in enumerate(self.y.T) if y.max() < _LARGEST_TABLE}
+        self.above = [conjugate.exceedances(y) for y in self.y.T]
         work = chains * self.y.size / _WORK
         self.schedule = Schedule(300, 1000, 20_000, 50, 400.0, lambda: self.made * work)
 
-    def _priors(self) -> tuple[Prior, Prior]:
+    def _priors(self) -> tuple[NormalPrior, NormalPrior]:
         return normal_priors(self.model.rank, self.intercept, self.tau)
 
     def _kernel(self, eta: Array, log_alpha: Array) -> Array:
@@ -129,15 +118,13 @@ class Sampler:
         That effect's prior makes it a Metropolis proposal.
         """
         assert self.model.r
-        r, tables = np.exp(-self.log_alpha), np.zeros_like(self.log_alpha)
-        for j, above in self.above.items():
-            tables[:, j] = draw_tables(rng, above, r[:, j])
+        r = np.exp(-self.log_alpha)
         psi = log_means(self.rows, self.columns) + self.log_alpha[:, None]
-        shape, rate = self.model.r.as_gamma(rng, r)
-        new = rng.gamma(shape + tables, 1 / (rate + (self.seen * softplus(psi)).sum(axis=1)))
+        sums = (self.seen * softplus(psi)).sum(axis=1)
+        new = conjugate.draw_r(rng, self.model.r, r, self.above, sums)
         shift, gap = np.log(new / r), self.columns[..., 0] - self.intercept[:, None]
-        taken = _taken(rng, -self.tau[:, 1:2] * shift * (gap + shift / 2))
-        shift = np.where(taken & np.isin(np.arange(r.shape[1]), list(self.above)), shift, 0)
+        taken = steps.accept(rng, -self.tau[:, 1:2] * shift * (gap + shift / 2))
+        shift = np.where(taken, shift, 0)
         self.columns[..., 0] += shift
         self.log_alpha = self.log_alpha - shift
 
@@ -148,11 +135,11 @@ class Sampler:
         omega = polya_gamma.draw(rng, size, log_means(self.rows, self.columns) + logs)
         target = self.y - size / 2 - omega * logs
 
-        def draw(other: Array, prior: Prior, omega: Array, target: Array) -> Array:
+        def draw(other: Array, prior: NormalPrior, omega: Array, target: Array) -> Array:
             design = regressors(other)
             linear = (target - omega * other[:, None, :, 0]) @ design
             linear += (prior.precision * prior.mean)[:, None]
-            return _draw_normal(rng, _information(omega, design, prior), linear)
+            return conjugate.draw_normal(rng, _information(omega, design, prior), linear)
 
         row_prior, column_prior = self._priors()
         self.rows = draw(self.columns, row_prior, omega, target)
@@ -165,7 +152,7 @@ class Sampler:
         turned = tuple(np.ascontiguousarray(part.mT) for part in cells)
         self.columns = _newton_move(rng, self.columns, self.rows, column_prior, turned)
 
-    def move_alpha(self, rng: np.random.Generator, tuning: float) -> None:
+    def move_alpha(self, rng: np.random.Generator, rate: float) -> None:
         """A random walk with the means held still."""
         prior = self.model.r
         assert prior
@@ -177,9 +164,9 @@ class Sampler:
         now = height(self.log_alpha)
         for _ in range(2):
             new = self.log_alpha + self.alpha_step * rng.standard_normal(now.shape)
-            taken = _taken(rng, (there := height(new)) - now)
+            taken = steps.accept(rng, (there := height(new)) - now)
             self.log_alpha, now = np.where(taken, new, self.log_alpha), np.where(taken, there, now)
-            self.alpha_step *= np.exp(tuning * (taken.mean(axis=0) - 0.4))
+            self.alpha_step *= np.exp(rate * (taken.mean(axis=0) - steps.WALK_ACCEPTANCE))
 
     def move_rare(self, rng: np.random.Generator) -> None:
         """A random walk for the effects of nearly empty columns, where Newton's step overshoots."""
@@ -191,14 +178,14 @@ class Sampler:
             self.columns[..., 0] - self.intercept[:, None],
         )
         shift = 2 * rare * rng.standard_normal(gap.shape) / np.sqrt(totals + 4 * self.tau[:, 1:2])
-        gain = self._kernel(eta + shift[:, None], self.log_alpha) - self._kernel(
+        log_ratio = self._kernel(eta + shift[:, None], self.log_alpha) - self._kernel(
             eta, self.log_alpha
         )
-        self.columns[..., 0] += shift * _taken(
-            rng, gain - self.tau[:, 1:2] * shift * (gap + shift / 2)
+        self.columns[..., 0] += shift * steps.accept(
+            rng, log_ratio - self.tau[:, 1:2] * shift * (gap + shift / 2)
         )
 
-    def move_scales(self, rng: np.random.Generator, tuning: float) -> None:
+    def move_scales(self, rng: np.random.Generator, rate: float) -> None:
         """Stretch each set of effects together with its sd, which frees an sd near zero."""
         now = self._kernel(log_means(self.rows, self.columns), self.log_alpha).sum(axis=1)
         for k in self.model.learnt:
@@ -208,10 +195,10 @@ class Sampler:
             part *= np.exp(t)[:, None, None]
             there = self._kernel(log_means(rows, columns), self.log_alpha).sum(axis=1)
             prior = self.model.tau.of_log(log_tau - 2 * t)[0] - self.model.tau.of_log(log_tau)[0]
-            taken = _taken(rng, there - now + prior)
+            taken = steps.accept(rng, there - now + prior)
             self.rows[taken], self.columns[taken] = rows[taken], columns[taken]
             self.tau[taken, k], now[taken] = np.exp(log_tau - 2 * t)[taken], there[taken]
-            self.scale_step[k] *= np.exp(tuning * (taken.mean() - 0.4))
+            self.scale_step[k] *= np.exp(rate * (taken.mean() - steps.WALK_ACCEPTANCE))
 
     def move_unseen(self, rng: np.random.Generator) -> None:
         """Move along the shifts and stretches that change no log-mean."""
@@ -225,7 +212,7 @@ class Sampler:
             precision += own.shape[1] * mine.precision[:, None] * np.eye(size)
             linear = mine.precision * (own - mine.mean[:, None]).sum(axis=1)
             linear -= weight * np.einsum("cu,cui->ci", other[..., 0] - theirs.mean[:, :1], design)
-            shift = _draw_normal(rng, precision, linear)[:, None]
+            shift = conjugate.draw_normal(rng, precision, linear)[:, None]
             own -= shift
             other[..., 0] += np.vecdot(design, shift)
         for _ in range(2 * (size - 1)):
@@ -235,7 +222,7 @@ class Sampler:
             t = 1.7 * rng.standard_normal(chains) / np.sqrt(n + p)
             cost = np.expm1(2 * t) * np.vecdot(u, u)
             cost += np.expm1(-2 * t) * np.vecdot(v, v) * self.tau[:, 2]
-            t = (t * _taken(rng, (n - p) * t - cost / 2))[:, None]
+            t = (t * steps.accept(rng, (n - p) * t - cost / 2))[:, None]
             self.rows += (np.expm1(t) * u)[..., None] * way
             self.columns += (np.expm1(-t) * v)[..., None] * way
 
@@ -250,38 +237,29 @@ class Sampler:
             shape, rate = model.tau.as_gamma(rng, self.tau[:, k])
             self.tau[:, k] = rng.gamma(shape + x.shape[1] / 2, 1 / (rate + np.vecdot(x, x) / 2))
 
-    def step(self, rng: np.random.Generator, tuning: float = 0.0) -> None:
+    def step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
         if self.model.r:
             if self.made % _AUGMENT_EVERY == 0:
                 self.draw_r(rng)
                 self.draw_sides(rng)
-            self.move_alpha(rng, tuning)
+            self.move_alpha(rng, rate)
         self.move_sides(rng)
         self.move_rare(rng)
-        self.move_scales(rng, tuning)
+        self.move_scales(rng, rate)
         self.move_unseen(rng)
         self.draw_priors(rng)
         self.made += 1
 
-    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
-        for done in range(count):
-            self.step(rng, (1 + done) ** -0.5)
-            tick(1)
-
-    def advance(self, rng: np.random.Generator, count: int) -> Trace:
-        history, chains = [], len(self.tau)
-        for _ in range(count):
-            self.step(rng)
-            units = np.concatenate([self.rows, self.columns], axis=1).reshape(chains, -1)
-            loglike = self._kernel(log_means(self.rows, self.columns), self.log_alpha)
-            loglike += self._rising(self.log_alpha)
-            params = np.column_stack([units, self.intercept])
-            logs = np.hstack([self.log_alpha, np.log(self.tau)])
-            history.append((params, logs, loglike.sum(axis=1) - self.table.log_factorials))
-        return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
-
-    def strengthen(self) -> bool:
-        return False
+    def current(self) -> Trace:
+        """The present draw, with the log-likelihood given its effects and factors."""
+        units = np.concatenate([self.rows, self.columns], axis=1).reshape(len(self.tau), -1)
+        loglike = self._kernel(log_means(self.rows, self.columns), self.log_alpha)
+        loglike += self._rising(self.log_alpha)
+        return Trace(
+            np.column_stack([units, self.intercept]),
+            np.hstack([self.log_alpha, np.log(self.tau)]),
+            loglike.sum(axis=1) - self.table.log_factorials,
+        )
 
     def sides(self, params: Array) -> tuple[Array, Array]:
         """The rows and the columns in a trace's ``params``."""

@@ -36,19 +36,19 @@ class Model(NamedTuple):
         return [0, 2] if self.rank else [0]
 
 
-class Prior(NamedTuple):
+class NormalPrior(NamedTuple):
     """Independent normals for the entries of every row, or of every column."""
 
     mean: Array
     precision: Array
 
 
-def normal_priors(rank: int, intercept: Array, tau: Array) -> tuple[Prior, Prior]:
+def normal_priors(rank: int, intercept: Array, tau: Array) -> tuple[NormalPrior, NormalPrior]:
     """For rows and for columns. ``tau`` ends in the precisions of ``a``, ``b`` and ``v``."""
     first = np.arange(rank + 1) == 0
     mean = np.asarray(intercept)[..., None] * first
-    rows = Prior(np.zeros_like(mean), np.where(first, tau[..., :1], 1.0))
-    return rows, Prior(mean, np.where(first, tau[..., 1:2], tau[..., 2:]))
+    rows = NormalPrior(np.zeros_like(mean), np.where(first, tau[..., :1], 1.0))
+    return rows, NormalPrior(mean, np.where(first, tau[..., 1:2], tau[..., 2:]))
 
 
 def regressors(units: Array) -> Array:

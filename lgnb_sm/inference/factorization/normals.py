@@ -15,8 +15,8 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, normal_quadrature
 from lgnb_sm._threads import mapped
-from lgnb_sm.inference.factorization.model import Prior, regressors
-from lgnb_sm.inference.factorization.table import Table, Tally
+from lgnb_sm.inference.factorization.model import NormalPrior, regressors
+from lgnb_sm.inference.factorization.table import SparseCounts, Tally
 from lgnb_sm.priors import ScalePrior
 
 _HALVINGS = 30
@@ -40,7 +40,7 @@ class Normals(NamedTuple):
         gap = self.mean - centre
         return gap.T @ gap + self.cov.sum(axis=0)
 
-    def divergence(self, prior: Prior) -> Array:
+    def divergence(self, prior: NormalPrior) -> Array:
         """Kullback and Leibler's, of each unit from the prior."""
         squares = (self.mean - prior.mean) ** 2 + np.diagonal(self.cov, axis1=1, axis2=2)
         constant = np.log(prior.precision).sum() + prior.precision.size
@@ -98,7 +98,7 @@ def _expectations(
     soft *= w[half]
     up, down, work = (np.empty_like(mean) for _ in range(3))
     if slopes:
-        chance, bend = np.divide(middle, np.add(middle, 1, out=work)), np.zeros_like(mean)
+        chance, second = np.divide(middle, np.add(middle, 1, out=work)), np.zeros_like(mean)
         chance *= w[half]
     for node in range(half + 1, nodes):  # with its mirror image, which shares one logarithm
         np.exp(np.multiply(sd, x[node], out=up), out=up)
@@ -111,10 +111,10 @@ def _expectations(
             np.divide(w[node], np.add(work, 1, out=down), out=down)
             up *= down
             up *= x[node]
-            bend += up
+            second += up
             chance += np.multiply(np.add(work, square, out=up), down, out=up)
         soft += np.multiply(np.log1p(work, out=work), w[node], out=work)
-    return [soft, chance, np.divide(bend, sd, out=bend)] if slopes else [soft]
+    return [soft, chance, np.divide(second, sd, out=second)] if slopes else [soft]
 
 
 class Dispersion(NamedTuple):
@@ -125,12 +125,12 @@ class Dispersion(NamedTuple):
 
     def terms(self, log_alpha: Array, columns: Array, order: int = 0) -> list[Array]:
         """The part of the objective that has no log-mean, and its derivatives in ``log_alpha``."""
-        alpha, (density, slope, bend) = np.exp(log_alpha), self.prior.of_log(-log_alpha)
+        alpha, (density, slope, second) = np.exp(log_alpha), self.prior.of_log(-log_alpha)
         rising = self.tally.rising(alpha, columns, order)
         if not order:
             return [rising[0] + density]
         first = alpha * rising[1]
-        return [rising[0] + density, first - slope, first + alpha * alpha * rising[2] + bend]
+        return [rising[0] + density, first - slope, first + alpha * alpha * rising[2] + second]
 
 
 class Step(NamedTuple):
@@ -158,10 +158,10 @@ def _search(value_at: Callable[[Array, Array], Array], start: Array, promise: Ar
 
 
 def update(
-    table: Table,
+    table: SparseCounts,
     own: Normals,
     other: Normals,
-    prior: Prior,
+    prior: NormalPrior,
     log_alpha: Array,
     nodes: int,
     dispersion: Dispersion | None = None,
@@ -192,10 +192,10 @@ def update(
         promise += np.trace(ratio, axis1=1, axis2=2) - len(prior.mean)
         move = information = np.zeros(units.size)
         if dispersion:
-            value, slope, bend = dispersion.terms(logs[:, 0], units, 2)
+            value, slope, second = dispersion.terms(logs[:, 0], units, 2)
             logged, shares = (np.vecdot(seen, part) / alpha[:, 0] for part in (soft, chance))
             slope += logged - shares - np.vecdot(y, chance)
-            information = logged - 2 * shares + weight.sum(axis=1) - bend
+            information = logged - 2 * shares + weight.sum(axis=1) - second
             move = slope / np.maximum(information, np.abs(slope) + 1e-12)
             start += value
             promise += move * slope

@@ -48,7 +48,7 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class SparseCounts:
     """Two CSR arrays without duplicates: the counts above zero, and the cells that are left out."""
 
     counts: Sparse
@@ -63,15 +63,15 @@ class Table:
         return int(self.shape[0]) * int(self.shape[1]) - int(self.hidden.nnz)
 
     @cached_property
-    def transposed(self) -> Table:
-        return Table(self.counts.T.tocsr(), self.hidden.T.tocsr())
+    def transposed(self) -> SparseCounts:
+        return SparseCounts(self.counts.T.tocsr(), self.hidden.T.tocsr())
 
     @cached_property
     def blocks(self) -> list[slice]:
         return row_blocks(*self.shape)
 
-    def take(self, rows: Array) -> Table:
-        return Table(self.counts[rows], self.hidden[rows])
+    def take(self, rows: Array) -> SparseCounts:
+        return SparseCounts(self.counts[rows], self.hidden[rows])
 
     def block(self, rows: slice) -> tuple[Array, Array]:
         """The counts, and one where a cell is seen. Both are zero where it is not."""

@@ -12,9 +12,15 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import mapped
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
 from lgnb_sm.inference.factorization.acceleration import Anderson
-from lgnb_sm.inference.factorization.model import Model, Prior, as_product, log_means, normal_priors
+from lgnb_sm.inference.factorization.model import (
+    Model,
+    NormalPrior,
+    as_product,
+    log_means,
+    normal_priors,
+)
 from lgnb_sm.inference.factorization.normals import Dispersion, Normals, update
-from lgnb_sm.inference.factorization.table import Table
+from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.priors import ScalePrior
 
 #: Each rule of quadrature is used until the next one no longer moves the answer.
@@ -23,7 +29,7 @@ _SPARE_DIRECTIONS, _POWER_STEPS = 8, 4
 _WINDOW = 3  # sweeps
 
 
-class State(NamedTuple):
+class MeanFieldFactors(NamedTuple):
     rows: Normals
     columns: Normals
     log_alpha: Array
@@ -32,12 +38,12 @@ class State(NamedTuple):
     information: Array  # about each log_alpha
     bound: float = -np.inf
 
-    def priors(self) -> tuple[Prior, Prior]:
+    def priors(self) -> tuple[NormalPrior, NormalPrior]:
         return normal_priors(self.rows.mean.shape[1] - 1, self.intercept, self.tau)
 
 
 class Solution(NamedTuple):
-    state: State
+    state: MeanFieldFactors
     sweeps: int
     change: float
     converged: bool
@@ -52,7 +58,9 @@ def _precision(prior: ScalePrior, count: int, squares: float) -> float:
     return float(np.exp(optimize.brentq(slope, -200, 200)))
 
 
-def _shifted(own: Normals, other: Normals, mine: Prior, theirs: Prior) -> tuple[Normals, Normals]:
+def _shifted(
+    own: Normals, other: Normals, mine: NormalPrior, theirs: NormalPrior
+) -> tuple[Normals, Normals]:
     """Move one side's factors by the best constant, which the other side's effects take up."""
     moment, precision = other.moment(theirs.mean), mine.precision[1:]
     curvature = len(own.mean) * np.diag(precision) + theirs.precision[0] * moment[1:, 1:]
@@ -82,7 +90,7 @@ def _stretched(rows: Normals, columns: Normals, tau: float) -> tuple[Normals, No
     return rows.mapped(matrix), columns.mapped(np.linalg.inv(matrix))
 
 
-def _balanced(model: Model, state: State) -> State:
+def _balanced(model: Model, state: MeanFieldFactors) -> MeanFieldFactors:
     """Climb along the directions that change no log-mean, where alternating steps crawl."""
     rows, columns = state.rows, state.columns
     (n, size), p = rows.mean.shape, len(columns.mean)
@@ -106,7 +114,9 @@ def _balanced(model: Model, state: State) -> State:
     return state
 
 
-def _sweep(table: Table, model: Model, state: State, nodes: int, free: bool = True) -> State:
+def _sweep(
+    table: SparseCounts, model: Model, state: MeanFieldFactors, nodes: int, free: bool = True
+) -> MeanFieldFactors:
     """Update the columns and then the rows. ``free`` lets the dispersions move."""
     row_prior, column_prior = state.priors()
     dispersion = Dispersion(table.tally, model.r) if model.r else None
@@ -127,27 +137,29 @@ def _sweep(table: Table, model: Model, state: State, nodes: int, free: bool = Tr
     if dispersion:
         bound += dispersion.terms(log_alpha, np.arange(log_alpha.size))[0].sum()
     found = Normals(rows.mean, rows.cov), columns, log_alpha, state.intercept, state.tau
-    return _balanced(model, State(*found, step.information, float(bound)))
+    return _balanced(model, MeanFieldFactors(*found, step.information, float(bound)))
 
 
 def _tight(mean: Array) -> Normals:
     return Normals(mean, np.tile(0.01 * np.eye(mean.shape[1]), (len(mean), 1, 1)))
 
 
-def _rates(table: Table, expected: Array) -> Array:
+def _rates(table: SparseCounts, expected: Array) -> Array:
     """The log of each row's total over what is ``expected`` in the cells that it has."""
     exposure = np.maximum(expected.sum() - table.hidden @ expected, 0)
     return np.log((table.counts.sum(axis=1) + 0.5) / (exposure + 0.5))
 
 
-def _start(rng: np.random.Generator, table: Table, model: Model) -> State:
+def _start(rng: np.random.Generator, table: SparseCounts, model: Model) -> MeanFieldFactors:
     """Fit the margins, and take scores from the leading singular vectors of their residuals."""
     (n, p), rank = table.shape, model.rank
     level = table.counts.sum() / table.observed
     b = np.log(level) + _rates(table.transposed, np.full(n, level))
     margins = _tight(_rates(table, np.exp(b))[:, None]), _tight(b[:, None])
     log_alpha = np.full(p, np.log(0.5 if model.r else TINY_ALPHA))
-    state = _balanced(model, State(*margins, log_alpha, b.mean(), np.ones(3), np.zeros(p)))
+    state = _balanced(
+        model, MeanFieldFactors(*margins, log_alpha, b.mean(), np.ones(3), np.zeros(p))
+    )
     state = _sweep(table, model._replace(rank=0), state, _NODES[0], free=False)
     if not rank:
         return state
@@ -170,7 +182,7 @@ def _start(rng: np.random.Generator, table: Table, model: Model) -> State:
     return state._replace(rows=rows, columns=columns, bound=-np.inf)
 
 
-def _change(old: State, new: State) -> float:
+def _change(old: MeanFieldFactors, new: MeanFieldFactors) -> float:
     """The largest move of an identified quantity.
 
     These are each row's and each column's log-means, in root mean square, and ``log1p(alpha)``.
@@ -184,7 +196,7 @@ def _change(old: State, new: State) -> float:
     return float(np.sqrt(np.max([*squares, np.max(spread**2)])))
 
 
-def _flat(state: State) -> Array:
+def _flat(state: MeanFieldFactors) -> Array:
     """The state as one unbounded vector, without its correlations."""
     sides = state.rows, state.columns
     log_sds = (np.log(np.diagonal(side.cov, axis1=1, axis2=2)) / 2 for side in sides)
@@ -192,7 +204,7 @@ def _flat(state: State) -> Array:
     return np.concatenate([*map(np.ravel, parts), [state.intercept]])
 
 
-def _leapt(state: State, leap: Array) -> State:
+def _leapt(state: MeanFieldFactors, leap: Array) -> MeanFieldFactors:
     """Add ``leap`` to the flat state, with a limit on what is a log."""
     sizes = [state.rows.mean.size, state.columns.mean.size] * 2 + [state.log_alpha.size, 3]
     rows, columns, row_sds, column_sds, alpha, tau, intercept = np.split(leap, np.cumsum(sizes))
@@ -214,7 +226,7 @@ def _leapt(state: State, leap: Array) -> State:
 @quiet
 def fit(
     rng: np.random.Generator,
-    table: Table,
+    table: SparseCounts,
     model: Model,
     maxiter: int,
     tol: float,
@@ -252,7 +264,7 @@ def fit(
 
 @quiet
 def fit_rows(
-    table: Table, columns: Normals, prior: Prior, alpha: Array, maxiter: int = 200
+    table: SparseCounts, columns: Normals, prior: NormalPrior, alpha: Array, maxiter: int = 200
 ) -> tuple[Normals, bool]:
     """Normals for new rows with the columns held still, and whether they settled."""
     mean = np.zeros((table.shape[0], columns.mean.shape[1]))

@@ -1,4 +1,4 @@
-"""Learn a mixture proposal by rounds of importance sampling, before any draw is kept."""
+"""Learn a mixture proposal by adaptive multiple importance sampling (Cornuet and others, 2012)."""
 
 from __future__ import annotations
 
@@ -9,35 +9,31 @@ from scipy import special
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.mcmc import kernels
+from lgnb_sm.inference.mcmc.steps import efficiency
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.charts import Chart
-from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.independence import LaplaceProposal
 from lgnb_sm.inference.proposals.mixture import Mixture, resample
 
 
-def efficiency(log_weight: Array) -> float:
-    """The effective size of an importance sample, over its size."""
-    weights = np.nan_to_num(special.softmax(log_weight))
-    return float(np.nan_to_num(1 / (weights @ weights) / weights.size, posinf=0))
-
-
-class Learner:
+class AdaptiveImportance:
     """Every draw so far, weighted as if it came from the blend of every proposal so far."""
 
     def __init__(
         self,
         posterior: Posterior,
-        base: Proposal,
+        base: LaplaceProposal,
         charts: Sequence[Chart],
         pilot: kernels.Candidates,
     ) -> None:
         """``pilot`` holds draws of ``base``."""
         self.posterior, self.base, self.charts = posterior, base, charts
-        self.used: list[tuple[kernels.Offers, int]] = []
+        self.used: list[tuple[kernels.Proposal, int]] = []
         self.x, self.target, self.blend = pilot.x[0, :0], np.empty(0), np.empty(0)
         self._add(base, pilot)
 
-    def _add(self, proposal: kernels.Offers, new: kernels.Candidates) -> None:
+    def _add(self, proposal: kernels.Proposal, new: kernels.Candidates) -> None:
+        """Keep a proposal's draws, and renew every draw's blend, ln Σ_k n_k q_k(x)."""
         usable = np.isfinite(new.log_weight[0])
         x, size = new.x[0, usable], usable.size
         target = new.loglike[0, usable] + self.posterior.log_prior(x)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,17 +43,36 @@ class Trace(NamedTuple):
         return Trace(*(part[:, thin - 1 :: thin] for part in self))
 
 
-class Sampler(Protocol):
+class Sampler:
+    """Chains that advance together. A simple one needs only ``step`` and ``current``."""
+
     schedule: Schedule
+
+    def step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
+        """One draw. ``rate`` is how fast any step sizes adapt."""
+        raise NotImplementedError
+
+    def current(self) -> Trace:
+        """The present draw, without its axis."""
+        raise NotImplementedError
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         """Run and tune for ``count`` draws that are not kept, reporting progress to ``tick``."""
+        for done in range(count):
+            self.step(rng, (1 + done) ** -0.5)
+            tick(1)
 
     def advance(self, rng: np.random.Generator, count: int) -> Trace:
         """The next draws of every chain."""
+        history = []
+        for _ in range(count):
+            self.step(rng)
+            history.append(self.current())
+        return Trace(*(np.stack(part, axis=1) for part in zip(*history, strict=True)))
 
     def strengthen(self) -> bool:
         """Switch to slower and surer moves, if there are any left."""
+        return False
 
 
 @dataclass(frozen=True)

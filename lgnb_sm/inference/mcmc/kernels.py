@@ -12,22 +12,25 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.inference.mcmc import steps, tuning
 from lgnb_sm.inference.posterior import Posterior
-from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.independence import LaplaceProposal
 from lgnb_sm.inference.proposals.surrogate import Surrogate
 
 _T6_HEIGHT = 15 / (16 * np.sqrt(6))  # Student's density at zero, with six degrees of freedom
 
 
-class Offers(Protocol):
+class Proposal(Protocol):
     """A source of independence proposals."""
 
-    def sample(self, rng: np.random.Generator, size: int) -> Array: ...
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """Points, shaped (size, parameter)."""
 
-    def log_density(self, x: Array) -> Array: ...
+    def log_density(self, x: Array) -> Array:
+        """That of ``sample``."""
 
 
-class State(NamedTuple):
+class Draws(NamedTuple):
     """One point for each chain, or a history of them, with its log-likelihood."""
 
     x: Array
@@ -41,93 +44,64 @@ class Candidates(NamedTuple):
     loglike: Array
     log_weight: Array
 
-    def steps(self, which: slice) -> Candidates:
+    def at(self, which: slice) -> Candidates:
+        """Those of some steps."""
         return Candidates(*(part[:, which] for part in self))
 
 
-def log_weight(posterior: Posterior, proposal: Offers, state: State) -> Array:
+def log_weight(posterior: Posterior, proposal: Proposal, state: Draws) -> Array:
     """The log of the posterior over the proposal density."""
     weight = state.loglike + posterior.log_prior(state.x) - proposal.log_density(state.x)
     return np.where(np.isfinite(weight), weight, -np.inf)
 
 
 def propose(
-    rng: np.random.Generator, posterior: Posterior, proposal: Offers, chains: int, steps: int
+    rng: np.random.Generator, posterior: Posterior, proposal: Proposal, chains: int, count: int
 ) -> Candidates:
     """Draw and score proposals in one batch."""
-    x = proposal.sample(rng, chains * steps)
+    x = proposal.sample(rng, chains * count)
     loglike = posterior.log_likelihood(x)
-    weight = log_weight(posterior, proposal, State(x, loglike))
-    shape = (chains, steps)
+    weight = log_weight(posterior, proposal, Draws(x, loglike))
+    shape = (chains, count)
     return Candidates(x.reshape(*shape, -1), loglike.reshape(shape), weight.reshape(shape))
-
-
-def accepted_path(rng: np.random.Generator, weights: Array) -> tuple[Array, Array]:
-    """The index of each chain's state after each independence step.
-
-    A row of ``weights`` holds the log-weight of the current state, and then of the candidates.
-    """
-    handicaps = np.asarray(rng.standard_exponential(weights[:, 1:].shape))
-    visited = []
-    for weight, handicap in zip(weights.tolist(), handicaps.tolist(), strict=True):
-        current, path = 0, []
-        for step, bonus in enumerate(handicap, 1):
-            if weight[step] + bonus > weight[current]:
-                current = step
-            path.append(current)
-        visited.append(path)
-    return np.arange(len(weights))[:, None], np.array(visited)
 
 
 def independence(
     rng: np.random.Generator,
     posterior: Posterior,
-    proposal: Offers,
-    state: State,
+    proposal: Proposal,
+    state: Draws,
     new: Candidates,
-) -> State:
+) -> Draws:
     """One Metropolis-Hastings step for each candidate. Returns every state visited."""
-    where = accepted_path(
+    where = steps.independence_path(
         rng, np.column_stack([log_weight(posterior, proposal, state), new.log_weight])
     )
     x = np.concatenate([state.x[:, None], new.x], axis=1)
-    return State(x[where], np.hstack([state.loglike[:, None], new.loglike])[where])
+    return Draws(x[where], np.hstack([state.loglike[:, None], new.loglike])[where])
 
 
-def acceptances(rng: np.random.Generator, gain: Array) -> tuple[Array, float]:
-    """Metropolis's rule: which chains accept, and the mean probability of that."""
-    chance = np.exp(np.minimum(np.where(np.isnan(gain), -np.inf, gain), 0))
-    return rng.random(gain.size) < chance, float(chance.mean())
-
-
-def accept(rng: np.random.Generator, old: State, new: State, gain: Array) -> tuple[State, float]:
-    """Each chain's choice between two states, and the mean chance of the new one."""
-    taken, chance = acceptances(rng, gain)
-    x, loglike = np.where(taken[:, None], new.x, old.x), np.where(taken, new.loglike, old.loglike)
-    return State(x, loglike), chance
-
-
-def metropolis(
-    rng: np.random.Generator, posterior: Posterior, state: State, x: Array, hastings: Array | float
-) -> tuple[State, float]:
+def offer(
+    rng: np.random.Generator, posterior: Posterior, state: Draws, x: Array, hastings: Array | float
+) -> tuple[Draws, float]:
     """Offer the points ``x``; ``hastings`` is the log ratio of reverse to forward proposal."""
-    new = State(x, posterior.log_likelihood(x))
-    gain = new.loglike - state.loglike + posterior.log_prior(x) - posterior.log_prior(state.x)
-    return accept(rng, state, new, gain + hastings)
+    new = Draws(x, posterior.log_likelihood(x))
+    log_ratio = new.loglike - state.loglike + posterior.log_prior(x) - posterior.log_prior(state.x)
+    return steps.metropolis(rng, state, new, log_ratio + hastings)
 
 
 def random_walk(
-    rng: np.random.Generator, posterior: Posterior, state: State, column: int, scale: float
-) -> tuple[State, float]:
+    rng: np.random.Generator, posterior: Posterior, state: Draws, column: int, scale: float
+) -> tuple[Draws, float]:
     """A normal step in one coordinate."""
     x = state.x.copy()
     x[:, column] += scale * rng.standard_normal(len(x))
-    return metropolis(rng, posterior, state, x, 0.0)
+    return offer(rng, posterior, state, x, 0.0)
 
 
 def ridge_jump(
-    rng: np.random.Generator, posterior: Posterior, proposal: Proposal, state: State
-) -> State:
+    rng: np.random.Generator, posterior: Posterior, proposal: LaplaceProposal, state: Draws
+) -> Draws:
     """Redraw the last coordinate from its marginal, and carry the others along the ridge.
 
     Half the time the coefficients stay, which suits those that sit in an ARD spike.
@@ -138,11 +112,12 @@ def ridge_jump(
     carried = slice(posterior.k_coef if rng.random() < 0.5 else 0, x.shape[1] - 1)
     x[:, carried] += (proposal.frame(x)[0] - proposal.frame(state.x)[0])[:, carried]
     density = proposal.marginal.log_density
-    return metropolis(rng, posterior, state, x, density(state.x[:, -1]) - density(x[:, -1]))[0]
+    return offer(rng, posterior, state, x, density(state.x[:, -1]) - density(x[:, -1]))[0]
 
 
 def leapfrogs(step: float) -> int:
-    return min(int(np.ceil(2.0 / step)), 40)
+    """How many steps of this size make a trajectory."""
+    return min(int(np.ceil(tuning.PATH_LENGTH / step)), tuning.MOST_STEPS)
 
 
 def inverse_roots(precision: Array) -> Array:
@@ -156,47 +131,39 @@ def inverse_roots(precision: Array) -> Array:
 def hamiltonian(
     rng: np.random.Generator,
     posterior: Posterior,
-    state: State,
+    state: Draws,
     information: Array,
     step: float,
-    guide: Surrogate | None = None,
-    metric: Array | None = None,
-) -> tuple[State, float]:
-    """A Hamiltonian trajectory in the coefficients, given the dispersion and ARD precisions.
+    surrogate: Surrogate | None = None,
+) -> tuple[Draws, float]:
+    """HMC in the coefficients, given the dispersion and a draw of the ARD precisions.
 
-    Leapfrog steps are reversible and keep volume under any force, so ``guide`` may supply it.
-    ``metric`` is an inverse root of the precision, if one serves for all the ARD precisions.
+    The mass matrix is ``information`` plus the prior's precision. A ``surrogate`` gives the
+    likelihood's gradient.
     """
     p, coef, params = posterior.k_coef, posterior.coef, posterior.params(state.x)
+    start, theta = params[:, :p], params[:, p:]
     shift = posterior.shift(posterior.log_theta(state.x))
     precision = coef.draw_ard_precision(rng, posterior.ard_values(state.x))
-    root = inverse_roots(information + coef.precision(precision)) if metric is None else metric
-    steer = guide.force(params[:, p:]) if guide else None
+    root = inverse_roots(information + coef.precision(precision))
+    of_rows = surrogate.force(theta) if surrogate else None
 
-    def force() -> tuple[Array, Array, Array]:
-        if steer:
-            loglike, gradient = state.loglike, steer(params[:, :p])
-        else:
-            loglike, gradient = posterior.likelihood.coef_gradient(params)
-        normal, normal_gradient = coef.normal_part(params[:, :p])
-        values = coef.ard_values(params[:, :p], shift)
-        gradient += normal_gradient - (precision * values) @ coef.ard_rows
-        prior = normal - (precision * values * values).sum(axis=1) / 2
-        return loglike, prior, (root @ gradient[..., None])[..., 0]
+    def log_prior(c: Array) -> tuple[Array, Array]:
+        (normal, slope), values = coef.normal_part(c), coef.ard_values(c, shift)
+        pull = precision * values
+        return normal - np.vecdot(pull, values) / 2, slope - pull @ coef.ard_rows
 
-    momentum = rng.standard_normal((len(params), p))
+    def gradient(z: Array) -> Array:
+        c = start + (z[:, None] @ root)[:, 0]
+        total = of_rows(c) if of_rows else posterior.likelihood.coef_gradient(np.hstack([c, theta]))
+        return (root @ (total + log_prior(c)[1])[..., None])[..., 0]
+
     size = step * rng.uniform(0.4, 1.3, (len(params), 1))
-    loglike, prior, push = force()
-    energy = loglike + prior - (momentum * momentum).sum(axis=1) / 2
-    for _ in range(leapfrogs(step)):
-        momentum += size / 2 * push
-        params[:, :p] += size * (momentum[:, None] @ root)[:, 0]
-        loglike, prior, push = force()
-        momentum += size / 2 * push
-    x = np.hstack([params[:, :p], state.x[:, p:]])
-    new = State(x, posterior.log_likelihood(x) if steer else loglike)
-    gain = new.loglike + prior - (momentum * momentum).sum(axis=1) / 2 - energy
-    return accept(rng, state, new, gain)
+    z, log_ratio = steps.trajectory(rng, 0 * start, gradient, size, leapfrogs(step))
+    x = np.hstack([start + (z[:, None] @ root)[:, 0], state.x[:, p:]])
+    new = Draws(x, posterior.log_likelihood(x))
+    log_ratio += new.loglike - state.loglike + log_prior(x[:, :p])[0] - log_prior(start)[0]
+    return steps.metropolis(rng, state, new, log_ratio)
 
 
 def spike_proposal(
@@ -220,8 +187,8 @@ def spike_proposal(
 
 
 def spike_jump(
-    rng: np.random.Generator, posterior: Posterior, proposal: Proposal, state: State, j: int
-) -> State:
+    rng: np.random.Generator, posterior: Posterior, proposal: LaplaceProposal, state: Draws, j: int
+) -> Draws:
     """Carry ARD coefficient ``j`` into or out of the prior's spike at zero.
 
     The other coefficients follow their regression on it, given their own precisions.
@@ -247,6 +214,6 @@ def spike_jump(
         given = coef.normal_part(point[:, :p])[0] - (precision * moved * moved).sum(axis=1) / 2
         return given + coef.ard_part(moved)[:, j]
 
-    offered = State(x, posterior.log_likelihood(x))
-    gain = offered.loglike - state.loglike + log_prior(x) - log_prior(state.x) + hastings
-    return accept(rng, state, offered, gain)[0]
+    offered = Draws(x, posterior.log_likelihood(x))
+    log_ratio = offered.loglike - state.loglike + log_prior(x) - log_prior(state.x) + hastings
+    return steps.metropolis(rng, state, offered, log_ratio)[0]

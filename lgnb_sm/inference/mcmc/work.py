@@ -21,7 +21,9 @@ class Work:
 
     def __init__(self, posterior: Posterior, chains: int) -> None:
         likelihood = posterior.likelihood
-        size = max(likelihood.y.size / _ROWS, 1) * max(likelihood.k_params / _PARAMETERS, 1) ** 2
+        size = (
+            max(likelihood.totals.rows / _ROWS, 1) * max(likelihood.k_params / _PARAMETERS, 1) ** 2
+        )
         self.posterior, self.allowed = posterior, _SMALL_FIT * size * max(chains / 4, 1)
         self.done = self._scoring = self._points = 0.0
 
@@ -29,10 +31,10 @@ class Work:
         """Count the scoring of the points ``x``, with the overhead of so many ``calls``."""
         likelihood, row = self.posterior.likelihood, np.full(len(x), 0.15)
         d = likelihood.distribution
-        if "sigma2" in d.dispersion:  # the nodes of the quadrature grow with sigma
+        if d.has_normal_effect:  # the nodes of the quadrature grow with sigma
             row = 0.4 + 0.6 * np.fmin(np.exp(self.posterior.log_theta(x)[:, 0] / 2), 27)
         # A zero part or a truncation needs up to three more probabilities.
-        scoring = _POINT * len(x) + row.sum() * likelihood.y.size * (1 if d.count is d else 4)
+        scoring = _POINT * len(x) + row.sum() * likelihood.totals.rows * (1 if d.count is d else 4)
         self._scoring, self._points = self._scoring + scoring, self._points + len(x)
         self.done += times * (scoring + calls * _CALL)
 

@@ -6,17 +6,18 @@ and in single precision where the counts allow.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.multivariate.parameters import Point
-from lgnb_sm.inference.multivariate.state import Augmented, State, accepted
+from lgnb_sm.inference.mcmc import steps
+from lgnb_sm.inference.multivariate.parameters import Parameters
+from lgnb_sm.inference.multivariate.state import Augmented, AugmentedState
 
-# The outer kicks of a two-stage step, whose error is far below that of two leapfrog steps.
-_OUTER = 0.2
+#: Near the two-stage integrator's optimum, where its error is far below the leapfrog's.
+_STAGGER = 0.2
 
 
 class Curvature(NamedTuple):
@@ -36,7 +37,7 @@ class Hamiltonian:
         self.target, self.constant, layout = target, target.constant, target.layout
         self.centred = not self.constant.any()  # there is no intercept to take up that term
         self.p, self.k, self.has_alpha = layout.terms, layout.rank, layout.has_alpha
-        self.dtype: Any = np.float32 if target.y.max() < 2e4 else np.float64
+        self.dtype: type[np.floating] = np.float32 if target.y.max() < 2e4 else np.float64
         self.y, self.seen, self.offset = (
             part.astype(self.dtype) for part in (target.y, target.seen, target.offset)
         )
@@ -45,16 +46,16 @@ class Hamiltonian:
         self.free[:, self.p : -1], self.free[:, -1] = layout.free, layout.has_alpha
         self.least_alpha = 1e-3 / (1 + target.y.mean(axis=1))
 
-    def position(self, point: Point) -> Array:
+    def position(self, point: Parameters) -> Array:
         coef = point.coef - point.sigma2[..., None] / 2 * self.constant
         return np.concatenate([coef, point.loadings, np.sqrt(point.alpha)[..., None]], axis=2)
 
-    def point(self, position: Array) -> Point:
+    def point(self, position: Array) -> Parameters:
         loadings = position[..., self.p : -1]
         shift = (loadings * loadings).sum(axis=2, keepdims=True) / 2 * self.constant
-        return Point(position[..., : self.p] + shift, loadings, position[..., -1] ** 2)
+        return Parameters(position[..., : self.p] + shift, loadings, position[..., -1] ** 2)
 
-    def curvature(self, state: State) -> Curvature:
+    def curvature(self, state: AugmentedState) -> Curvature:
         """Its expected value, averaged over the chains."""
         target, point, p = self.target, state.point, self.p
         mean = np.exp(np.minimum(target.eta(state), 40))
@@ -126,37 +127,36 @@ class Hamiltonian:
         return (force[..., None, :] @ self.root)[..., 0, :], on_factors
 
     def move(
-        self, rng: np.random.Generator, state: State, sizes: Array, steps: int
-    ) -> tuple[State, Array]:
-        """A path of two-stage steps, of one size for each chain; and the chances of acceptance."""
+        self, rng: np.random.Generator, state: AugmentedState, sizes: Array, count: int
+    ) -> tuple[AugmentedState, float]:
+        """A trajectory of ``count`` two-stage steps, and the mean chance of its acceptance."""
         target, p, k = self.target, self.p, self.k
-        position, (chains, _, rows) = self.position(state.point), state.z.shape
+        origin, (chains, _, rows) = self.position(state.point), state.z.shape
         features = np.ones((chains, p + k + 1, rows), self.dtype)
-        features[:, :p], features[:, p:-1] = target.x, state.z
-        z, size = features[:, p:-1], sizes[:, None, None] / 2
-        momentum = rng.standard_normal(position.shape) * self.free
-        # The factors' momentum is carried as their change in one stage.
-        stride = (size * self.scale).astype(self.dtype)
-        pace, squared = rng.standard_normal(z.shape, self.dtype) * stride, stride * stride
-
-        def kinetic() -> Array:
-            of_factors = np.square(pace / stride).sum(axis=(1, 2), dtype=float)
-            return ((momentum**2).sum(axis=(1, 2)) + of_factors) / 2
-
-        before = target.log_density(state) - kinetic()
+        features[:, :p] = target.x
         room = [np.empty((chains, n, rows), self.dtype) for n in (len(self.y), len(self.y), k)]
-        kicks = {share: squared * (2 * share) for share in (_OUTER, 1 - 2 * _OUTER, 2 * _OUTER)}
-        for stage in range(2 * steps + 1):
-            share = 1 - 2 * _OUTER if stage % 2 else _OUTER * (1 + (0 < stage < 2 * steps))
-            force, on_factors = self._force(position, features, room)
-            on_factors *= kicks[share]
-            momentum += 2 * share * size * force
-            pace += on_factors
-            if stage < 2 * steps:
-                position += size * (self.root @ momentum[..., None])[..., 0]
-                z += pace
-        proposal = State(self.point(position), z.astype(float))
-        gain = np.nan_to_num(target.log_density(proposal) - kinetic() - before, nan=-np.inf)
-        anchors = proposal.point.loadings[:, target.layout.anchors[self.firm], self.firm]
-        gain[(anchors < 0).any(axis=1)] = -np.inf
-        return state.where(accepted(rng, gain), proposal), np.exp(np.minimum(gain, 0))
+        # A whitened position holds the parameters' move, and then the factors over their scale.
+        start = np.zeros((chains, origin[0].size + k * rows), self.dtype)
+        whole, own = np.empty_like(start), slice(origin[0].size)
+
+        def factors(x: Array) -> Array:
+            return x[:, own.stop :].reshape(chains, k, rows)
+
+        def moved(x: Array) -> Array:
+            np.multiply(factors(x), self.scale, out=features[:, p:-1])
+            return origin + (self.root @ x[:, own].reshape(*origin.shape, 1))[..., 0]
+
+        def gradient(x: Array) -> Array:
+            force, on_factors = self._force(moved(x), features, room)
+            whole[:, own] = force.reshape(chains, -1)
+            np.multiply(on_factors, self.scale, out=factors(whole))
+            return whole
+
+        factors(start)[:] = state.z / self.scale
+        size = sizes[:, None] / 2
+        end, log_ratio = steps.trajectory(rng, start, gradient, size, 2 * count, stagger=_STAGGER)
+        new = AugmentedState(self.point(moved(end)), features[:, p:-1].astype(float))
+        log_ratio += target.log_density(new) - target.log_density(state)
+        anchors = new.point.loadings[:, target.layout.anchors[self.firm], self.firm]
+        log_ratio[(anchors < 0).any(axis=1)] = -np.inf
+        return steps.metropolis(rng, state, new, log_ratio)

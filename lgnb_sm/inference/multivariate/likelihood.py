@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks
+from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm._threads import mapped
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising
 from lgnb_sm.distributions.quadrature import slope_and_curvature
 from lgnb_sm.inference.multivariate import rules
-from lgnb_sm.inference.multivariate.parameters import Layout, Point
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 
-_BLOCK = 40_000  # rows times outcomes times nodes
 _HIGHEST = 100.0  # log-mean
 
 
@@ -72,11 +71,11 @@ class JointLikelihood:
         """The number of probabilities in one evaluation."""
         return self.y.size * rules.rule(rank, level).log_weights.size
 
-    def centre(self, point: Point) -> Array:
+    def centre(self, point: Parameters) -> Array:
         """The log-means where the factors are zero."""
         return self.design.times(point.coef).T + self.offset - point.sigma2 / 2
 
-    def modes(self, point: Point) -> tuple[Array, Array]:
+    def modes(self, point: Parameters) -> tuple[Array, Array]:
         """Each row's most probable factors, and their precision there."""
         loadings, alpha, centre = point.loadings, point.alpha, self.centre(point)
         rank = loadings.shape[1]
@@ -114,9 +113,9 @@ class JointLikelihood:
                 break
         return z, precision
 
-    def _placed(self, point: Point, level: int) -> tuple[list[slice], _Placer]:
+    def _placed(self, point: Parameters, level: int) -> tuple[list[slice], _Placer]:
         rule = rules.rule(point.loadings.shape[1], level)
-        size = _BLOCK // (self.y.shape[1] * rule.log_weights.size)
+        size = 5 * BLOCK // (self.y.shape[1] * rule.log_weights.size)
         return list(blocks(len(self.y), size)), _Placer(self, point, rule)
 
     def _constants(self, alpha: Array, order: int) -> Array:
@@ -127,16 +126,16 @@ class JointLikelihood:
             found.append([terms[0] - counts.log_factorial, *terms[1:]])
         return np.transpose(found, (1, 2, 0))
 
-    def pointwise(self, point: Point, level: int) -> Array:
+    def pointwise(self, point: Parameters, level: int) -> Array:
         """The log-probability of each row's counts."""
         pieces, place = self._placed(point, level)
         values = np.concatenate(list(mapped(lambda rows: place(rows).value, pieces)))
         return values + self._constants(point.alpha, 0)[0].sum(axis=1)
 
-    def value(self, point: Point, level: int) -> float:
+    def value(self, point: Parameters, level: int) -> float:
         return float(self.weights @ self.pointwise(point, level))
 
-    def scores(self, point: Point, level: int) -> Array:
+    def scores(self, point: Parameters, level: int) -> Array:
         """The mean of each row's factors, given its counts."""
         pieces, place = self._placed(point, level)
         return np.vstack([(own.z @ own.mass[..., None])[..., 0] for own in map(place, pieces)])
@@ -181,7 +180,7 @@ class JointLikelihood:
 class _Placer:
     """Puts a rule on a block of rows."""
 
-    def __init__(self, likelihood: JointLikelihood, point: Point, rule: rules.Rule) -> None:
+    def __init__(self, likelihood: JointLikelihood, point: Parameters, rule: rules.Rule) -> None:
         self.likelihood, self.point, self.rule = likelihood, point, rule
         self.centre, (self.modes, precision) = likelihood.centre(point), likelihood.modes(point)
         root = np.linalg.cholesky(precision)
@@ -204,7 +203,7 @@ class _Placer:
 
 
 def _by_row(
-    layout: Layout, point: Point, y: Array, seen: Array, nodes: _Nodes
+    layout: Layout, point: Parameters, y: Array, seen: Array, nodes: _Nodes
 ) -> tuple[Array, Array]:
     """Each row's two derivatives in its log-means, the free loadings and ``alpha``.
 
@@ -216,7 +215,7 @@ def _by_row(
     y, mean = y[..., None], np.exp(nodes.eta) * seen[..., None]
     shrink = 1 / (1 + alpha * mean)
     slope, ratio = (y - mean) * shrink, mean * shrink
-    bend = (-1 - alpha * y) * ratio * shrink * mass
+    curvature = (-1 - alpha * y) * ratio * shrink * mass
 
     # A parameter multiplies one outcome's slope by a feature: 1, or a factor less its loading.
     outcome, factor = np.nonzero(layout.free)
@@ -226,7 +225,7 @@ def _by_row(
     own, size = features[:, feature] - shift[:, None], linear + m * layout.has_alpha
     scores, expected = np.empty((count, size, mass.shape[2])), np.zeros((count, size, size))
     np.multiply(slope[:, owner], own, out=scores[:, :linear])
-    weighted = bend[:, owner] * own
+    weighted = curvature[:, owner] * own
     moments = weighted @ features.swapaxes(1, 2)
     a, b = np.nonzero(owner[:, None] == owner)
     expected[:, a, b] = moments[:, a, feature[b]] - moments[:, a, 0] * shift[b]
@@ -243,7 +242,7 @@ def _by_row(
         with_alpha = sums[:, owner, feature] - sums[:, owner, 0] * shift
         expected[:, every, linear + owner] = expected[:, linear + owner, every] = with_alpha
         mixed[:, linear:] = sums[..., :1] * loadings
-    precision = np.eye(k) - (loadings.T * bend.sum(axis=2)[:, None, :]) @ loadings
+    precision = np.eye(k) - (loadings.T * curvature.sum(axis=2)[:, None, :]) @ loadings
     follow = mixed @ np.linalg.inv(precision)
     scores += follow @ (loadings.T @ slope - z)
     gradient = scores @ mass.swapaxes(1, 2)

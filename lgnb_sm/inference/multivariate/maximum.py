@@ -13,7 +13,7 @@ import numpy as np
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.multivariate import rules
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Layout, Point, principal_axes
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, principal_axes
 from lgnb_sm.inference.optimize import newton
 
 #: The most work, in about nanoseconds, that one Hessian on the coarsest rule may take.
@@ -34,7 +34,7 @@ class Maximum(NamedTuple):
     rivals: int  # lower maxima that other starts led to
 
     @property
-    def point(self) -> Point:
+    def point(self) -> Parameters:
         return self.layout.unpack(self.optimum.x)
 
 
@@ -45,7 +45,9 @@ def work(likelihood: JointLikelihood, layout: Layout, level: int) -> float:
     return likelihood.cells(layout.rank, level) * by_node + len(likelihood.y) * 10.0 * size * size
 
 
-def starts(likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool) -> Iterator[Point]:
+def starts(
+    likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool
+) -> Iterator[Parameters]:
     """Points to search from, given each outcome's Poisson coefficients.
 
     The loadings are principal components of the residuals: first the leading ones, and later
@@ -68,11 +70,16 @@ def starts(likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool)
             axes = principal_axes(correlation * scale * scale.T, rank)
         elif attempt:
             axes = axes @ np.linalg.qr(rng.standard_normal((axes.shape[1], rank)))[0]
-        yield Point(coef, axes, np.expm1(total - (axes**2).sum(axis=1)) * has_alpha)
+        yield Parameters(coef, axes, np.expm1(total - (axes**2).sum(axis=1)) * has_alpha)
 
 
-def _climb(
-    likelihood: JointLikelihood, point: Point, has_alpha: bool, level: int, maxiter: int, tol: float
+def _newton(
+    likelihood: JointLikelihood,
+    point: Parameters,
+    has_alpha: bool,
+    level: int,
+    maxiter: int,
+    tol: float,
 ) -> tuple[Layout, newton.Optimum]:
     layout = Layout.around(point, has_alpha, likelihood.positives)
     objective = partial(likelihood.derivatives, layout, level=level)
@@ -89,7 +96,7 @@ def _climb(
     )
 
 
-def _across_ridge(point: Point, j: int) -> Point:
+def _across_ridge(point: Parameters, j: int) -> Parameters:
     """The same variances, with outcome ``j``'s own moved between its normal and gamma parts.
 
     The likelihood is nearly level along that path, and often has a maximum at each end.
@@ -99,27 +106,27 @@ def _across_ridge(point: Point, j: int) -> Point:
     moved = 0.95 * (normal if normal > gamma else -gamma)
     covariance[j, j] -= moved
     alpha[j] = np.expm1(gamma + moved)
-    return Point(point.coef, np.linalg.cholesky(covariance), alpha)
+    return Parameters(point.coef, np.linalg.cholesky(covariance), alpha)
 
 
 def search(
     likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool, maxiter: int, most: int
-) -> tuple[Point, int, int]:
+) -> tuple[Parameters, int, int]:
     """The best of up to ``most`` rough maxima, the iterations to it, and how many were lower."""
     points, m = list(islice(starts(likelihood, coef, rank, has_alpha), most)), len(coef)
     layout = Layout.around(points[0], has_alpha, likelihood.positives)
     level = int(rank == m and work(likelihood, layout, 1) < _SEARCH_WORK / 2)
     count = int(np.clip(_SEARCH_WORK / work(likelihood, layout, level), 1, most))
 
-    def climbed(start: Point) -> tuple[float, Point, int]:
-        layout, optimum = _climb(likelihood, start, has_alpha, level, min(maxiter, 60), 1e-3)
+    def searched(start: Parameters) -> tuple[float, Parameters, int]:
+        layout, optimum = _newton(likelihood, start, has_alpha, level, min(maxiter, 60), 1e-3)
         end = layout.unpack(optimum.x)
         finite = np.isfinite(optimum.value)
         return likelihood.value(end, level + 1) if finite else -np.inf, end, optimum.iterations
 
-    found = [climbed(start) for start in points[: 1 if rank == m else count]]
+    found = [searched(start) for start in points[: 1 if rank == m else count]]
     for j in range(min(m, 2 * count) if rank == m and has_alpha else 0):
-        found.append(climbed(_across_ridge(max(found, key=itemgetter(0))[1], j)))
+        found.append(searched(_across_ridge(max(found, key=itemgetter(0))[1], j)))
     top, point, iterations = max(found, key=itemgetter(0))
     return point, iterations, sum(value < top - 1 for value, *_ in found)
 
@@ -132,7 +139,7 @@ def fit(
         before = likelihood.value(point, level - 1)
         error = abs(likelihood.value(point, level) - before)
         small = likelihood.cells(rank, level) < 3e6
-        layout, optimum = _climb(
+        layout, optimum = _newton(
             likelihood, point, has_alpha, level, max(maxiter - steps, 0), 1e-10 if small else 1e-4
         )
         moved = optimum.x - layout.pack(layout.anchored(point))

@@ -16,7 +16,7 @@ from scipy import linalg
 from lgnb_sm._numeric import Array
 
 
-class Point(NamedTuple):
+class Parameters(NamedTuple):
     """Shaped (outcome, term), (outcome, factor) and (outcome), after any batch axes."""
 
     coef: Array
@@ -52,7 +52,7 @@ class Layout:
     has_alpha: bool
 
     @classmethod
-    def around(cls, point: Point, has_alpha: bool, positives: Array) -> Layout:
+    def around(cls, point: Parameters, has_alpha: bool, positives: Array) -> Layout:
         """The layout whose anchors have the best known directions, and are far from collinear.
 
         ``positives`` is each outcome's number of counts above zero. A rare outcome is a poor
@@ -91,21 +91,21 @@ class Layout:
         turn, triangle = np.linalg.qr(loadings[..., self.anchors, :].swapaxes(-1, -2))
         return turn * np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1, 1)[..., None, :]
 
-    def anchored(self, point: Point) -> Point:
+    def anchored(self, point: Parameters) -> Parameters:
         return point._replace(loadings=point.loadings @ self.rotation(point.loadings) * self.free)
 
-    def pack(self, point: Point) -> Array:
+    def pack(self, point: Parameters) -> Array:
         """The loadings must be anchored."""
         coef = point.coef.reshape(*point.coef.shape[:-2], -1)
         parts = [coef, point.loadings[..., self.free], point.alpha]
         return np.concatenate(parts[: 2 + self.has_alpha], axis=-1)
 
-    def unpack(self, x: Array) -> Point:
+    def unpack(self, x: Array) -> Parameters:
         shape = *x.shape[:-1], self.outcomes
         loadings = np.zeros((*shape, self.rank))
         loadings[..., self.free] = x[..., self.k_coef : self.first_alpha]
         alpha = x[..., self.first_alpha :] if self.has_alpha else np.zeros(shape)
-        return Point(x[..., : self.k_coef].reshape(*shape, self.terms), loadings, alpha)
+        return Parameters(x[..., : self.k_coef].reshape(*shape, self.terms), loadings, alpha)
 
 
 def principal_axes(covariance: Array, rank: int) -> Array:

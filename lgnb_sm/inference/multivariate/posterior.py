@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.multivariate.parameters import Layout, Point
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 from lgnb_sm.priors import Gamma, ScalePrior
 
 
@@ -37,7 +37,7 @@ class JointPrior:
         k, sigma2 = loadings.shape[-1], (loadings * loadings).sum(axis=-1, keepdims=True)
         return (2 * self.scale.shape + k) / (2 * self.scale.rate / k + sigma2)
 
-    def by_outcome(self, point: Point) -> Array:
+    def by_outcome(self, point: Parameters) -> Array:
         """The log-density of the coefficients and unrotated loadings, with ``phi`` integrated."""
         k = point.loadings.shape[-1]
         spread = np.log1p(k * point.sigma2 / (2 * self.scale.rate))

@@ -10,28 +10,15 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_rising
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood, kernel
-from lgnb_sm.inference.multivariate.parameters import Layout, Point
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 from lgnb_sm.inference.multivariate.posterior import JointPrior, anchor_powers
 
 
-class State(NamedTuple):
+class AugmentedState(NamedTuple):
     """Chains run along the first axis. ``z`` is shaped (chain, factor, row)."""
 
-    point: Point
+    point: Parameters
     z: Array
-
-    def where(self, taken: Array, other: State) -> State:
-        """The other state, in the chains where it is ``taken``."""
-        parts = [
-            np.where(taken.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-            for old, new in zip((*self.point, self.z), (*other.point, other.z), strict=True)
-        ]
-        return State(Point(*parts[:3]), parts[3])
-
-
-def accepted(rng: np.random.Generator, gain: Array) -> Array:
-    """Metropolis's rule. NaN is refused."""
-    return gain > -rng.standard_exponential(gain.shape)
 
 
 class Augmented:
@@ -55,26 +42,28 @@ class Augmented:
         self.owner = np.repeat(np.arange(len(values)), list(map(len, values)))
         self.times = np.concatenate(times)[:, None] * np.eye(len(values))[self.owner]
 
-    def centre(self, point: Point) -> Array:
+    def centre(self, point: Parameters) -> Array:
         return point.coef @ self.x + (self.offset - point.sigma2[..., None] / 2)
 
-    def eta(self, state: State, j: int | slice = slice(None)) -> Array:
+    def eta(self, state: AugmentedState, j: int | slice = slice(None)) -> Array:
         """The log-means of all the outcomes, or of one."""
         at, point = slice(j, j + 1) if isinstance(j, int) else j, state.point
         eta = point.coef[:, at] @ self.x + point.loadings[:, at] @ state.z
         eta += self.offset[at] - point.sigma2[:, at, None] / 2
         return eta[:, 0] if isinstance(j, int) else eta
 
-    def anchored(self, state: State) -> State:
+    def anchored(self, state: AugmentedState) -> AugmentedState:
         turn = self.layout.rotation(state.point.loadings)
         loadings = state.point.loadings @ turn * self.layout.free
-        return State(state.point._replace(loadings=loadings), turn.swapaxes(1, 2) @ state.z)
+        return AugmentedState(
+            state.point._replace(loadings=loadings), turn.swapaxes(1, 2) @ state.z
+        )
 
     def rising(self, alpha: Array) -> Array:
         """The part of each outcome's log-likelihood that depends on ``alpha`` alone."""
         return log_rising(self.values, np.maximum(alpha, TINY_ALPHA)[:, self.owner])[0] @ self.times
 
-    def log_density(self, state: State) -> Array:
+    def log_density(self, state: AugmentedState) -> Array:
         """On anchored loadings, and the square root of ``alpha``."""
         point = state.point
         terms = kernel(self.y, self.eta(state), point.alpha[..., None])

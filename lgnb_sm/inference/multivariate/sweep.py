@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from lgnb_sm._numeric import Array, softplus
-from lgnb_sm.inference.multivariate.parameters import Point
-from lgnb_sm.inference.multivariate.state import Augmented, State, accepted
+from lgnb_sm.inference.mcmc import conjugate, steps
+from lgnb_sm.inference.multivariate.parameters import Parameters
+from lgnb_sm.inference.multivariate.state import Augmented, AugmentedState
 from lgnb_sm.inference.published import polya_gamma
-from lgnb_sm.inference.published.gibbs_sweep import R_CAP, draw_normal, draw_tables, exceedances
-
-_LARGEST_TABLE = 20_000
 
 
 def _row_precision(loadings: Array, weight: Array) -> Array:
@@ -20,34 +18,30 @@ def _row_precision(loadings: Array, weight: Array) -> Array:
     return (weight.swapaxes(1, 2) @ outer).reshape(len(weight), -1, k, k) + np.eye(k)
 
 
-class Sweep:
+class OutcomesSweep:
     """The draws hold the logit's coefficients fixed, as the paper's do.
 
-    That moves the log-mean's intercept, so each is a Metropolis proposal against its prior.
+    That moves the log-mean's intercept, so each is a Metropolis proposal alog_ratiost its prior.
     """
 
     def __init__(self, target: Augmented) -> None:
         self.target, self.constant = target, target.constant
-        cheap = target.y.max(axis=1) <= _LARGEST_TABLE
-        self.above = {j: exceedances(target.y[j]) for j in np.flatnonzero(cheap)}
+        self.above = [conjugate.exceedances(y) for y in target.y]
 
-    def _draw_r(self, rng: np.random.Generator, point: Point, psi: Array) -> Point:
+    def _draw_r(self, rng: np.random.Generator, point: Parameters, psi: Array) -> Parameters:
+        """Each outcome's r given the logits ``psi``, shaped (chain, outcome, row)."""
         target, r = self.target, 1 / point.alpha
         assert target.prior.r is not None
-        tables, usable = np.ones(r.shape), np.zeros(r.shape, bool)
-        for j, above in self.above.items():
-            tables[:, j], usable[:, j] = draw_tables(rng, above, r[:, j]), True
-        shape, rate = target.prior.r.as_gamma(rng, r)
-        new = rng.gamma(shape + tables, 1 / (rate + (softplus(psi) * target.seen).sum(axis=2)))
+        sums = (softplus(psi) * target.seen).sum(axis=2)
+        new = conjugate.draw_r(rng, target.prior.r, r, self.above, sums)
         coef = point.coef + np.log(new / r)[..., None] * self.constant
-        gain = target.prior.of_coef(coef) - target.prior.of_coef(point.coef)
-        taken = accepted(rng, gain) & usable & (np.maximum(r, new) < R_CAP)
-        coef = np.where(taken[..., None], coef, point.coef)
-        return Point(coef, point.loadings, np.where(taken, 1 / new, point.alpha))
+        log_ratio = target.prior.of_coef(coef) - target.prior.of_coef(point.coef)
+        taken = steps.accept(rng, log_ratio) & (np.maximum(r, new) < conjugate.LARGEST_R)
+        return steps.select(taken, Parameters(coef, point.loadings, 1 / new), point)
 
     def _draw_outcomes(
-        self, rng: np.random.Generator, state: State, omega: Array, linear: Array
-    ) -> Point:
+        self, rng: np.random.Generator, state: AugmentedState, omega: Array, linear: Array
+    ) -> Parameters:
         """Each outcome's coefficients and loadings, given the factors."""
         target, prior, point = self.target, self.target.prior, state.point
         p, k = point.coef.shape[2], point.loadings.shape[2]
@@ -61,22 +55,17 @@ class Sweep:
         precision[..., p:, p:] += (k * phi)[..., None, None] * np.eye(k)
         linear = linear @ across
         linear[..., :p] += prior.linear
-        drawn = draw_normal(rng, precision, linear)
-        new = Point(drawn[..., :p], drawn[..., p:], point.alpha)
+        drawn = conjugate.draw_normal(rng, precision, linear)
+        new = Parameters(drawn[..., :p], drawn[..., p:], point.alpha)
         new = new._replace(coef=new.coef + new.sigma2[..., None] / 2 * self.constant)
 
-        def excess(at: Point) -> Array:
+        def excess(at: Parameters) -> Array:
             logit = at.coef - at.sigma2[..., None] / 2 * self.constant
             return prior.of_coef(at.coef) - prior.of_coef(logit)
 
-        taken = accepted(rng, excess(new) - excess(point))[..., None]
-        return Point(
-            np.where(taken, new.coef, point.coef),
-            np.where(taken, new.loadings, point.loadings),
-            point.alpha,
-        )
+        return steps.metropolis(rng, point, new, excess(new) - excess(point))[0]
 
-    def __call__(self, rng: np.random.Generator, state: State) -> State:
+    def __call__(self, rng: np.random.Generator, state: AugmentedState) -> AugmentedState:
         """Draw r, the Polya-Gamma variables, the factors, and the coefficients and loadings."""
         target, point = self.target, state.point
         psi = target.eta(state) + np.log(point.alpha)[..., None]
@@ -86,13 +75,13 @@ class Sweep:
         omega = polya_gamma.draw(rng, target.y + r, psi) * target.seen
         half = (target.y - r) / 2 * target.seen
         pull = (half - omega * (target.centre(point) + log_alpha)).swapaxes(1, 2) @ point.loadings
-        z = draw_normal(rng, _row_precision(point.loadings, omega), pull).swapaxes(1, 2)
+        z = conjugate.draw_normal(rng, _row_precision(point.loadings, omega), pull).swapaxes(1, 2)
         if self.constant.any():
             linear = half - omega * (target.offset + log_alpha)
-            point = self._draw_outcomes(rng, State(point, z), omega, linear)
-        return State(point, z)
+            point = self._draw_outcomes(rng, AugmentedState(point, z), omega, linear)
+        return AugmentedState(point, z)
 
-    def recentre(self, rng: np.random.Generator, state: State) -> State:
+    def recentre(self, rng: np.random.Generator, state: AugmentedState) -> AugmentedState:
         """Regress the factors on the covariates, and standardise them, keeping every log-mean.
 
         Large counts fix the log-means, and then only this moves the parameters far.
@@ -100,10 +89,14 @@ class Sweep:
         target, point, z = self.target, state.point, state.z
         (chains, k, rows), x = z.shape, target.x
         gram = x @ x.T
-        slopes = draw_normal(rng, np.broadcast_to(gram, (chains, k, *gram.shape)), z @ x.T)
-        moved = State(point._replace(coef=point.coef + point.loadings @ slopes), z - slopes @ x)
-        gain = target.prior.by_outcome(moved.point) - target.prior.by_outcome(point)
-        state = state.where(accepted(rng, gain.sum(axis=1)), moved)
+        slopes = conjugate.draw_normal(
+            rng, np.broadcast_to(gram, (chains, k, *gram.shape)), z @ x.T
+        )
+        moved = AugmentedState(
+            point._replace(coef=point.coef + point.loadings @ slopes), z - slopes @ x
+        )
+        log_ratio = target.prior.by_outcome(moved.point) - target.prior.by_outcome(point)
+        state = steps.metropolis(rng, state, moved, log_ratio.sum(axis=1))[0]
         (point, z), df = state, rows - len(target.y)
         if not self.constant.any() or df < k:
             return state
@@ -114,5 +107,5 @@ class Sweep:
         new = point._replace(loadings=point.loadings @ np.linalg.inv(turn))
         shift = (new.sigma2 - point.sigma2)[..., None] / 2
         new = new._replace(coef=point.coef + shift * self.constant)
-        gain = target.prior.by_outcome(new) - target.prior.by_outcome(point)
-        return state.where(accepted(rng, gain.sum(axis=1)), State(new, turn @ z))
+        log_ratio = target.prior.by_outcome(new) - target.prior.by_outcome(point)
+        return steps.metropolis(rng, state, AugmentedState(new, turn @ z), log_ratio.sum(axis=1))[0]

@@ -16,7 +16,7 @@ from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.multivariate import maximum
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Layout, Point
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 from lgnb_sm.inference.multivariate.posterior import JointPrior, anchor_powers
 from lgnb_sm.inference.optimize import newton
 
@@ -51,17 +51,17 @@ class Collapsed:
         x[..., self.logged] = np.exp(t[..., self.logged])
         return x
 
-    def point(self, t: Array) -> Point:
+    def point(self, t: Array) -> Parameters:
         point = self.layout.unpack(self._unlogged(t))
         return point._replace(coef=point.coef + point.sigma2[..., None] / 2 * self.constant)
 
-    def chart(self, point: Point) -> Array:
+    def chart(self, point: Parameters) -> Array:
         coef = point.coef - point.sigma2[..., None] / 2 * self.constant
         t = self.layout.pack(self.layout.anchored(point._replace(coef=coef)))
         t[self.logged] = np.log(np.maximum(t[self.logged], 0.05))
         return t
 
-    def _log_prior(self, t: Array, point: Point) -> float:
+    def _log_prior(self, t: Array, point: Parameters) -> float:
         r, log_r = self.prior.r, -t[self.layout.first_alpha :]
         total = self.prior.by_outcome(point).sum() + self.volume @ t
         return float(total + (0 if r is None else r.of_log(log_r)[0].sum()))
@@ -107,7 +107,7 @@ class Approximation(NamedTuple):
     settled: bool
     misfit: float
 
-    def draw(self, rng: np.random.Generator, count: int) -> Point:
+    def draw(self, rng: np.random.Generator, count: int) -> Parameters:
         half = rng.standard_normal(((count + 1) // 2, self.mean.size))
         steps = rng.permutation(np.vstack([half, -half])[:count])
         return self.target.point(self.mean + steps @ self.root.T)
@@ -125,7 +125,7 @@ def _standard_points(dimension: int, pairs: int) -> Array:
 
 
 def _mode(
-    likelihood: JointLikelihood, prior: JointPrior, start: Point, constant: Array
+    likelihood: JointLikelihood, prior: JointPrior, start: Parameters, constant: Array
 ) -> tuple[Collapsed, newton.Optimum]:
     layout = Layout.around(start, prior.r is not None, likelihood.positives)
     target = Collapsed(likelihood, prior, layout, constant)
@@ -135,7 +135,7 @@ def _mode(
 
 def best_mode(
     likelihood: JointLikelihood, prior: JointPrior, coef: Array, rank: int, constant: Array
-) -> Point:
+) -> Parameters:
     """Of the rough modes that a few starts lead to, the one of highest likelihood."""
     starts = islice(maximum.starts(likelihood, coef, rank, prior.r is not None), _STARTS)
     modes = [_mode(likelihood, prior, start, constant) for start in starts]
@@ -146,7 +146,7 @@ def best_mode(
 def fit(
     likelihood: JointLikelihood,
     prior: JointPrior,
-    start: Point,
+    start: Parameters,
     constant: Array,
     maxiter: int,
     progress: bool | None,

@@ -17,7 +17,9 @@ from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction
 _LONGEST_STEP = 4.0
 
 
-def _climb(likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float = 1e-10) -> Optimum:
+def _newton(
+    likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float = 1e-10
+) -> Optimum:
     """Dispersion moves on a scale that is linear near zero, and log far from it."""
     system, d, p = likelihood.system, likelihood.distribution, likelihood.k_coef
     z, bounded, free = system.designs[0], np.arange(x.size) >= p, np.ones(x.size, bool)
@@ -92,7 +94,7 @@ def _starts(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
     for edge, kept in d.edges() or [(Poisson(), ())]:
         simpler = likelihood.under(edge)
         found, x = (
-            _climb(simpler, *next(_starts(simpler)), 50, 1e-2 * likelihood.nobs),
+            _newton(simpler, *next(_starts(simpler)), 50, 1e-2 * likelihood.nobs),
             np.zeros(likelihood.k_params),
         )
         if found.modes is None:
@@ -106,7 +108,6 @@ def _starts(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
 
 def fit(likelihood: Likelihood, start: Array | None, maxiter: int) -> Optimum:
     starts = _starts(likelihood) if start is None else [(start, _matched_totals(likelihood, start))]
-    k = likelihood.k_params
-    failure = Optimum(np.zeros(k), -np.inf, np.zeros(k), -np.eye(k), False, 0)
-    ends = [_climb(likelihood, x, u, maxiter) for x, u in starts]
+    failure = Optimum.failure(likelihood.k_params)
+    ends = [_newton(likelihood, x, u, maxiter) for x, u in starts]
     return max(ends, key=lambda end: end.value + 1e-7 * end.converged, default=failure)

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import singledispatch
+from functools import partial
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
-from lgnb_sm._numeric import Array, positive_inverse, quiet, repeated_values
-from lgnb_sm.designs import Dense, Design
+from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm.designs import Design
 from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
-from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.optimize.newton import Objective, Optimum, direction, maximize
 
 _PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
@@ -22,14 +21,14 @@ NO_INFLATION = -40.0
 RUNAWAY = 1e5
 
 
-def dispersion_unit(likelihood: Likelihood, theta: Array) -> float:
+def dispersion_unit(likelihood: SummedLikelihood, theta: Array) -> float:
     """The dispersion that doubles a typical row's variance, or the current one if larger."""
-    typical = 1 + np.mean(likelihood.y)
+    typical = 1 + likelihood.totals.mean
     return max(theta.sum(), typical ** (1 - likelihood.distribution.count.variance_power))
 
 
-def climb(
-    likelihood: Likelihood,
+def local_maximum(
+    likelihood: SummedLikelihood,
     start: Array,
     free: Array | None = None,
     maxiter: int = 200,
@@ -53,8 +52,8 @@ def climb(
     def objective(x: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = seen[x.tobytes()] = evaluate(natural(x))
         slope = np.concatenate([np.ones(p), unit * np.exp(x[p:])])
-        bend = np.where(np.arange(x.size) < p, 0, gradient * slope)
-        return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(bend)
+        curvature = np.where(np.arange(x.size) < p, 0, gradient * slope)
+        return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(curvature)
 
     found = maximize(
         objective,
@@ -69,7 +68,7 @@ def climb(
     return found._replace(x=natural(found.x), gradient=gradient, hessian=hessian)
 
 
-def polished(likelihood: Likelihood, found: Optimum) -> Optimum:
+def polished(likelihood: SummedLikelihood, found: Optimum) -> Optimum:
     """One more Newton step, which takes a maximum from six correct digits to about twelve."""
     bounded = np.arange(found.x.size) >= likelihood.k_coef
     step = direction(found.x, found.gradient, found.hessian, np.ones(bounded.size, bool), bounded)
@@ -143,7 +142,7 @@ def _rough_fit(likelihood: Likelihood) -> Array:
     x = _poisson_start(likelihood.under(Poisson()))
     if likelihood.distribution.dispersion:
         x = next(_dispersion_starts(likelihood, x))
-    return climb(likelihood, x, maxiter=4).x
+    return local_maximum(likelihood, x, maxiter=4).x
 
 
 def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
@@ -191,7 +190,7 @@ def starts(likelihood: Likelihood) -> Iterator[Array]:
             end[np.r_[:p, p + np.array(kept)]] = fit(likelihood.under(edge)).x
         best, *others = ends[np.argsort(-likelihood.value(ends))]
         yield best
-        # A climb from infinite dispersion crawls, so a poorer edge out there is no start.
+        # A search from infinite dispersion crawls, so a poorer edge out there is no start.
         yield from (end for end in others if end[p:].max() < RUNAWAY)
         if ends[:, p:].max() < RUNAWAY:
             yield ends.mean(axis=0)
@@ -205,27 +204,45 @@ def starts(likelihood: Likelihood) -> Iterator[Array]:
         yield _poisson_start(likelihood)
 
 
-def _without_inflation(likelihood: Likelihood) -> Optimum:
+def _without_inflation(likelihood: SummedLikelihood) -> Optimum:
     """The plain model's maximum, as a point of the inflated model."""
     plain, p = fit(likelihood.under(likelihood.distribution.count)), likelihood.parts[0].stop
-    ones = np.ones(likelihood.y.size)
-    logit = _least_squares(likelihood, likelihood.designs[1], NO_INFLATION * ones, ones)
-    x = np.concatenate([plain.x[:p], logit, plain.x[p:]])
+
+    def normal_equations(part: Likelihood) -> tuple[Array, Array]:
+        design, weights = part.designs[1], part.frequencies
+        return design.gram(weights), design.transposed_times(weights)
+
+    gram, sums = likelihood.fold(normal_equations)
+    x = np.concatenate([plain.x[:p], NO_INFLATION * positive_inverse(gram) @ sums, plain.x[p:]])
     return Optimum(x, *likelihood.derivatives(x), plain.converged, plain.iterations)
 
 
-def _pilot(likelihood: Likelihood, size: int) -> Array | None:
-    """The maximum on a sample of the rows, if that determines every parameter."""
-    if likelihood.k_coef * 100 > size:
-        return None
-    sample = likelihood.take(
-        np.sort(np.random.default_rng(0).integers(likelihood.y.size, size=size))
-    )
+def _runaway_directions(sample: Likelihood, x: Array) -> Array:
+    """As columns over all the coefficients."""
+    idle = uninformative_rows(sample, sample.arguments(x))
+    return linalg.block_diag(*unidentified(sample, idle))
+
+
+def _determined(sample: Likelihood) -> Array | None:
+    """The maximum on a sample, if that determines every parameter."""
     if not sample.y.any():
         return None
     found = fit(sample)
-    lost = unidentified(sample, uninformative_rows(sample, sample.arguments(found.x)))
-    return found.x if found.converged and not any(part.size for part in lost) else None
+    return found.x if found.converged and not _runaway_directions(sample, found.x).size else None
+
+
+def _pilot(likelihood: SummedLikelihood, size: int) -> Array | None:
+    """The maximum on so many of the rows, if they are enough."""
+    return None if likelihood.k_coef * 100 > size else likelihood.on_rows(_determined, size)
+
+
+def _starts_from(sample: Likelihood) -> list[Array]:
+    """A sample's maximum and starts, without what runs off in it but may be finite in all rows."""
+    found = fit(sample).x
+    points, lost = [found.copy(), *starts(sample)], _runaway_directions(sample, found)
+    for x in points:
+        x[: len(lost)] -= lost @ (lost.T @ x[: len(lost)])
+    return points
 
 
 def rough(likelihood: Likelihood) -> Array:
@@ -234,25 +251,33 @@ def rough(likelihood: Likelihood) -> Array:
     return fit(likelihood).x if found is None else found
 
 
-@singledispatch
 @quiet
-def fit(likelihood: Likelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
+def fit(likelihood: SummedLikelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
     """The highest of the maxima reached from ``start`` and from the starts chosen here."""
-    if start is None and likelihood.y.size > 2 * _PILOT_ROWS:
+    from_sample = partial(local_maximum, likelihood, maxiter=maxiter, tol=1e-9)
+    if start is None and likelihood.totals.rows > 2 * _PILOT_ROWS:
         near = _pilot(likelihood, _PILOT_ROWS)
-        if (
-            near is not None
-            and (found := climb(likelihood, near, maxiter=maxiter, tol=1e-9)).converged
-        ):
+        if near is not None and (found := from_sample(near)).converged:
             return found
+    if likelihood.fits_in_one_place:
+        return likelihood.on_rows(partial(_multistart, start=start, maxiter=maxiter))
+    points = likelihood.on_rows(_starts_from, _PILOT_ROWS)
+    ends = [from_sample(x) for x in (start, *points) if x is not None]
+    if isinstance(likelihood.distribution, ZeroInflated):
+        ends.insert(0, _without_inflation(likelihood))
+    return highest(ends)
+
+
+def _multistart(likelihood: Likelihood, start: Array | None, maxiter: int) -> Optimum:
+    """``fit``, with every start found on all the rows."""
     tried = ([] if start is None else [start]) + list(starts(likelihood))
-    ends = [climb(likelihood, x, maxiter=maxiter) for x in tried]
+    ends = [local_maximum(likelihood, x, maxiter=maxiter) for x in tried]
     if isinstance(likelihood.distribution, ZeroInflated):
         if likelihood.y.size <= _SEARCH_ROWS and likelihood.designs[1].width > 1:
             # A higher peak may lie where the same boundary between the zeros is sharper.
             sharper = max(ends, key=lambda end: end.value).x.copy()
             sharper[likelihood.parts[1]] *= 10
-            ends.append(climb(likelihood, sharper, maxiter=maxiter))
+            ends.append(local_maximum(likelihood, sharper, maxiter=maxiter))
         ends.insert(0, _without_inflation(likelihood))
     return highest(ends)
 
@@ -298,7 +323,7 @@ def flat_directions(gram: Array, rows: int) -> Array:
 
 @quiet
 def profile_interval(
-    likelihood: Likelihood,
+    likelihood: SummedLikelihood,
     best: Optimum,
     index: int,
     guess: float,
@@ -315,7 +340,7 @@ def profile_interval(
     critical, estimate = stretch * stats.norm.ppf(0.5 + level / 2), best.x[index]
     solved, others = {estimate: best}, free & (np.arange(best.x.size) >= likelihood.k_coef)
     ceiling = 100 * (1 + best.x[others])
-    lognormal = likelihood.distribution.dispersion[index - likelihood.k_coef] == "sigma2"
+    lognormal = likelihood.distribution.has_normal_effect and index == likelihood.k_coef
     farthest = 20 + 4 * estimate if lognormal else RUNAWAY * max(1, estimate)
 
     def excess(value: float) -> float:
@@ -329,7 +354,7 @@ def profile_interval(
             ]
             start = solved[min(tame, key=lambda known: abs(known - value))].x.copy()
             start[index] = value
-            solved[value] = climb(likelihood, start, free, maxiter=25, tol=1e-5)
+            solved[value] = local_maximum(likelihood, start, free, maxiter=25, tol=1e-5)
         drop = np.clip(best.value - solved[value].value, 0, 1e12)
         return float(np.sqrt(2 * drop) - critical)
 
@@ -347,18 +372,3 @@ def profile_interval(
         return 0.0
 
     return limit(-1), limit(1)
-
-
-@singledispatch
-def fit_constant(likelihood: Likelihood) -> Optimum:
-    """The maximum with an intercept alone in each linear predictor, and no effects."""
-    likelihood = likelihood.without_effects
-    if not np.ptp(likelihood.offset):  # then rows with equal counts are identical
-        y, index = repeated_values(likelihood.y)
-        weights = np.bincount(index, likelihood.weights).astype(float)
-        likelihood = replace(likelihood, y=y, offset=likelihood.offset[: y.size], weights=weights)
-    return fit(with_intercepts(likelihood))
-
-
-def with_intercepts(likelihood: Likelihood) -> Likelihood:
-    return replace(likelihood, designs=(Dense.ones(likelihood.y.size),) * len(likelihood.designs))

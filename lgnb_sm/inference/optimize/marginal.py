@@ -2,6 +2,7 @@
 
 Laplace's method uses the observed curvature at the conditional mode. A lone effect of one value
 for each level may use adaptive quadrature instead. The gradient goes through the mode.
+See docs/methods/laplace.md.
 """
 
 from __future__ import annotations
@@ -21,11 +22,13 @@ _SETTLED = 1e-6  # the longest Newton step left at a mode
 _LONGEST_STEP = 3.0  # in a linear predictor
 _CLOSE = 2e-3
 _DIFFERENCE = 1e-4
+_RIDGE = 1e-8  # on absorbed levels, as several factors' are not all identified
+_PROFILED = 1e-13  # the Newton decrement left in the profiled values
 _FLATTEST = 10.0  # a conditional variance, over the variance before any row is seen
 
 
 class Mode(NamedTuple):
-    """The effects that are most probable given the parameters ``x``."""
+    """The maximum in v of ``log_density``, ln p(y | v) - v'Qv / 2 + ``tilt``'v, given ``x``."""
 
     x: Array
     prior: Prior
@@ -36,9 +39,10 @@ class Mode(NamedTuple):
     information: Array  # Z'WZ
     root: Cholesky
     derivatives: tuple[Array, Array]  # of the rows, in the linear predictors or in all arguments
+    tilt: Array
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The marginal log-likelihood, with the rows' derivatives at the mode."""
 
     value: float
@@ -46,6 +50,7 @@ class Point(NamedTuple):
     mode: Mode
     first: Array
     second: Array  # in any argument, and then in a linear predictor
+    tilt: Array  # the gradient of the log-determinant's term in the profiled values
 
 
 class _Integral(NamedTuple):
@@ -54,32 +59,65 @@ class _Integral(NamedTuple):
     value: float
     by_arguments: Array
     by_mode: Array
+    root: Cholesky  # of the curvature in the values that are integrated out
     inverse: Array  # minus twice the derivative in the curvature
     by_loading: tuple[Array, Array]  # a and b, where it changes as a @ load(b) does
 
 
 def takes_quadrature(likelihood: Likelihood) -> bool:
     """Whether the integral is a product of one-dimensional ones."""
-    effects = [term.effect for term in likelihood.terms]
-    return len(effects) == len(effects[0].names) == 1 and not effects[0].links[0].size
+    first, *others = likelihood.terms
+    effect = first.effect
+    return len(effect.names) == 1 and not (others or effect.links[0].size) and first.basis is None
 
 
 class Marginal:
-    """A function of the coefficients, the dispersion and then the effects' ``theta``."""
+    """A function of the coefficients, the dispersion and then the effects' ``theta``.
+
+    Absorbed effects are profiled out of it. So are flat ones, unless ``reml`` integrates them.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, nodes: int = 1, pattern: Cholesky | None = None
+        self,
+        likelihood: Likelihood,
+        nodes: int = 1,
+        pattern: Cholesky | None = None,
+        reml: bool = False,
     ) -> None:
-        self.pattern = pattern or likelihood.system.cholesky
-        self.likelihood, self.nodes, self.system = likelihood, nodes, likelihood.system
-        self.k, self.m = likelihood.k_params, len(likelihood.designs)
+        self.likelihood, self.nodes, self.reml = likelihood, nodes, reml
+        self.system = system = likelihood.system
+        self.pattern = pattern or system.cholesky
+        self.k = likelihood.k_params
+        self.m = len(likelihood.designs)
+        sizes = [at.stop - at.start for at in system.spans]
+        treatment = np.repeat([effect.treatment for effect in system.effects], sizes)
+        self._absorbed = system.diagonal[treatment == "profiled"]
+        self._profiled = (treatment == "profiled") | ((treatment == "flat") & (not reml))
+        # A flat prior lacks the normal's constant, which cancels that of Laplace's formula.
+        self._constant = reml * np.sum(treatment == "flat") * np.log(2 * np.pi) / 2
 
-    def _guess(self, x: Array, prior: Prior, base: list[Array], near: Point) -> Array:
+    def precision(self, prior: Prior, information: Array) -> Array:
+        """The entries of H = Λ'Z'WZΛ + Q."""
+        entries = self.system.precision(prior, information)
+        entries[:, self._absorbed] *= 1 + _RIDGE
+        return entries
+
+    def _integrated_root(self, mode: Mode) -> tuple[Cholesky, Array]:
+        """The factor of H without the profiled values, and its inverse, which is zero at them."""
+        if not self._profiled.any():
+            return mode.root, mode.root.inverse()
+        rows, columns = self.system.rows, self.system.columns
+        kept = ~(self._profiled[rows] | self._profiled[columns])
+        entries = np.where(kept, self.precision(mode.prior, mode.information), rows == columns)
+        root = self.pattern.factor(entries)
+        return root, root.inverse() * kept
+
+    def _guess(self, x: Array, prior: Prior, base: list[Array], near: Evaluation) -> Array:
         """The mode if the rows' log-probabilities were the parabolas that they are at ``near``."""
         system, old = self.system, near.mode
         root = old.root
         if np.abs(x - old.x)[self.k :].max() > _CLOSE:
-            root = self.pattern.factor(system.precision(prior, old.information))
+            root = self.pattern.factor(self.precision(prior, old.information))
         moved = self._arguments(prior, base, old.v)
         changes = [new - known for new, known in zip(moved, old.arguments, strict=True)]
         slopes = [
@@ -87,7 +125,7 @@ class Marginal:
             for a in range(self.m)
         ]
         residual = system.load(prior, system.gathered(slopes), True) - system.pull(prior, old.v)
-        return old.v + root.solve(residual[..., None])[..., 0]
+        return old.v + root.solve((residual + near.tilt)[..., None])[..., 0]
 
     def _arguments(self, prior: Prior, base: list[Array], v: Array) -> list[Array]:
         added = self.system.added(base, self.system.load(prior, v))
@@ -95,12 +133,13 @@ class Marginal:
 
     def _factor(self, prior: Prior, second: Array) -> tuple[Array, Cholesky]:
         information = -self.system.information(lambda a, b: second[a, b])[None]
-        return information, self.pattern.factor(self.system.precision(prior, information))
+        return information, self.pattern.factor(self.precision(prior, information))
 
-    def mode(self, x: Array, near: Point | None) -> Mode | None:
+    def mode(self, x: Array, near: Evaluation | None) -> Mode | None:
         """Newton's method, with short steps. None if it finds no peak."""
         likelihood, system = self.likelihood, self.system
         prior, base = system.prior(x[None, self.k :]), likelihood.arguments(x[: self.k])
+        tilt = np.zeros((1, system.size)) if near is None else near.tilt
 
         # After a small move the first guess is the mode, where all the derivatives are needed.
         d, close = (
@@ -112,8 +151,14 @@ class Marginal:
         def at(v: Array) -> tuple[float, Array, list[Array], Array, tuple[Array, Array]]:
             arguments, pull = self._arguments(prior, base, v), system.pull(prior, v)
             value, first, second = likelihood.weighted_jet(derivatives, arguments)
-            residual = system.load(prior, system.gathered(first[:, None]), True) - pull
-            return value.sum() - np.vdot(pull, v) / 2, v, arguments, residual, (first, second)
+            residual = system.load(prior, system.gathered(first[:, None]), True) - pull + tilt
+            return (
+                value.sum() + np.vdot(tilt - pull / 2, v),
+                v,
+                arguments,
+                residual,
+                (first, second),
+            )
 
         state = at(
             np.zeros((1, system.size)) if near is None else self._guess(x, prior, base, near)
@@ -132,7 +177,7 @@ class Marginal:
             step = root.solve(residual[..., None])[..., 0]
             moves = np.abs(system.load(prior, step))
             if not max(np.abs(step).max(), moves.max()) > _SETTLED:
-                found = Mode(x, prior, v, arguments, value, residual, information, root, rows)
+                found = Mode(x, prior, v, arguments, value, residual, information, root, rows, tilt)
                 return found if peaked else None
             length, rise = 1.0, np.vdot(step, residual)
             if rise > 1e-3:
@@ -153,10 +198,14 @@ class Marginal:
         return 1e-9 + self.likelihood.rounding_error
 
     def _laplace(self, mode: Mode, first: Array, by_u: Array) -> _Integral:
-        value = mode.log_density + (mode.prior.log_det[0] - mode.root.log_det[0]) / 2
-        return _Integral(value, first, mode.residual, mode.root.inverse(), (by_u, mode.v))
+        """ln p(y | v̂) - v̂'Qv̂ / 2 + ln det Q / 2 - ln det H / 2."""
+        root, inverse = self._integrated_root(mode)
+        value = mode.log_density - np.vdot(mode.tilt, mode.v) + self._constant
+        value += (mode.prior.log_det[0] - root.log_det[0]) / 2
+        return _Integral(value, first, mode.residual, root, inverse, (by_u, mode.v))
 
     def _quadrature(self, mode: Mode) -> _Integral:
+        """Adaptive Gauss-Hermite: each level's nodes are v̂ + x_k / √H."""
         likelihood, system, (term,) = self.likelihood, self.system, self.likelihood.terms
         nodes, weights = normal_quadrature(self.nodes)
         variance, own = mode.root.inverse(), mode.prior.entries
@@ -186,7 +235,7 @@ class Marginal:
         inverse = variance * (1 + (by_v * shifts).sum(axis=0))
         by_loading = (by_u * v).sum(axis=0)[None], np.ones_like(mode.v)
         return _Integral(
-            value, np.asarray(by_arguments), by_v.sum(axis=0)[None], inverse, by_loading
+            value, np.asarray(by_arguments), by_v.sum(axis=0)[None], mode.root, inverse, by_loading
         )
 
     def _by_curvature(self, mode: Mode, inverse: Array, shape: tuple[int, ...]) -> Array:
@@ -230,12 +279,23 @@ class Marginal:
             variances[at].max() > _FLATTEST for effect, at in pairs if not effect.links[0].size
         )
 
-    def __call__(self, x: Array, near: Point | None = None) -> Point | None:
-        """None where the value is not finite. ``near`` only speeds up the search for the mode."""
+    def __call__(self, x: Array, near: Evaluation | None = None) -> Evaluation | None:
+        """None where the value is not finite. ``near`` only speeds up the search for the mode.
+
+        The profiled values maximise the whole approximation. Its log-determinant pulls on them
+        too, so the mode is found again under that pull until the two agree.
+        """
+        for _ in range(50):
+            if (mode := self.mode(x, near)) is None or (near := self._at_mode(mode)) is None:
+                return None
+            change = (near.tilt - mode.tilt)[..., None]
+            if not change.any() or np.vdot(change, mode.root.solve(change)) < _PROFILED:
+                return near
+        return None
+
+    def _at_mode(self, mode: Mode) -> Evaluation | None:
+        """The value, and by the adjoint method its gradient, with the profiled values held."""
         likelihood, system = self.likelihood, self.system
-        mode = self.mode(x, near)
-        if mode is None:
-            return None
         first, second = mode.derivatives
         if len(first) < len(mode.arguments):
             _, first, second = likelihood.weighted_jet(
@@ -249,20 +309,24 @@ class Marginal:
         by_mode = (
             system.load(mode.prior, system.gathered(indirect[:, None]), True) + integral.by_mode
         )
-        adjoint = mode.root.solve(by_mode[..., None])[..., 0]
+        adjoint = integral.root.solve((by_mode * ~self._profiled)[..., None])[..., 0]
         moved = self._arguments(mode.prior, [np.zeros(1)] * self.m, adjoint)
         for b in system.designs:
             indirect += second[:, b] * moved[b]
         pairs = [
             integral.by_loading,
-            (system.gathered(indirect[:, None]), mode.v),
+            (pull := system.gathered(indirect[:, None]), mode.v),
             (by_u, adjoint),
         ]
         by_theta = self._by_theta(mode, integral.inverse, adjoint, pairs)
         gradient = np.append(likelihood.total_gradient(integral.by_arguments + indirect), by_theta)
         value = float(integral.value + np.vdot(adjoint, mode.residual))
         finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return Point(value, gradient, mode, first, second) if finite else None
+        return (
+            Evaluation(value, gradient, mode, first, second, pull * self._profiled)
+            if finite
+            else None
+        )
 
     def _by_theta(
         self, mode: Mode, inverse: Array, adjoint: Array, pairs: list[tuple[Array, Array]]
@@ -281,9 +345,11 @@ class Marginal:
             found.append(change / (2 * _DIFFERENCE))
         return np.array(found)
 
-    def coefficient_information(self, point: Point) -> Array:
+    def coefficient_information(self, point: Evaluation) -> Array:
         """The information about the coefficients, but for the change in the log-determinant."""
         likelihood, system, second = self.likelihood, self.system, point.second[: self.m, : self.m]
+        if not likelihood.k_coef:
+            return np.empty((0, 0))
         coupling = system.load(
             point.mode.prior, system.coupling(second, likelihood.designs)[None], True
         )

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import absorbed, fixed, mixed
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
+from lgnb_sm.inference.optimize import absorbed, fixed, mixed, reml
 from lgnb_sm.inference.optimize.newton import Optimum
 
 
 @quiet
 def fit(
-    likelihood: Likelihood, start: Array | None = None, maxiter: int = 200, nodes: int | None = None
+    likelihood: SummedLikelihood,
+    start: Array | None = None,
+    maxiter: int = 200,
+    nodes: int | None = None,
+    restricted: bool = False,
 ) -> Optimum:
-    """``start`` holds coefficients and dispersion. ``nodes`` is for effects that are integrated."""
+    """``start`` holds coefficients and dispersion.
+
+    For random effects, ``nodes`` sets the quadrature, and ``restricted`` asks for REML.
+    """
     if not likelihood.terms:
         return fixed.fit(likelihood, start, maxiter)
-    if likelihood.terms[0].effect.flat:
+    assert isinstance(likelihood, Likelihood)
+    if not any(term.effect.random for term in likelihood.terms):
         return absorbed.fit(likelihood, start, maxiter)
+    if restricted:
+        return reml.fit(likelihood, maxiter)
     return mixed.fit(likelihood, start, maxiter, nodes)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, islice, tee
 
 import numpy as np
 from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import fixed
-from lgnb_sm.inference.optimize.marginal import Marginal, Point, takes_quadrature
+from lgnb_sm.inference.optimize import absorbed, fixed
+from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal, takes_quadrature
 from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction, maximize
 
 #: Node counts for a lone intercept: each serves if the next one agrees with it.
@@ -27,7 +28,7 @@ _MOST_FAILURES = 60  # steps that do not rise, after which a search is given up
 class _Search:
     """Dispersion moves on a scale that is linear near zero, and log far from it."""
 
-    def __init__(self, marginal: Marginal, start: Array, near: Point | None = None) -> None:
+    def __init__(self, marginal: Marginal, start: Array, near: Evaluation | None = None) -> None:
         likelihood, self.marginal = marginal.likelihood, marginal
         self.p, at = likelihood.k_coef, np.arange(start.size)
         self.bounded = (at >= self.p) & (at < marginal.k)
@@ -45,7 +46,7 @@ class _Search:
         return np.where(self.bounded, self.unit * np.exp(x), 1)
 
     @property
-    def point(self) -> Point:
+    def point(self) -> Evaluation:
         assert self.best is not None
         return self.best
 
@@ -100,7 +101,7 @@ class _Search:
                     return moves
         return self.measure(exact=True)
 
-    def offer(self, x: Array, slack: float = 0.0) -> Point | None:
+    def offer(self, x: Array, slack: float = 0.0) -> Evaluation | None:
         """Evaluate a point, and move there if it is higher."""
         found = (
             self.marginal(self.natural(x), self.point) if self.failures < _MOST_FAILURES else None
@@ -122,8 +123,13 @@ class _Search:
             if (found := self.offer(x, self.marginal.noise)) is None:
                 return -np.inf, before, -information
             gradient, expected = found.gradient * self.slope(x), information @ step
-            if found is self.best and (bend := (before - gradient) @ step) > 0.05 * expected @ step:
-                information = information + np.outer(before - gradient, before - gradient) / bend
+            if (
+                found is self.best
+                and (curvature := (before - gradient) @ step) > 0.05 * expected @ step
+            ):
+                information = (
+                    information + np.outer(before - gradient, before - gradient) / curvature
+                )
                 information -= np.outer(expected, expected) / (expected @ step)
             return found.value, gradient, -information
 
@@ -184,7 +190,7 @@ class _Search:
         point, slope, system = self.point, self.slope(self.x), self.marginal.system
         hessian = -(self.information + np.diag(gradient * self.bounded)) / slope / slope[:, None]
         mode = point.mode
-        entries = system.precision(mode.prior, mode.information)[0]
+        entries = self.marginal.precision(mode.prior, mode.information)[0]
         precision = system.cholesky.matrix(entries).tocsr()
         modes = Modes(
             system.load(mode.prior, mode.v)[0], moves / slope, precision, self.marginal.nodes
@@ -192,21 +198,27 @@ class _Search:
         return Optimum(mode.x, point.value, point.gradient, hessian, converged, taken, modes)
 
 
-def _starts(likelihood: Likelihood, thorough: bool) -> Iterator[Array]:
+def starts(likelihood: Likelihood) -> Iterator[Array]:
     """Share the spread of the plain fit's residuals between the effects and the dispersion."""
     p, plain = likelihood.k_coef, likelihood.without_effects
     if edges := likelihood.distribution.edges():
         for edge, kept in edges:
-            search, end = (
-                _best(likelihood.under(edge), None, 60)[0],
-                np.zeros(likelihood.k_params),
-            )
+            simpler = likelihood.under(edge)
+            search = _best(Marginal(simpler), starts(simpler), 60)[0]
+            end = np.zeros(likelihood.k_params)
             if search is not None:
                 x, k = search.point.mode.x, p + len(kept)
                 end[np.r_[:p, p + np.array(kept)]] = x[:k]
                 yield np.append(end, x[k:])
         return
-    x = fixed.fit(plain).x if thorough else fixed.rough(plain)
+    if terms := tuple(term for term in likelihood.terms if term.effect.absorbed):
+        within = replace(likelihood, terms=terms)
+        x, *_, modes = absorbed.fit(within, None, 20)
+        if modes is None:
+            return
+        plain = replace(plain, offset=plain.offset + within.system.designs[0] @ modes.values)
+    else:
+        x = fixed.fit(plain).x if plain.y.size <= _THOROUGH_UP_TO else fixed.rough(plain)
     x[p:] = np.minimum(x[p:], 10 + likelihood.y.max())
     spread, effects = residual_spread(plain, x), likelihood.system.effects
 
@@ -231,11 +243,12 @@ def residual_spread(likelihood: Likelihood, params: Array) -> float:
     return float(np.clip(np.nan_to_num(np.log((likelihood.y + 0.5) / (mean + 0.5)).std()), 0.3, 3))
 
 
-def _best(likelihood: Likelihood, start: Array | None, maxiter: int) -> tuple[_Search | None, int]:
+def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Search | None, int]:
     """The highest point by Laplace's method. A dear factorisation takes only the last steps."""
-    exact = Marginal(likelihood)
     if maxiter and (pattern := exact.pattern.rough()):
-        rough, taken = _climb(Marginal(likelihood, pattern=pattern), start, maxiter)
+        points, again = tee(points)
+        quick = Marginal(exact.likelihood, pattern=pattern, reml=exact.reml)
+        rough, taken = _multistart(quick, again, maxiter)
         if rough is not None and rough.settled:
             search = _Search(exact, rough.point.mode.x, rough.point)
             if search.best is not None:
@@ -246,18 +259,17 @@ def _best(likelihood: Likelihood, start: Array | None, maxiter: int) -> tuple[_S
                 found = search.advance(max(maxiter - taken, 1))
                 search.settled = found.converged
                 return search, taken + found.iterations
-    return _climb(exact, start, maxiter)
+    return _multistart(exact, points, maxiter)
 
 
-def _climb(marginal: Marginal, start: Array | None, maxiter: int) -> tuple[_Search | None, int]:
+def _multistart(
+    marginal: Marginal, points: Iterable[Array], maxiter: int
+) -> tuple[_Search | None, int]:
     """The best of several starts. A large problem takes the first that works."""
     likelihood = marginal.likelihood
     thorough = likelihood.y.size <= _THOROUGH_UP_TO
-    best, taken, starts = None, 0, _starts(likelihood, thorough)
-    if start is not None:
-        theta = [effect.starts(0.5)[0] for effect in marginal.system.effects]
-        starts = chain([np.concatenate([start, *theta])], starts if maxiter else ())
-    for x in starts:
+    best, taken = None, 0
+    for x in points:
         search = _Search(marginal, x)
         if search.best is None:
             continue
@@ -274,11 +286,22 @@ def _climb(marginal: Marginal, start: Array | None, maxiter: int) -> tuple[_Sear
 
 
 def fit(likelihood: Likelihood, start: Array | None, maxiter: int, nodes: int | None) -> Optimum:
-    """By default, a lone intercept gets as many nodes as make no further difference."""
-    search, taken = _best(likelihood, start, maxiter)
+    """``start`` holds coefficients and dispersion, and is tried before the usual ones."""
+    points: Iterable[Array] = starts(likelihood)
+    if start is not None:
+        theta = [effect.starts(0.5)[0] for effect in likelihood.system.effects]
+        points = chain([np.concatenate([start, *theta])], points if maxiter else ())
+    return maximise(Marginal(likelihood), points, maxiter, nodes)
+
+
+def maximise(
+    marginal: Marginal, points: Iterable[Array], maxiter: int, nodes: int | None = 1
+) -> Optimum:
+    """Without ``nodes``, a lone intercept gets as many as make no further difference."""
+    likelihood = marginal.likelihood
+    search, taken = _best(marginal, points, maxiter)
     if search is None:
-        k = likelihood.k_params + likelihood.system.k_params
-        return Optimum(np.zeros(k), -np.inf, np.zeros(k), -np.eye(k), False, 0)
+        return Optimum.failure(likelihood.k_params + likelihood.system.k_params)
     counts = [nodes or 1] if nodes or not takes_quadrature(likelihood) else _NODES
     for count in counts if counts[0] > 1 else ():
         finer = _Search(Marginal(likelihood, count), search.point.mode.x, search.point)

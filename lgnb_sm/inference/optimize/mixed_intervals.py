@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize.marginal import Marginal, Point
+from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal
 from lgnb_sm.inference.optimize.newton import Optimum
 
 
@@ -28,14 +28,14 @@ class _Region:
         values, vectors = np.linalg.eigh(positive_inverse(information))
         self.axes = vectors * np.sqrt(2 * self.drop * np.abs(values))
         self.top = self.near = self.marginal(best.x)
-        self._seen: dict[bytes, Point | None] = {}
+        self._seen: dict[bytes, Evaluation | None] = {}
 
     def x(self, z: Array) -> Array:
         x = self.best.x + self.axes @ z
         x[self.dispersion] = np.maximum(x[self.dispersion], 0)
         return x
 
-    def _at(self, z: Array) -> Point | None:
+    def _at(self, z: Array) -> Evaluation | None:
         if z.tobytes() not in self._seen:
             found = self.marginal(self.x(z), self.near)
             self._seen, self.near = {z.tobytes(): found}, found or self.top

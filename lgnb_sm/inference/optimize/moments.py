@@ -46,7 +46,7 @@ def fit(likelihood: Likelihood, maxiter: int = 200) -> tuple[Optimum, Array]:
         nonlocal found
         found = found._replace(x=np.append(found.x[:p], kappa))
         if distribution.variance_power == 2:
-            found = fixed.climb(likelihood, found.x, np.arange(p + 1) < p, maxiter)
+            found = fixed.local_maximum(likelihood, found.x, np.arange(p + 1) < p, maxiter)
         mean = np.exp(likelihood.arguments(found.x)[0])
         terms = (likelihood.y - mean) ** 2 / distribution.variance_at(mean, kappa)
         return float(np.log(np.nansum(likelihood.weighted(terms)) / (likelihood.nobs - p)))

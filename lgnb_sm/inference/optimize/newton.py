@@ -38,6 +38,11 @@ class Optimum(NamedTuple):
     iterations: int
     modes: Modes | None = None
 
+    @classmethod
+    def failure(cls, size: int) -> Optimum:
+        """What a search gives if it finds no point with a finite value."""
+        return cls(np.zeros(size), -np.inf, np.zeros(size), -np.eye(size), False, 0)
+
 
 def _finite(point: tuple[float, Array, Array]) -> bool:
     return all(np.isfinite(part).all() for part in point)
@@ -68,7 +73,7 @@ def maximize(
     noise: float = 1e-10,
     maxiter: int = 200,
 ) -> Optimum:
-    """Climb until the squared distance to the top, in standard errors, is below ``tol``.
+    """Damped Newton steps, until the decrement g'(-H)⁻¹g is below ``tol``.
 
     Coordinates should be of order one. ``noise`` is the rounding error in the objective's
     value: differences below it cannot guide the line search, so the gradient alone does.

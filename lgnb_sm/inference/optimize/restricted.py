@@ -15,7 +15,7 @@ from lgnb_sm.inference.optimize.newton import Objective, Optimum
 _MOST_ROUNDS = 100
 
 
-def _climb_along(
+def _maximum_along(
     likelihood: Likelihood,
     objective: Objective,
     plane: tuple[Array, Array],
@@ -30,10 +30,12 @@ def _climb_along(
         value, gradient, hessian = objective(origin + basis @ z)
         return value, gradient @ basis, basis.T @ hessian @ basis
 
-    found = fixed.climb(likelihood, start, maxiter=maxiter, derivatives=along, positive=positive)
+    found = fixed.local_maximum(
+        likelihood, start, maxiter=maxiter, derivatives=along, positive=positive
+    )
     if not (found.converged and maxiter):
         return found
-    last = fixed.climb(likelihood, found.x, None, 2, 1e-24, along, positive)
+    last = fixed.local_maximum(likelihood, found.x, None, 2, 1e-24, along, positive)
     return found._replace(x=last.x, value=last.value)
 
 
@@ -69,7 +71,7 @@ def on_plane(
     for start in starts:
         z, steps = (start - origin) @ basis, 0
         for objective in stages:
-            found = _climb_along(likelihood, objective, plane, z, maxiter)
+            found = _maximum_along(likelihood, objective, plane, z, maxiter)
             z, steps = found.x, steps + found.iterations
         ends.append(found._replace(iterations=steps))
     best = max(ends, key=lambda end: end.value + 1e-7 * end.converged)
@@ -100,7 +102,7 @@ def lasso(
             value, gradient, hessian = smooth(x)
             return value - slope @ x, gradient - slope, hessian
 
-        found = _climb_along(
+        found = _maximum_along(
             likelihood,
             objective,
             (np.zeros(b.size), inverse * signs / sizes),

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.posterior import Posterior
-from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.independence import LaplaceProposal
 
 _PLATEAU = 3.0  # beyond this the last coordinate is charted by its log
 
@@ -28,7 +28,7 @@ class Chart(Protocol):
 class RidgeChart:
     """Opens a funnel: centres and scales by the Laplace approximation at the last coordinate."""
 
-    laplace: Proposal
+    laplace: LaplaceProposal
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         centre, log_scale = self.laplace.frame(x)
@@ -76,7 +76,7 @@ class SpikeChart:
         """What is taken from ``_rows @ c``. It depends on the dispersion alone."""
         posterior, origin = self.posterior, np.zeros((len(x), self.posterior.k_coef))
         log_theta = posterior.log_theta(x)
-        if posterior.likelihood.distribution.dispersion[:1] == ("sigma2",):
+        if posterior.likelihood.distribution.has_normal_effect:
             origin += np.exp(log_theta[:, :1]) / 2 * (self._rows @ self.constant)
         if self.spikes.size:
             loading = posterior.coef.ard_loading[self.spikes]

@@ -23,7 +23,7 @@ def lower_root(covariance: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class LaplaceProposal:
     """The last coordinate from a tabulated marginal, and the rest from a mixture of two t laws.
 
     The centre and the scale of each coordinate follow the last one. The correlations
@@ -37,7 +37,7 @@ class Proposal:
     information: Array
 
     @classmethod
-    def fit(cls, posterior: Posterior, estimate: Array) -> Proposal:
+    def fit(cls, posterior: Posterior, estimate: Array) -> LaplaceProposal:
         """Build the proposal from Laplace approximations."""
         peak = laplace.mode(posterior, estimate)
         marginal, slices, shares, k = None, [peak], np.ones(1), peak.x.size
@@ -106,13 +106,13 @@ class Proposal:
         total = np.logaddexp(light, heavy) - log_scale.sum(axis=1) - self._log_volume
         return total if self.marginal is None else total + self.marginal.log_density(x[:, -1])
 
-    def after(self, first: int) -> Proposal:
+    def after(self, first: int) -> LaplaceProposal:
         """The proposal for the coordinates from ``first`` on, if one of them is tabulated."""
         root = lower_root(self.root[first:] @ self.root[first:].T)
         centres, log_scales = self.centres[:, first:], self.log_scales[:, first:]
         return replace(self, centres=centres, log_scales=log_scales, root=root)
 
-    def refit(self, x: Array, weights: Array, effective: float) -> Proposal:
+    def refit(self, x: Array, weights: Array, effective: float) -> LaplaceProposal:
         """Move towards the mean and covariance of weighted draws, as far as their number allows."""
         z, k = self._standardize(x)[0], len(self.root)
         mean = weights @ z

@@ -114,7 +114,7 @@ def profile(posterior: Posterior, peak: Slice) -> tuple[Array, Array, list[Slice
 
     variance = peak.covariance[-1, -1]
     trend = peak.covariance[:-1, -1] / variance
-    stride = 1.0 if posterior.likelihood.y.size > _MANY_ROWS else 0.5  # in standard deviations
+    stride = 1.0 if posterior.likelihood.totals.rows > _MANY_ROWS else 0.5  # in standard deviations
     step = min(stride * np.sqrt(variance), 0.5)
     nodes, values, states = piecewise.walk(visit, peak.x[-1], (peak, trend), step, stride**2)
     return nodes, values, [state[0] for state in states]

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array, blocks
+from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm.inference.proposals.charts import Chart
-from lgnb_sm.inference.proposals.independence import Proposal, lower_root
+from lgnb_sm.inference.proposals.independence import LaplaceProposal, lower_root
 
 _DF, _WIDE_DF = 7.0, 3.0
 _BASE_SHARE, _WIDE_SHARE = 0.06, 0.12
@@ -121,7 +121,7 @@ def resample(rng: np.random.Generator, x: Array, weights: Array) -> tuple[Array,
 class Mixture:
     """Fitted components, with a little of ``base`` for whatever the draws have missed."""
 
-    base: Proposal
+    base: LaplaceProposal
     charts: Sequence[Chart]
     parts: Components
 
@@ -129,7 +129,7 @@ class Mixture:
     def fit(
         cls,
         rng: np.random.Generator,
-        base: Proposal,
+        base: LaplaceProposal,
         charts: Sequence[Chart],
         x: Array,
         weights: Array,
@@ -163,7 +163,7 @@ class Mixture:
 
     def log_density(self, x: Array) -> Array:
         total = np.log(_BASE_SHARE) + self.base.log_density(x)
-        for rows in blocks(len(x), 1024):
+        for rows in blocks(len(x), BLOCK // 8):
             terms = self.parts.log_terms(*_in_charts(self.charts, x[rows]))[0]
             top = np.maximum(terms.max(axis=0), total[rows])
             total[rows] = top + np.log(np.exp(terms - top).sum(axis=0) + np.exp(total[rows] - top))

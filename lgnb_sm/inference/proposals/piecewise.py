@@ -23,12 +23,12 @@ def walk(
     origin: float,
     state: State,
     step: float,
-    bend: float = 0.25,
+    curvature: float = 0.25,
 ) -> tuple[Array, Array, list[State]]:
     """Evaluate a log-density outwards from ``origin`` until its mass is negligible.
 
     ``visit`` takes a position and its neighbour's state, and returns the log-density and its own
-    state. Steps shrink where the density departs from a straight line by more than ``bend``,
+    state. Steps shrink where the density departs from a straight line by more than ``curvature``,
     and grow geometrically on a plateau. Returns the positions, log-densities and states.
     """
     nodes = {origin: visit(origin, state)}
@@ -41,7 +41,7 @@ def walk(
             found = visit(there, state)
             change = found[0] - value if np.isfinite(found[0]) else -np.inf
             # Far below the peak the shape matters little.
-            allowed = bend * max(1.0, peak - value - np.log(length) - 2)
+            allowed = curvature * max(1.0, peak - value - np.log(length) - 2)
             surprise = abs(change - (slope or 0.0) * length) / allowed
             if surprise > 6 and length > step / 64:
                 length /= 3

@@ -13,10 +13,9 @@ import numpy as np
 
 from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm.distributions import Counts
-from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.posterior import log_dispersion, to_chart
-from lgnb_sm.inference.rows import RowsInMemory
-from lgnb_sm.inference.tabulation import Table
+from lgnb_sm.inference.tabulation import InterpolationTable
 
 _STEP = 0.75
 _REACH = (-2, 3)  # the ends of a row's stencil, in steps from its cell
@@ -31,20 +30,20 @@ class Surrogate:
 
     likelihood: Likelihood
     centre: Array
-    table: Table
+    table: InterpolationTable
     _known: dict[tuple[float, ...], Array] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def build(cls, likelihood: Likelihood, centre: Array) -> Surrogate | None:
+    def build(cls, likelihood: SummedLikelihood, centre: Array) -> Surrogate | None:
         """The surrogate about these coefficients, or None where it would save nothing."""
         distribution = likelihood.distribution
-        dear = distribution.k_linear == 1 and "sigma2" in distribution.dispersion
-        if not (dear and isinstance(likelihood.rows, RowsInMemory)):
+        dear = distribution.k_linear == 1 and distribution.has_normal_effect
+        if not (dear and isinstance(likelihood, Likelihood)):
             return None
         if likelihood.y.mean() > _LARGEST_MEAN:
             return None
         (eta,) = likelihood.arguments(centre)
-        table = Table.build(likelihood.y, eta, eta.size, _STEP)
+        table = InterpolationTable.build(likelihood.y, eta, eta.size, _STEP)
         return None if table is None else cls(likelihood, centre, table)
 
     def _positions(self, c: Array) -> Array:
@@ -97,7 +96,9 @@ class Surrogate:
         """The gradient in the coefficients of chains with these dispersion parameters."""
         likelihood, table, (design,) = self.likelihood, self.table, self.likelihood.designs
         shares, tables = self._between_nodes(theta)
-        cells = Table.polynomials(shares @ tables[:, 1], np.arange(table.first.max() + 1))
+        cells = InterpolationTable.polynomials(
+            shares @ tables[:, 1], np.arange(table.first.max() + 1)
+        )
         powers = np.moveaxis(cells, -1, 0)[::-1].take(table.first, axis=-1)
 
         def gradient(c: Array) -> Array:

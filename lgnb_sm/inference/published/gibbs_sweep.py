@@ -12,18 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array, blocks, softplus
+from lgnb_sm._numeric import BLOCK, Array, blocks, rows_for, softplus
 from lgnb_sm._threads import mapped
 from lgnb_sm.distributions.quadrature import find_mode
-from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.mcmc import conjugate, steps
+from lgnb_sm.inference.mcmc.chains import Sampler, Schedule, Trace
 from lgnb_sm.inference.posterior import Posterior, to_chart
 from lgnb_sm.inference.published import polya_gamma
-
-#: Above this r the sweep barely moves, and is left to the collapsed moves.
-R_CAP = 1e4
-_LARGEST_TABLE = 20_000
-_MOST_ROWS = 131_072  # whose temporaries are held at once
-_BLOCK = 16_384  # latent variables that are drawn from one stream of random numbers
 
 
 class Latent(NamedTuple):
@@ -42,7 +37,7 @@ def _by_rows(
     The result may be written over ``spare``.
     """
     shape = np.broadcast_shapes(*(part.shape for part in given))
-    pieces = list(blocks(shape[-1], max(_BLOCK // shape[0], 1024)))
+    pieces = list(blocks(shape[-1], 2 * BLOCK // min(shape[0], 16)))
     if len(pieces) == 1:
         return draw(rng, *given)
     found = np.empty(shape) if spare is None else spare
@@ -54,16 +49,6 @@ def _by_rows(
 
     list(mapped(fill, list(zip(pieces, rng.integers(2**63, size=len(pieces)), strict=True))))
     return found
-
-
-def exceedances(y: Array) -> Array:
-    """The number of counts above 0, 1, 2, and so on."""
-    return y.size - np.bincount(y.astype(np.intp)).cumsum()[:-1]
-
-
-def draw_tables(rng: np.random.Generator, above: Array, r: Array) -> Array:
-    """The sum over rows of the latent counts L of equation 24, for each ``r``."""
-    return rng.binomial(above, r[:, None] / (r[:, None] + np.arange(above.size))).sum(axis=1)
 
 
 def draw_logits(
@@ -105,12 +90,6 @@ def _draw_given_omega(
     return shrink * (sigma2 * (y - r) / 2 + centre) + noise
 
 
-def draw_normal(rng: np.random.Generator, precision: Array, linear: Array) -> Array:
-    """Normal draws with this precision, and mean ``inverse(precision) @ linear``."""
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*linear.shape, 1))
-    return np.linalg.solve(precision, linear[..., None] + noise)[..., 0]
-
-
 class Sweep:
     """The conditional draws. ``collapse`` integrates ``psi`` out of the coefficients' draw.
 
@@ -127,11 +106,12 @@ class Sweep:
         self.gram = self.design.gram(np.ones(self.y.size))
         self.constant = np.zeros(posterior.k_coef) if constant is None else constant
         self.column = {name: j for j, name in enumerate(likelihood.distribution.dispersion)}
+        #: Whether ``psi`` has a variance about its centre.
+        self.latent = likelihood.distribution.has_normal_effect
         self.fixed = likelihood.distribution.fixed
-        self.cap = R_CAP if collapse else np.inf
-        # Drawing r takes time in proportion to the largest count.
-        cheap = not collapse or self.y.max() <= _LARGEST_TABLE
-        self.above = exceedances(self.y) if "alpha" in self.column and cheap else None
+        self.cap = conjugate.LARGEST_R if collapse else np.inf
+        most = conjugate.LARGEST_COUNT if collapse else np.inf
+        self.above = conjugate.exceedances(self.y, most) if "alpha" in self.column else None
 
     def _value(self, log_theta: Array, name: str) -> Array:
         """A dispersion parameter, as a column."""
@@ -161,31 +141,32 @@ class Sweep:
         c = state.c + (self._shift(log_theta) - self._shift(state.log_theta)) * self.constant
         return Latent(c, log_theta, state.psi)
 
-    def _accept(self, rng: np.random.Generator, old: Latent, new: Latent, gain: Array) -> Latent:
-        """Metropolis's rule, adding to ``gain`` the change in the coefficients' prior."""
+    def _accept(
+        self, rng: np.random.Generator, old: Latent, new: Latent, log_ratio: Array
+    ) -> Latent:
+        """Metropolis's rule, adding to ``log_ratio`` the change in the coefficients' prior."""
         density, shift = self.posterior.coef.log_density, self.posterior.shift
-        gain = gain + density(new.c, shift(new.log_theta)) - density(old.c, shift(old.log_theta))
-        taken = (gain > -rng.standard_exponential(gain.size))[:, None]
-        return Latent(
-            np.where(taken, new.c, old.c), np.where(taken, new.log_theta, old.log_theta), old.psi
+        log_ratio = (
+            log_ratio + density(new.c, shift(new.log_theta)) - density(old.c, shift(old.log_theta))
         )
+        taken = steps.accept(rng, log_ratio)
+        c, log_theta = (steps.select(taken, *pair) for pair in zip(new[:2], old[:2], strict=True))
+        return Latent(c, log_theta, old.psi)
 
     def draw_r(self, rng: np.random.Generator, state: Latent) -> Latent:
         """Equations 38, 24 and 21."""
         # With no intercept and no normal effect, psi cannot stay as it is while r moves.
-        if self.above is None or not (self.constant.any() or "sigma2" in self.column):
+        if self.above is None or not (self.constant.any() or self.latent):
             return state
-        r = 1 / self._value(state.log_theta, "alpha")[:, 0]
-        shape, rate = self.posterior.reciprocal[self.column["alpha"]].as_gamma(rng, r)
-        tables = draw_tables(rng, self.above, r)
-        for rows in blocks(self.y.size, _MOST_ROWS):
-            rate = rate + softplus(state.psi[:, rows]).sum(axis=1)
-        new = rng.gamma(shape + tables, 1 / rate)
-        moved, gain = self._moved(state, "alpha", new), np.where(new < self.cap, 0, -np.inf)
+        r, prior = 1 / self._value(state.log_theta, "alpha"), self.posterior.reciprocal[-1]
+        pieces = (softplus(state.psi[:, rows]) for rows in blocks(self.y.size, rows_for(8)))
+        sums = np.sum([piece.sum(axis=1, keepdims=True) for piece in pieces], axis=0)
+        new = conjugate.draw_r(rng, prior, r, [self.above], sums)[:, 0]
+        moved, log_ratio = self._moved(state, "alpha", new), np.where(new < self.cap, 0, -np.inf)
         if not self.constant.any():
             sigma2 = self._value(state.log_theta, "sigma2")[:, 0]
-            gain += (self._misfit(state) - self._misfit(moved)) / (2 * sigma2)
-        return self._accept(rng, state, moved, gain)
+            log_ratio += (self._misfit(state) - self._misfit(moved)) / (2 * sigma2)
+        return self._accept(rng, state, moved, log_ratio)
 
     def draw_coefficients(self, rng: np.random.Generator, state: Latent) -> Latent:
         """Equations 40, 36 and 37."""
@@ -204,22 +185,22 @@ class Sweep:
 
         if self.collapse:
             gram = coef.precision(ard)
-            for rows in blocks(self.y.size, _MOST_ROWS):
+            for rows in blocks(self.y.size, rows_for(8)):
                 design, own = self.design.take(rows), omega[:, rows]
                 shrink = 1 / (1 + sigma2 * own)
                 gram = gram + np.array([design.gram(weight) for weight in own * shrink])
                 pull = (self.y[rows] - r) / 2 - own * (self.offset[rows] - gap)
                 linear += design.transposed_times(shrink * pull)
-            c = draw_normal(rng, gram, linear)
+            c = conjugate.draw_normal(rng, gram, linear)
             return Latent(c, log_theta, logits(c))
         psi = logits(state.c)
         linear += self.design.transposed_times(psi - self.offset + gap) / sigma2
-        c = draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
+        c = conjugate.draw_normal(rng, self.gram / sigma2[..., None] + coef.precision(ard), linear)
         return Latent(c, log_theta, psi)
 
     def draw_sigma2(self, rng: np.random.Generator, state: Latent) -> Latent:
         """Equation 39."""
-        if "sigma2" not in self.column:
+        if not self.latent:
             return state
         current = 1 / self._value(state.log_theta, "sigma2")[:, 0]
         shape, rate = self.posterior.reciprocal[self.column["sigma2"]].as_gamma(rng, current)
@@ -228,8 +209,8 @@ class Sweep:
         new = rng.gamma(shape, 1 / forward)
         moved = self._moved(state, "sigma2", new)
         reverse = rate + self._misfit(moved) / 2
-        gain = shape * np.log(reverse / forward) - (reverse - forward) * (new + current)
-        return self._accept(rng, state, moved, gain)
+        log_ratio = shape * np.log(reverse / forward) - (reverse - forward) * (new + current)
+        return self._accept(rng, state, moved, log_ratio)
 
     def step(self, rng: np.random.Generator, state: Latent) -> Latent:
         return self.draw_sigma2(rng, self.draw_coefficients(rng, self.draw_r(rng, state)))
@@ -237,7 +218,7 @@ class Sweep:
     def complete(self, rng: np.random.Generator, c: Array, log_theta: Array) -> Latent:
         """The parameters, with ``psi`` drawn given them."""
         psi = self.centre(c, log_theta)
-        if "sigma2" in self.column:
+        if self.latent:
             r, sigma2 = 1 / self._value(log_theta, "alpha"), self._value(log_theta, "sigma2")
             psi = _by_rows(draw_logits, rng, self.y, r, psi, sigma2, spare=psi)
         return Latent(c, log_theta, psi)
@@ -254,7 +235,7 @@ class Sweep:
         return x
 
 
-class PublishedSampler:
+class PublishedSampler(Sampler):
     """The sweep alone, from the paper's start: r = 100, and the rest at random."""
 
     schedule = Schedule(burn=10_000, first=2000, most=2000, chunk=200)
@@ -271,20 +252,17 @@ class PublishedSampler:
         )
         self.state = sweep.complete(rng, c, log_theta)
 
-    def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
-        for _ in range(count):
-            self.state = self.sweep.step(rng, self.state)
-            tick(1)
+    def step(self, rng: np.random.Generator, rate: float = 0.0) -> None:
+        """One sweep."""
+        self.state = self.sweep.step(rng, self.state)
+
+    def current(self) -> Trace:
+        """The present parameters. ``advance`` adds their log-likelihood, in one batch."""
+        c, log_theta, _ = self.state
+        return Trace(np.hstack([c, np.exp(log_theta)]), log_theta, c[:, 0])
 
     def advance(self, rng: np.random.Generator, count: int) -> Trace:
-        history = []
-        for _ in range(count):
-            self.state = self.sweep.step(rng, self.state)
-            history.append(self.state[:2])
-        c, log_theta = (np.stack(part, axis=1) for part in zip(*history, strict=True))
-        params = np.concatenate([c, np.exp(log_theta)], axis=-1)
-        loglike = self.sweep.posterior.likelihood.value(params.reshape(-1, params.shape[-1]))
-        return Trace(params, log_theta, loglike.reshape(c.shape[:2]))
-
-    def strengthen(self) -> bool:
-        return False
+        """The next draws of every chain."""
+        params, log_theta, _ = super().advance(rng, count)
+        loglike = self.sweep.posterior.likelihood.value(np.concatenate(params))
+        return Trace(params, log_theta, loglike.reshape(params.shape[:2]))

@@ -13,14 +13,13 @@ from scipy import optimize, special
 from lgnb_sm._numeric import Array, softplus
 from lgnb_sm.distributions import Counts
 from lgnb_sm.distributions.gamma_terms import log_rising
-from lgnb_sm.inference.mcmc.chains import Schedule, Trace
+from lgnb_sm.inference.mcmc import conjugate, steps
+from lgnb_sm.inference.mcmc.chains import Sampler, Schedule, Trace
 from lgnb_sm.inference.proposals import piecewise
-from lgnb_sm.inference.published.gibbs_sweep import draw_tables
 from lgnb_sm.inference.published.mean_field import GammaFactor, bound_term
 from lgnb_sm.priors import Gamma
 
 _BETA = 0.01  # both parameters of the prior on p
-_LARGEST_TABLE = 5000
 
 
 def moments(values: Array, frequencies: Array) -> float:
@@ -69,7 +68,7 @@ def variational(
     return q, bound, False
 
 
-class Sampler:
+class OneSampleSampler(Sampler):
     """The paper's Gibbs sweep, with a move on r in which p is integrated out.
 
     The sweep alone crawls when r is large, and costs time in proportion to the largest count.
@@ -88,7 +87,7 @@ class Sampler:
     ) -> None:
         self.counts, self.frequencies, self.prior = Counts(values), frequencies, prior
         self.n, self.total, self.above = frequencies.sum(), frequencies @ values, None
-        if values.max() <= _LARGEST_TABLE:
+        if values.max() <= conjugate.LARGEST_COUNT:
             self.above = (
                 self.n - np.bincount(values.astype(int), frequencies).cumsum()[:-1]
             ).astype(int)
@@ -113,7 +112,9 @@ class Sampler:
             np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
         )
         rate = self.prior.rate + self.n * softplus(logs[0] - logs[1])
-        return np.log(rng.standard_gamma(self.prior.shape + draw_tables(rng, self.above, r)) / rate)
+        return np.log(
+            rng.standard_gamma(self.prior.shape + conjugate.draw_tables(rng, self.above, r)) / rate
+        )
 
     def advance(self, rng: np.random.Generator, count: int) -> Trace:
         def weight(log_r: Array) -> Array:
@@ -123,15 +124,10 @@ class Sampler:
         for j, new in enumerate(self.proposal.sample(rng, path.size).reshape(count, -1)):
             old = self.log_r if self.above is None else self.sweep(rng, self.log_r)
             offered, current = weight(np.append(new, old)).reshape(2, -1)
-            path[:, j] = self.log_r = np.where(
-                offered + rng.standard_exponential(new.size) > current, new, old
-            )
+            path[:, j] = self.log_r = np.where(steps.accept(rng, offered - current), new, old)
         return Trace(np.exp(path)[..., None], -path[..., None], path)
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
         if count:
             self.advance(rng, count)
         tick(count)
-
-    def strengthen(self) -> bool:
-        return False

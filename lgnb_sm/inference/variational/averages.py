@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-from functools import singledispatch
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature
 from lgnb_sm.distributions import Counts, Distribution
-from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.tabulation import Table
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
+from lgnb_sm.inference.tabulation import InterpolationTable
 
-
-class Averages(Protocol):
-    #: The largest standard deviation of a row's linear predictor.
-    widest: float
-
-    def loglike(self, log_theta: Array) -> Array:
-        """The expected log-likelihood at each of some dispersions."""
-
-    def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
-        """The likelihood's expected gradient and information for the coefficients."""
+_LARGEST_TABLE = 200_000  # entries, all of which may come to one machine
 
 
 def _batches(log_theta: Array, counts: Counts) -> list[Array]:
@@ -67,37 +57,29 @@ def spreads(likelihood: Likelihood, root: Array) -> Array:
     )
 
 
-class InMemory:
-    """By quadrature in each row, on a table where that is shorter.
+class _Part:
+    """Gauss-Hermite quadrature in each row's log-mean, on a table where that is shorter.
 
-    For some of a model's rows, ``widest`` is that of all, and ``most`` bounds their table.
+    The part is one of a likelihood of so many ``rows``.
     """
 
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        mean: Array,
-        root: Array,
-        widest: float | None = None,
-        most: int | None = None,
-    ) -> None:
-        self.likelihood, sd = likelihood, spreads(likelihood, root)
-        self.sd = np.maximum(sd, 1e-3)
-        self.widest = float(self.sd.max()) if widest is None else widest
+    def __init__(self, likelihood: Likelihood, mean: Array, root: Array, rows: int) -> None:
+        self.likelihood = likelihood
+        self.sd = np.maximum(spreads(likelihood, root), 1e-3)
+        self.widest = float(self.sd.max())
         self.nodes, self.node_weights = normal_quadrature(
             2 if self.widest < 0.05 else 3 if self.widest < 0.4 else 7
         )
         eta = likelihood.designs[0].times(mean) + likelihood.offset + np.outer(self.nodes, self.sd)
         weights = likelihood.weighted(np.broadcast_to(self.node_weights[:, None], eta.shape))
-        self.table = table = Table.build(likelihood.y, eta, eta.size // 2 if most is None else most)
+        self.table = table = InterpolationTable.build(
+            likelihood.y, eta, min(self.nodes.size * rows // 2, _LARGEST_TABLE)
+        )
         if table is None:
             found = np.tile(likelihood.y, self.nodes.size), eta.ravel(), weights.ravel()
         else:
             found = table.y, table.eta, table.gather(weights)
         self.points = Points(likelihood.distribution, *found)
-
-    def loglike(self, log_theta: Array) -> Array:
-        return self.points.loglike(log_theta)
 
     def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
         slopes, design = self.points.slopes(log_theta, probabilities), self.likelihood.designs[0]
@@ -108,7 +90,37 @@ class InMemory:
         return design.transposed_times(first), -design.gram(second)
 
 
-@singledispatch
-def of(likelihood: Likelihood, mean: Array, root: Array) -> Averages:
-    """For the normal with this mean, and this lower Cholesky factor of its covariance."""
-    return InMemory(likelihood, mean, root)
+def _merged(a: Points | None, b: Points | None) -> Points | None:
+    """All tables lie on one grid, so the weights of equal entries add up."""
+    if a is None or b is None:
+        return None
+    entries, at = np.unique(np.append(a.y + 1j * a.eta, b.y + 1j * b.eta), return_inverse=True)
+    weights = np.bincount(at, np.append(a.weights, b.weights))
+    merged = Points(a.distribution, entries.real.copy(), entries.imag.copy(), weights)
+    return merged if entries.size <= _LARGEST_TABLE else None
+
+
+class Averages:
+    """Over the normal with this mean, and this lower Cholesky factor of its covariance.
+
+    One table of all the rows gives the log-likelihood at any dispersion, without another pass.
+    """
+
+    def __init__(self, likelihood: SummedLikelihood, mean: Array, root: Array) -> None:
+        build = partial(_Part, mean=mean, root=root, rows=likelihood.totals.rows)
+        self._fold = likelihood.prepared(build)
+        #: The largest standard deviation of a row's linear predictor.
+        self.widest, self._table = self._fold(
+            lambda part: (part.widest, part.table and part.points),
+            lambda a, b: (max(a[0], b[0]), _merged(a[1], b[1])),
+        )
+
+    def loglike(self, log_theta: Array) -> Array:
+        """The expected log-likelihood at each of some dispersions."""
+        if self._table:
+            return self._table.loglike(log_theta)
+        return self._fold(lambda part: part.points.loglike(log_theta))
+
+    def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
+        """The likelihood's expected gradient and information for the coefficients."""
+        return self._fold(lambda part: part.newton_system(log_theta, probabilities))

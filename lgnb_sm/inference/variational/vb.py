@@ -60,7 +60,7 @@ class _Expectation:
     def __init__(self, posterior: Posterior, mean: Array, covariance: Array) -> None:
         self.posterior, self.mean, self.covariance = posterior, mean, covariance
         root = lower_root(covariance)
-        self.rows = averages.of(posterior.likelihood, mean, root)
+        self.rows = averages.Averages(posterior.likelihood, mean, root)
         self.entropy = np.log(np.diag(root)).sum()
 
     def loglike(self, log_theta: Array) -> Array:
@@ -100,12 +100,12 @@ def _across(
         low, middle, high = expectation.log_joint(
             np.array([[centre + k * sd, s] for k in (-1, 0, 1)])
         )
-        bend = max(2 * middle - low - high, 0.05)
-        move = np.clip(np.nan_to_num((high - low) / (2 * bend)), -8, 8)
-        centre, sd = centre + np.clip(move * sd, -2, 2), min(sd / np.sqrt(min(bend, 25)), 3.0)
-        if abs(move) < 0.7 and bend < 4:
+        curvature = max(2 * middle - low - high, 0.05)
+        move = np.clip(np.nan_to_num((high - low) / (2 * curvature)), -8, 8)
+        centre, sd = centre + np.clip(move * sd, -2, 2), min(sd / np.sqrt(min(curvature, 25)), 3.0)
+        if abs(move) < 0.7 and curvature < 4:
             break
-    return centre, sd, middle + bend * move * move / 2 + np.log(sd)
+    return centre, sd, middle + curvature * move * move / 2 + np.log(sd)
 
 
 def _lay_grid(expectation: _Expectation, start: Array, spread: Array) -> Grid:
@@ -117,8 +117,8 @@ def _lay_grid(expectation: _Expectation, start: Array, spread: Array) -> Grid:
         centre, sd, mass = _across(expectation, s, *near)
         return mass, (centre, sd)
 
-    step, bend = min(spread[-1] / 2, 0.3), 0.03 if start.size == 1 else 0.1
-    nodes, _, states = piecewise.walk(visit, start[-1], (start[0], spread[0]), step, bend)
+    step, curvature = min(spread[-1] / 2, 0.3), 0.03 if start.size == 1 else 0.1
+    nodes, _, states = piecewise.walk(visit, start[-1], (start[0], spread[0]), step, curvature)
     log_width = np.log(np.gradient(nodes))
     if start.size == 1:
         return Grid(nodes[:, None], log_width)
@@ -175,13 +175,15 @@ def fit(
     """The approximation. If the ascent breaks down, the one at the mode, as not converged."""
     peak = laplace.mode(posterior, estimate)
     try:
-        found = _climb(posterior, peak, maxiter, tol)
+        found = _coordinate_ascent(posterior, peak, maxiter, tol)
     except (np.linalg.LinAlgError, ValueError):  # a matrix or the grid is no longer finite
         return _at_mode(posterior, peak)
     return found if np.isfinite(found.lower_bound[-1]) else _at_mode(posterior, peak)
 
 
-def _climb(posterior: Posterior, peak: laplace.Slice, maxiter: int, tol: float) -> Approximation:
+def _coordinate_ascent(
+    posterior: Posterior, peak: laplace.Slice, maxiter: int, tol: float
+) -> Approximation:
     """Climb the lower bound from the posterior's mode until it rises by less than ``tol``.
 
     The grid and the stand-ins are fitted to the starting normal, and again to each one that

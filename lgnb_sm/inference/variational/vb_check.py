@@ -11,7 +11,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.posterior import Posterior
-from lgnb_sm.inference.proposals.independence import Proposal
+from lgnb_sm.inference.proposals.independence import LaplaceProposal
 
 _TOLERANCE = 0.5  # posterior standard deviations
 _LEAST_SPREAD = 0.5
@@ -25,8 +25,8 @@ _UNCONFIRMED = "the posterior is too far from normal to confirm it"
 
 def _weighted_draws(posterior: Posterior, estimate: Array) -> tuple[Array, Array]:
     """Parameters and their weights. The proposal adapts until enough of them count."""
-    rng, proposal = np.random.default_rng(0), Proposal.fit(posterior, estimate)
-    size = int(np.clip(_WORK // posterior.likelihood.y.size, 250, 4000))
+    rng, proposal = np.random.default_rng(0), LaplaceProposal.fit(posterior, estimate)
+    size = int(np.clip(_WORK // posterior.likelihood.totals.rows, 250, 4000))
     points, weights = [], []
     for _ in range(_ROUNDS):
         x = proposal.sample(rng, size)
@@ -68,7 +68,7 @@ def objection(
     standard deviation of a row's linear predictor.
     """
     normal = widest < _NARROW
-    if normal and posterior.likelihood.y.size > _MANY_ROWS:
+    if normal and posterior.likelihood.totals.rows > _MANY_ROWS:
         return None
     try:
         params, weights = _weighted_draws(posterior, estimate)

@@ -6,15 +6,10 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-from lgnb_sm._numeric import quiet
-from lgnb_sm.inputs.partitions import allocator
+from lgnb_sm._numeric import added, quiet
 
 _FAN_IN = 16
 _KEPT_SHARE = 0.3  # of the workers' memory
-
-
-def added(a: Sequence[Any], b: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(x + y for x, y in zip(a, b, strict=True))
 
 
 def unavailable(subject: str, remedy: str = "") -> ValueError:
@@ -35,8 +30,7 @@ class _Held:
 @quiet
 def _apply(function: Callable[..., Any], *given: Any) -> _Held:
     values = [item.value if isinstance(item, _Held) else item for item in given]
-    with allocator.reusing():
-        return _Held(function(*values))
+    return _Held(function(*values))
 
 
 def _unless_empty(function: Callable[..., Any], value: Any, *others: Any) -> Any:

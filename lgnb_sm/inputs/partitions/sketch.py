@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks
+from lgnb_sm._numeric import Array, blocks, rows_for
 from lgnb_sm.designs import Design
 from lgnb_sm.designs.dense import triangle_of
 
@@ -26,7 +26,7 @@ class Sketch(NamedTuple):
     def of(cls, designs: Sequence[Design], weights: Array | None) -> Sketch:
         """Of some designs, side by side."""
         width, found = sum(design.width for design in designs), None
-        for rows in blocks(len(designs[0]), max(2**20 // max(width, 1), 4 * width)):
+        for rows in blocks(len(designs[0]), max(rows_for(width), 4 * width)):
             matrix = np.vstack([design.take(rows).columns().T for design in designs]).T
             own = cls._of_matrix(
                 np.asfortranarray(matrix), None if weights is None else weights[rows]

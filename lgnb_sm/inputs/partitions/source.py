@@ -5,13 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from lgnb_sm import _capabilities as can
+from lgnb_sm._numeric import added
 from lgnb_sm._private import dask_meta, dask_name
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
@@ -20,12 +21,14 @@ from lgnb_sm.inputs.formulas import engines, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.names import resolve
 from lgnb_sm.inputs.partitions import learners
-from lgnb_sm.inputs.partitions.parts import Parts, added, unavailable
+from lgnb_sm.inputs.partitions.parts import Parts, unavailable
 from lgnb_sm.inputs.partitions.reader import Faults, Piece, Reader, joined, report
 from lgnb_sm.inputs.partitions.sketch import Sketch
 from lgnb_sm.inputs.partitions.survey import Survey, survey
 from lgnb_sm.inputs.sample import Part, Sample, total_offset
 from lgnb_sm.inputs.selection import NUMERIC
+
+_T = TypeVar("_T")
 
 
 class Sums(NamedTuple):
@@ -221,16 +224,19 @@ class Source:
     measure: Measure
     dropped: int
 
-    def total(self, function: Callable[[Piece], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def total(self, function: Callable[[Piece], _T], combine: Callable[..., _T] = added) -> _T:
         """One pass. Pieces that are not kept are read again, so their rows are counted again."""
-        *sums, rows = self.pieces.total(lambda piece: (*function(piece), piece.y.size)) or (0,)
+        found, rows = self.pieces.total(
+            lambda piece: (function(piece), piece.y.size),
+            lambda a, b: (combine(a[0], b[0]), a[1] + b[1]),
+        ) or ((), 0)
         if rows != self.measure.sums.rows:
             raise ValueError(
                 f"The Dask DataFrame gave {self.measure.sums.rows} usable rows, and now gives "
                 f"{rows}. Its files have changed, or it is computed at random. Build the model "
                 "again."
             )
-        return tuple(sums)
+        return cast(_T, found)
 
     def outline(self) -> Sample:
         """The sample without its rows."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,10 @@ from lgnb_sm import _threads
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
 from lgnb_sm.models.fitting.restrictions import Restriction
-from lgnb_sm.regression import checks, confounding, features
+from lgnb_sm.regression import confounding, features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
 
 _OPTIMISERS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 _TOLERANCES = ("tol", "gtol", "xtol", "ftol", "pgtol", "avextol", "factr", "acc", "cnvrg_tol")
@@ -69,6 +68,8 @@ def _method(model: Specification, method: Any) -> str:
     try:
         return one_of(f"For {model.distribution.label}, method", method, model.methods)
     except ValueError as error:
+        if isinstance(method, str) and method in _OPTIONS:
+            can.require(*features.of_method(method), can.OTHER_FAMILY, remedy=f"{error}")
         raise ValueError(f"{error} Other names for 'mle': {', '.join(_OPTIMISERS)}.") from None
 
 
@@ -80,12 +81,6 @@ def _settings(model: Specification, optimizer: str, given: dict[str, Any]) -> di
         by_name = isinstance(start, pd.Series) and set(start.index) == set(model.param_names)
         found["start_params"] = np.array(start[model.param_names] if by_name else start, float)
     return found | {"optimizer": optimizer}
-
-
-@singledispatch
-def fit_posterior(model: Specification, method: str, **options: Any) -> tuple[Fit, list[str]]:
-    """The fit, and what to warn of."""
-    return bayesian.fit(model, method, **options)
 
 
 def fit(
@@ -122,8 +117,8 @@ def fit(
                 model, optimizer or str(named or default).lower(), asked
             )
         else:
-            checks.whole_counts(model.sample)
-            record, alerts = fit_posterior(model, method, **given)
+            model.require_counts()
+            record, alerts = bayesian.fit_where_quickest(model, method, **given)
     for message, positions in confounding.variances(model) if model.is_mixed else ():
         record.notes.append(message)
         if exact:
@@ -136,7 +131,7 @@ def fit(
         warnings.warn(str(message), UserWarning if advice else ConvergenceWarning, stacklevel=3)
     if callback is not None:
         callback(record.params.copy())
-    return wrap(model, record)
+    return model.results(record)
 
 
 def with_covariance(
@@ -144,7 +139,6 @@ def with_covariance(
 ) -> Fit:
     """Repeat a fit with another covariance. The model remembers its maximum, so that is quick."""
     can.require(*features.of_method(old.method), can.ROBUST)
-    model.require_data()
     settings = old.details.get("settings", {})
     same, new, alerts = point.fit(
         model,

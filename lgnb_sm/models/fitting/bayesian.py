@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +13,7 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import Poisson
 from lgnb_sm.inference.mcmc import chains
-from lgnb_sm.inference.mcmc.chains import Options, Trace
+from lgnb_sm.inference.mcmc.chains import Options, Sampler, Trace
 from lgnb_sm.inference.mcmc.collapsed import CollapsedSampler
 from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.mcmc.effects.joint import JointSampler
@@ -21,7 +22,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.published.gibbs_sweep import PublishedSampler, Sweep
 from lgnb_sm.models.fitting import point, posterior_notes, prior_check, prior_setup, variational
 from lgnb_sm.models.fitting.separation import Separation
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.specification import Specification
 
 _LARGEST_SWEEP = 2_000_000  # rows, once frequency weights are written out
@@ -83,7 +84,7 @@ def _sampler(
     method: str,
     collapse: bool,
     count: int,
-) -> tuple[Any, list[str]]:
+) -> tuple[Sampler, list[str]]:
     start = _start(model)
     if model.effects:
         local = BlockedSampler(rng, posterior, start, count)
@@ -112,7 +113,7 @@ def _in_user_units(model: Specification, params: Array) -> Array:
 
 
 def _record(
-    model: Specification, method: str, trace: Trace, converged: bool, details: dict[str, Any]
+    model: Specification, method: str, trace: Trace, converged: bool, details: Details
 ) -> Fit:
     draws = _in_user_units(model, trace.params)
     flat = draws.reshape(-1, draws.shape[-1])
@@ -130,10 +131,10 @@ def _sample(
     rng, options = np.random.default_rng(seed), Options(**given)
     sampler, notes = _sampler(rng, model, posterior, method, collapse, options.chains)
     run = chains.run(rng, sampler, options, lambda trace: _in_user_units(model, trace.params))
-    details = {"rhat": run.rhat, "ess": run.ess, "burn": run.burn, "thin": options.thin}
+    details: Details = {"rhat": run.rhat, "ess": run.ess, "burn": run.burn, "thin": options.thin}
     record = _record(model, method, run.trace, run.converged, details)
     record.notes += notes
-    if model.effects:
+    if isinstance(sampler, JointSampler):
         record.latent = _in_user_units(model, sampler.kept())
     alerts = (
         []
@@ -178,9 +179,6 @@ def fit(
     model: Specification, method: str, collapse: bool = True, seed: Any = None, **options: Any
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of."""
-    if not collapse:
-        other = model.distribution.name != "lgnb"
-        can.require(*model.features, can.PUBLISHED, *[can.NOT_LGNB] * other)
     lengths = {name: options[name] for name in _LENGTHS if name in options}
     Options(**lengths).check_size(len(model.param_names))
     posterior, words = prior_setup.posterior(model)
@@ -197,3 +195,13 @@ def fit(
         record.notes += notes
         alerts += map(Advice, moved)
     return record, alerts
+
+
+def fit_where_quickest(model: Specification, method: str, **options: Any) -> tuple[Fit, list[str]]:
+    """``fit``, which may run on another machine."""
+    if options.get("collapse", True) in (False, 0):
+        other = model.distribution.name != "lgnb"
+        can.require(*model.features, can.PUBLISHED, *[can.NOT_LGNB] * other)
+    if options.get("seed") is not None:
+        options["seed"] = resolve_seed(options["seed"])
+    return model.where_quickest(partial(fit, method=method, **options))

@@ -8,25 +8,20 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.algebra import flat
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.regression.estimates import EffectModes
 from lgnb_sm.regression.specification import Specification
 
 
-def arguments(
-    model: Specification, found: Optimum, moves: bool = True
-) -> tuple[list[Array], Array | None]:
-    """The distribution's arguments; and how absorbed effects move each row with the parameters."""
-    likelihood, modes = model.likelihood, found.modes
-    v = likelihood.arguments_with(found.x, None if modes is None else modes.values)
-    return v, likelihood.system.designs[
-        0
-    ] @ modes.slopes if modes and moves and model.absorbs else None
+def arguments(likelihood: Likelihood, found: Optimum) -> list[Array]:
+    """The distribution's arguments at a maximum, with its effects."""
+    return likelihood.arguments_with(found.x, None if found.modes is None else found.modes.values)
 
 
 def level_variance(model: Specification, found: Optimum) -> float:
     """That of a shift in all absorbed effects. Means share it, whatever their number of levels."""
-    likelihood, v = model.likelihood, arguments(model, found, moves=False)[0]
+    likelihood, v = model.likelihood, arguments(model.likelihood, found)
     return -1 / likelihood.weighted_jet(model.distribution.linear_derivatives, v)[2].sum()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.mcmc.chains import Options, Trace, run
 from lgnb_sm.inference.multivariate import maximum, variational
-from lgnb_sm.inference.multivariate.parameters import Point, principal_axes
+from lgnb_sm.inference.multivariate.parameters import Parameters, principal_axes
 from lgnb_sm.inference.multivariate.posterior import JointPrior
 from lgnb_sm.inference.multivariate.sampler import OutcomesSampler
 from lgnb_sm.inputs.columns import examples, suggestion
@@ -18,7 +18,7 @@ from lgnb_sm.models.fitting import posterior_notes
 from lgnb_sm.models.fitting.bayesian import resolve_seed
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.priors import ARD, HALF_T, CoefPrior, Flat, Gamma, Normal, Priors
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.outcomes import JointSpecification
 
 #: The default priors: of a slope for one sd of its column, and of the loadings' precision.
@@ -153,19 +153,19 @@ def by_likelihood(model: JointSpecification, maxiter: int = 200) -> tuple[Fit, l
         )
     if found.rivals:
         notes.append("The likelihood has several maxima. This is the highest that was found.")
-    details = {"iterations": found.optimum.iterations, "llf": found.optimum.value}
+    details: Details = {"iterations": found.optimum.iterations, "llf": found.optimum.value}
     details["llf_error"] = found.error
     return Fit("mle", params, slopes.T @ covariance @ slopes, not alerts, notes, details), alerts
 
 
-def _draws(model: JointSpecification, points: Point) -> Array:
+def _draws(model: JointSpecification, points: Parameters) -> Array:
     """Loadings are turned towards the principal axes of the mean covariance."""
     loadings = points.loadings.reshape(-1, *points.loadings.shape[-2:])
     mean = np.tensordot(loadings, loadings, ([0, 2], [0, 2])) / len(loadings)
     return model.params_of(model.in_user_units(points), principal_axes(mean, model.factors))
 
 
-def _posterior_start(model: JointSpecification, prior: JointPrior) -> tuple[Point, list[str]]:
+def _posterior_start(model: JointSpecification, prior: JointPrior) -> tuple[Parameters, list[str]]:
     """With a low rank the posterior may have several modes: start in the highest one found."""
     coef, separated = _poisson_start(model, prior)
     notes = [f"{note} There the estimates mostly reflect the prior." for note in separated[:3]]
@@ -181,7 +181,7 @@ def _constant(model: JointSpecification) -> Array:
 
 
 def _record(
-    model: JointSpecification, method: str, draws: Array, notes: list[str], details: dict[str, Any]
+    model: JointSpecification, method: str, draws: Array, notes: list[str], details: Details
 ) -> Fit:
     flat = draws.reshape(-1, draws.shape[-1])
     fit = Fit(method, flat.mean(axis=0), np.cov(flat.T), True, notes, details, draws)
@@ -206,7 +206,7 @@ def by_sampling(model: JointSpecification, seed: Any = None, **given: Any) -> tu
         return _draws(model, sampler.layout.unpack(trace.params))
 
     done = run(rng, sampler, options, report)
-    details = {"rhat": done.rhat, "ess": done.ess, "burn": done.burn, "thin": options.thin}
+    details: Details = {"rhat": done.rhat, "ess": done.ess, "burn": done.burn, "thin": options.thin}
     fit = _record(
         model, "gibbs", report(done.trace), notes, details | {"seed": seed, "priors": words}
     )
@@ -236,7 +236,7 @@ def by_approximation(
         "Variational intervals for sigma2, alpha and the correlations can be too narrow. Check "
         "those that matter with method='gibbs'."
     )
-    details = {"seed": seed, "priors": words, "iterations": len(q.lower_bound)}
+    details: Details = {"seed": seed, "priors": words, "iterations": len(q.lower_bound)}
     details |= {"lower_bound": np.array(q.lower_bound), "misfit": q.misfit}
     fit, alerts = _record(model, "vb", found.reshape(chains, draws, -1), notes, details), []
     if q.misfit > _LARGEST_MISFIT:

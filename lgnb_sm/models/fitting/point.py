@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import singledispatch
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,11 +16,11 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed, maximum, moments
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.models.fitting import effect_modes, point_notes, restrictions, sandwich, serial
+from lgnb_sm.inference.scores import Scores
+from lgnb_sm.models.fitting import effect_modes, point_notes, restrictions, sandwich
 from lgnb_sm.models.fitting.restrictions import Restriction
-from lgnb_sm.models.fitting.sandwich import Scores
-from lgnb_sm.regression import checks, features
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression import features
+from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.specification import Specification
 
 _Model = TypeVar("_Model", bound=Specification)
@@ -61,7 +61,7 @@ def _maximum(
         return model.maximum
     start = None if start_params is None else start_from(model, start_params)
     if maxiter == 0 and start is not None and not model.effects:
-        return fixed.climb(model.likelihood, start, maxiter=0)
+        return fixed.local_maximum(model.likelihood, start, maxiter=0)
     return maximum.fit(model.likelihood, start, 200 if maxiter is None else maxiter, nodes)
 
 
@@ -93,10 +93,7 @@ def _information_inverse(
         inverse = free @ positive_inverse(free.T @ information @ free) @ free.T
         covariance[np.ix_(interior, interior)] = inverse
     if not interior[:k].all():
-        if model.effects:
-            outer = _scores(model, found).outer(model.likelihood.frequencies)
-        else:
-            outer = model.likelihood.outer_scores(found.x)
+        outer = model.likelihood.fold(partial(_outer_scores, found))
         for j in np.flatnonzero(~interior[:k]):
             explained = outer[j, :p] @ np.linalg.pinv(outer[:p, :p], hermitian=True) @ outer[:p, j]
             covariance[j, j] = 1 / max(outer[j, j] - explained, 1e-6 * outer[j, j], 1e-12)
@@ -105,69 +102,55 @@ def _information_inverse(
     return covariance
 
 
-def _scores(model: Specification, found: Optimum) -> Scores:
-    """Without the weights. Absorbed effects follow the parameters, and add their common level."""
-    likelihood, (v, moves) = model.likelihood, effect_modes.arguments(model, found)
-    slopes = likelihood.jet(
-        lambda *given: model.distribution.derivatives(*given, order=1), v
-    ).gradient
-    scores = Scores(likelihood.designs, slopes)
-    if moves is None:
+def _raw_scores(found: Optimum, likelihood: Likelihood) -> Scores:
+    """Without any weights. Absorbed effects follow the parameters, and add their common level."""
+    first = partial(likelihood.distribution.derivatives, order=1)
+    slopes = likelihood.jet(first, effect_modes.arguments(likelihood, found)).gradient
+    scores = Scores(likelihood.designs, slopes, likelihood.frequencies)
+    if found.modes is None or found.modes.precision is not None:
         return scores
-    return Scores.of(np.column_stack([scores.matrix() + slopes[0, :, None] * moves, slopes[0]]))
+    followed = slopes[0, :, None] * (likelihood.system.designs[0] @ found.modes.slopes)
+    return Scores.of(np.column_stack([scores.matrix() + followed, slopes[0]]), scores.repeats)
 
 
-def _repeats(model: Specification) -> Array:
-    return np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+def _outer_scores(found: Optimum, likelihood: Likelihood) -> Array:
+    """Σ w_i s_i s_i'."""
+    return (
+        _raw_scores(found, likelihood).outer() if found.modes else likelihood.outer_scores(found.x)
+    )
 
 
-def weighted_scores(
-    likelihood: Likelihood, x: Array, scores: Scores, repeats: Array, bread: Array, name: str
+def _scores(
+    found: Optimum, method: str, name: str, bread: Array, penalised: bool, likelihood: Likelihood
 ) -> Scores:
     """Those that the sandwich squares: of one copy of each row, with any other weights."""
+    repeats = np.ones(likelihood.y.size) if likelihood.repeats is None else likelihood.repeats
     share = likelihood.frequencies / repeats
-    slopes = scores.slopes * share
+    if method == "moments":
+        raw = Scores.of(moments.estimating_equations(likelihood, found.x)[0], repeats)
+    else:
+        raw = _raw_scores(found, likelihood)
+    slopes = raw.slopes * share
     if name in ("HC2", "HC3"):
-        second = likelihood.row_derivatives(x).hessian
+        second = likelihood.row_derivatives(found.x).hessian
         assert second is not None
         leverage = Leverage.of(likelihood.designs, second * share, bread)
         slopes = leverage.inflated(slopes, 0.5 if name == "HC2" else 1)
-    return scores._replace(slopes=slopes)
+        if count := np.isnan(slopes).any(axis=0).sum():
+            raise ValueError(
+                f"cov_type={name!r} is not defined, as {count} row(s) have a leverage of 1: a "
+                "parameter rests on each alone. Merge rare levels, or use cov_type='HC1'."
+            )
+    scores = Scores(raw.designs, slopes, repeats)
+    if penalised:  # then their sum is not zero
+        return Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum(), repeats)
+    return scores
 
 
-def refuse_lone_rows(name: str, count: int) -> None:
-    if count and name in ("HC2", "HC3"):
-        raise ValueError(
-            f"cov_type={name!r} is not defined, as {count} row(s) have a leverage of 1: a "
-            "parameter rests on each alone. Merge rare levels, or use cov_type='HC1'."
-        )
-
-
-@singledispatch
-def meat(
-    model: Specification,
-    method: str,
-    found: Optimum,
-    bread: Array,
-    name: str,
-    penalised: bool,
-    k: int,
-    clusters: list[Array],
-    panel: serial.Panel,
-    keywords: dict[str, Any],
-) -> Array:
-    """The covariance of the summed scores, with the factors for ``k`` parameters."""
-    likelihood, repeats = model.likelihood, _repeats(model)
-    if method == "moments":
-        scores = Scores.of(moments.estimating_equations(likelihood, found.x)[0])
-    else:
-        scores = _scores(model, found)
-    scores = weighted_scores(likelihood, found.x, scores, repeats, bread, name)
-    refuse_lone_rows(name, np.isnan(scores.slopes).any(axis=0).sum())
-    if penalised:
-        scores = Scores.of((matrix := scores.matrix()) - repeats @ matrix / repeats.sum())
-    alone = sandwich.singletons(model) if clusters else None
-    return sandwich.meat(name, scores, repeats, k, clusters, panel, keywords, alone)
+def _pearson(found: Optimum, likelihood: Likelihood) -> float:
+    """Σ w (y - μ)² / μ."""
+    mean = np.exp(effect_modes.arguments(likelihood, found)[0])
+    return float(np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean)))
 
 
 def _robust(
@@ -208,7 +191,7 @@ def _covariance_type(
             "with the default cov_type and use_t."
         )
     if model.fractional and method != "quasi" and name == "nonrobust":
-        checks.whole_counts(model.sample)
+        model.require_counts()
     return name
 
 
@@ -226,19 +209,19 @@ def fit(
     precise: bool = False,
 ) -> tuple[_Model, Fit, list[str]]:
     """The model, which loses rows that lack a cluster; the fit; and what to warn of."""
-    keywords, clusters = cov_kwds or {}, list[Array]()
+    keywords = cov_kwds or {}
     cov_type = _covariance_type(model, method, cov_type, keywords, use_t)
     penalised = model if restrictions.has_own_penalty(model) else None
+    clusters, counts = None, list[int]()
     if cov_type == "cluster":
-        model, clusters = sandwich.clustered(model, keywords["groups"])
-    alone = sandwich.singletons(model) if clusters else None
-    counts = [sandwich.cluster_count(codes, alone) for codes in clusters]
-    likelihood, p, panel = (
-        model.likelihood,
-        model.k_coef,
-        sandwich.panel_of(model, cov_type, keywords),
-    )
-    details: dict[str, Any] = {"cov_type": cov_type, "use_t": bool(use_t)}
+        model, clusters = model.clustered(keywords["groups"])
+        if min(counts := clusters.counts, default=0) < 2:
+            raise ValueError(
+                "The cluster groups have one level, beside any singletons. Clustering needs many."
+            )
+    likelihood, p = model.likelihood, model.k_coef
+    panel = sandwich.panel_of(model, cov_type, keywords)
+    details: Details = {"cov_type": cov_type, "use_t": bool(use_t)}
     notes, solution, steps = list(model.sample.notes), None, 200 if maxiter is None else maxiter
     if method == "moments":
         found, covariance = moments.fit(likelihood, steps)
@@ -268,28 +251,20 @@ def fit(
         covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
     details["iterations"], lost = found.iterations, details.get("k_constr", 0)
     if method == "quasi":
-        mean = np.exp(effect_modes.arguments(model, found, moves=False)[0][0])
-        scale = np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean))
-        scale /= model.df_resid + lost
+        scale = likelihood.fold(partial(_pearson, found)) / (model.df_resid + lost)
         covariance *= scale if cov_type == "nonrobust" else 1
         details["scale"] = float(scale / model.outcome_scale)
     if cov_type != "nonrobust":
         plain = effect_modes.reported(model, found, covariance)[1]
         details["normalized_cov"] = plain * (1 if method == "moments" else model.outcome_scale)
         bread = covariance * np.pad(interior, (0, model.absorbs))
-        k = int(interior.sum()) - lost + sandwich.absorbed_count(model, clusters)
-        middle = meat(
-            model,
-            method,
-            found,
-            bread,
-            cov_type,
-            "penalised" in details,
-            k,
-            clusters,
-            panel,
-            keywords,
+        k = (
+            int(interior.sum())
+            - lost
+            + sandwich.absorbed_count(model, clusters.codes if clusters else [])
         )
+        scores_of = partial(_scores, found, method, cov_type, bread, "penalised" in details)
+        middle = sandwich.meat(model, cov_type, scores_of, k, clusters, panel, keywords)
         notes += _robust(covariance, middle, interior, cov_type, counts)
     covariance = covariance * (keywords.get("scaling_factor") or 1)
     if plain_options := {
@@ -300,8 +275,8 @@ def fit(
         details["cov_kwds"] = plain_options
     if (clusters or panel.size) and keywords.get("df_correction", True):
         details["df_inference"] = min(counts or [panel.size]) - 1
-    if clusters and isinstance(clusters[0], np.ndarray):  # those of a Dask frame stay on it
-        details["clusters"] = np.array(clusters)
+    if clusters and clusters.codes:
+        details["clusters"] = np.array(clusters.codes)
     record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
     if solution is not None:
         record.params = solution.params

@@ -108,7 +108,7 @@ def add(model: Specification, record: Fit) -> None:
             "The data put no upper limit on the dispersion, so it and the intercept mostly "
             "reflect the prior. Use a firmer one, or another family."
         )
-    positives = model.likelihood.weighted(1.0 * (model.sample.y > 0)).sum()
+    positives = model.likelihood.totals.positives
     if record.method == "vb" and positives < 10 * record.params.size:
         record.notes.append(
             "With under ten positive counts for each parameter, variational intervals can be much "

@@ -48,7 +48,8 @@ def _shift(record: Fit, other: Fit, p: int) -> Array:
 @quiet
 def table(model: Specification, record: Fit, fitter: Fitter) -> pd.DataFrame:
     """Each coefficient beside its estimate from a full refit under the unit-free priors."""
-    model.require_data()
+    if not model.can_refit:
+        model.require_data()
     free, p, other = model.with_priors(Priors.unit_free()), model.k_coef, record
     if _differs(model, free):
         try:

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from lgnb_sm.distributions import Hurdle, ZeroTruncated
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
 from lgnb_sm.inputs import columns
-from lgnb_sm.priors import ARD, BetaPrime, CoefPrior, Flat, Gamma, Normal, Priors, ScalePrior
+from lgnb_sm.priors import ARD, CoefPrior, Flat, Normal, Priors, ScalePrior
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
 
@@ -21,7 +22,7 @@ WEAK_SD = 5.0
 def _coefficient_priors(model: Specification) -> list[CoefPrior | None]:
     """One prior for each coefficient; None stands for the weak default of a further part."""
     given, p = (model.priors or Priors()).coef, model.slices[0].stop
-    default = ARD() if "sigma2" in model.distribution.dispersion else Flat()
+    default = ARD() if model.distribution.has_normal_effect else Flat()
     if not isinstance(given, Mapping):
         return [given or default] * p + [None if given == Flat() else given] * (model.k_coef - p)
     chosen: list[CoefPrior | None] = [default] * p + [None] * (model.k_coef - p)
@@ -62,14 +63,18 @@ def _level_prior(model: Specification, chosen: list[CoefPrior | None]) -> Normal
 
     Without zeros to fit, the likelihood levels off as ``alpha`` rises and the rate falls together.
     """
-    d, y = model.distribution, model.sample.y
+    d = model.distribution
     held = any(isinstance(chosen[j], Normal) for j in np.flatnonzero(model.constant))
     if held or not (
         isinstance(d.uniform, Hurdle | ZeroTruncated) and "alpha" in d.count.dispersion
     ):
         return None
-    logs = np.log(np.maximum(y, 1)) - model.rows.offset
-    return Normal(round(np.average(logs, weights=model.likelihood.weighted(y > 0)), 2), WEAK_SD)
+
+    def log_rates(part: Likelihood) -> float:
+        return float(part.weighted(part.y > 0) @ (np.log(np.maximum(part.y, 1)) - part.offset))
+
+    mean = model.likelihood.fold(log_rates) / model.likelihood.totals.positives
+    return Normal(round(mean, 2), WEAK_SD)
 
 
 def _with_level(model: Specification, prior: CoefficientPrior, level: Normal) -> CoefficientPrior:
@@ -87,11 +92,7 @@ def term_priors(model: Specification) -> CoefficientPrior:
 def _coefficient_prior(model: Specification, chosen: list[CoefPrior | None]) -> CoefficientPrior:
     p, first = model.k_coef, model.slices[0].stop
     to_user, loading = model.transform[:p, :p], np.append(model.constant, np.zeros(p - first))
-    rows, centres, varying = (
-        [],
-        [],
-        {i: d.varying() for i, d in enumerate(model.sample.designs) if i},
-    )
+    rows, centres = [], []
     for j, prior in enumerate(chosen):
         if isinstance(prior, Normal):
             rows.append(to_user[j] / prior.sd)
@@ -101,7 +102,7 @@ def _coefficient_prior(model: Specification, chosen: list[CoefPrior | None]) -> 
             part, span = model.whitened[i], model.slices[i]
             row = (
                 part.spreads[j - span.start] * to_user[j]
-                if varying[i][j - span.start]
+                if model.varying[i][j - span.start]
                 else part.means @ to_user[span]
             )
             rows.append(row / WEAK_SD)
@@ -119,12 +120,7 @@ def _coefficient_prior(model: Specification, chosen: list[CoefPrior | None]) -> 
 
 def _reciprocal_priors(model: Specification) -> dict[str, ScalePrior]:
     given, d = model.priors or Priors(), model.distribution
-    priors = {
-        "sigma2": ("1/sigma2", given.precision or Gamma()),
-        "alpha": ("r", given.r or (BetaPrime() if d.count.name == "lgnb" else Gamma())),
-    }
-    priors |= {name: (f"1/{name}", prior) for name, prior in d.count.reciprocal_priors.items()}
-    return dict(priors[name] for name in d.dispersion)
+    return dict(d.count.reciprocal_prior(name, given) for name in d.dispersion)
 
 
 def _in_words(model: Specification, chosen: list[CoefPrior | None]) -> list[str]:

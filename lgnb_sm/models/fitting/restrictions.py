@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm.inference.optimize import fixed, restricted
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.regression.estimates import Details
 from lgnb_sm.regression.specification import Specification
 
 
@@ -33,7 +33,7 @@ class Restriction:
     ridge: Array | None = None
 
     @classmethod
-    def of(cls, details: Mapping[str, Any]) -> Restriction:
+    def of(cls, details: Details) -> Restriction:
         """That of an earlier fit."""
         return cls(*details.get("constraints", (None, None)), *details.get("penalty", (None, None)))
 
@@ -120,18 +120,18 @@ def _objective(
     if penalised is None and not ridge.any():
         return value, gradient, hessian
     b, transform, scale = model.transform @ x, model.transform, model.outcome_scale
-    cost, slope, bend = ridge @ b**2 / 2, ridge * b, np.diag(ridge)
+    cost, slope, curvature = ridge @ b**2 / 2, ridge * b, np.diag(ridge)
     if penalised is not None:
         penal, weight = penalised.penal, penalised.pen_weight
         first, second = weight * penal.deriv(b), weight * penal.deriv2(b)
         if bound and second.ndim == 1:
             second = np.fmax(second, np.where(b == 0, 0, first / b))
         cost, slope = cost + weight * penal.func(b), slope + first
-        bend = bend + (np.diag(second) if second.ndim == 1 else second)
+        curvature = curvature + (np.diag(second) if second.ndim == 1 else second)
     return (
         value - scale * float(cost),
         gradient - scale * slope @ transform,
-        hessian - scale * transform.T @ bend @ transform,
+        hessian - scale * transform.T @ curvature @ transform,
     )
 
 
@@ -168,17 +168,15 @@ def solve(
     return Solution(found, plane[1], params, pinned)
 
 
-def described(
-    asked: Restriction, penalised: Any, solution: Solution
-) -> tuple[dict[str, Any], list[str]]:
+def described(asked: Restriction, penalised: Any, solution: Solution) -> tuple[Details, list[str]]:
     """The details of the fit, and its notes."""
     lost = solution.params.size - solution.basis.shape[1]
-    details: dict[str, Any] = {"k_constr": lost, "pinned": np.flatnonzero(solution.pinned).tolist()}
+    details: Details = {"k_constr": lost, "pinned": np.flatnonzero(solution.pinned).tolist()}
     notes = []
-    if asked.matrix is not None:
+    if asked.matrix is not None and asked.values is not None:
         details["constraints"] = [asked.matrix, asked.values]
         notes.append(f"The estimates are subject to linear equality constraints ({lost}).")
-    if asked.lasso is not None:
+    if asked.lasso is not None and asked.ridge is not None:
         details["penalty"] = [asked.lasso, asked.ridge]
     if asked.lasso is not None or penalised is not None:
         details["penalised"] = True

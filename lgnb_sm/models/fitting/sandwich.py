@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import singledispatch
 from itertools import combinations
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lgnb_sm._numeric import Array, blocks
-from lgnb_sm.designs import Dense, Design
-from lgnb_sm.inference.rows import Block
+from lgnb_sm._numeric import Array
+from lgnb_sm.inference.scores import Clusters, ScoresOf
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import levels_of
 from lgnb_sm.models.fitting import serial
@@ -33,49 +30,6 @@ _KEYWORDS = {
 _CORRECTIONS = {"hac-panel": "hac", "hac-groupsum": "cluster"}
 _OLD_NAMES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _FEW_CLUSTERS = 20
-
-
-class Scores(NamedTuple):
-    """Each row's score, which is never written out: a row of each design, times its slope.
-
-    Slopes beyond the designs are scores themselves.
-    """
-
-    designs: tuple[Design, ...]
-    slopes: Array
-
-    @classmethod
-    def of(cls, matrix: Array) -> Scores:
-        return cls((Dense(matrix),), np.ones((1, len(matrix))))
-
-    def matrix(self) -> Array:
-        pieces = [
-            d.columns() * slope[:, None]
-            for d, slope in zip(self.designs, self.slopes, strict=False)
-        ]
-        return np.hstack([*pieces, self.slopes[len(self.designs) :].T])
-
-    def outer(self, weights: Array) -> Array:
-        """The weighted sum of their outer products."""
-        rows = Block(weights, self.designs, weights)
-        return rows.total_hessian(self.slopes[:, None] * (self.slopes * weights))
-
-    def clustered(self, weights: Array, codes: Array) -> Array:
-        """The sum of the outer products of the clusters' totals."""
-        designs = [
-            *self.designs,
-            *[Dense.ones(codes.size)] * (len(self.slopes) - len(self.designs)),
-        ]
-        count, width = codes.max() + 1, sum(design.width for design in designs)
-        places, total = (codes, np.arange(codes.size + 1)), np.zeros((width, width))
-        sums = [sparse.csc_array((s * weights, *places), (count, codes.size)) for s in self.slopes]
-        for span in blocks(count, 2**23 // width):
-            whole = span.stop - span.start == count
-            parts = [
-                d.summed_by(s if whole else s[span]) for d, s in zip(designs, sums, strict=True)
-            ]
-            total += (totals := np.hstack(parts)).T @ totals
-        return total
 
 
 def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
@@ -128,8 +82,7 @@ def _labels(model: Specification, groups: Any) -> pd.Series:
     return columns.aligned(groups, "The cluster groups", used, frame)
 
 
-@singledispatch
-def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
+def clustered(model: _Model, groups: Any) -> tuple[_Model, Clusters]:
     """The model without the rows that lack a cluster, and each remaining row's clusters."""
     ways, origin = [_labels(model, way) for way in _ways(groups, model.n_rows)], model.sample.origin
     if (absent := np.logical_or.reduce([way.isna().to_numpy() for way in ways])).any():
@@ -138,13 +91,29 @@ def clustered(model: _Model, groups: Any) -> tuple[_Model, list[Array]]:
         model = model.on(origin.without("missing", absent))
         assert model.sample.origin is not None
         ways = [way[model.sample.origin.keep[origin.keep]] for way in ways]
-    found = [pd.factorize(way)[0] for way in ways]
-    if not found or min(codes.max() for codes in found) < 1:
-        raise ValueError("The cluster groups have one level. Clustering needs many.")
-    return model, found
+    return model, _InMemory(model, [pd.factorize(way)[0] for way in ways])
 
 
-@singledispatch
+class _InMemory:
+    """``Clusters`` by their codes. One that holds only ``singletons`` is not counted."""
+
+    def __init__(self, model: Specification, codes: list[Array]) -> None:
+        self.likelihood, self.codes = model.likelihood, codes
+        self.alone = singletons(model)
+        self.counts = list(map(self._count, codes))
+
+    def _count(self, codes: Array) -> int:
+        return int(
+            np.count_nonzero(np.bincount(codes if self.alone is None else codes[~self.alone]))
+        )
+
+    def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
+        codes = self.codes[ways[0]]
+        if ways[1:]:
+            codes = levels_of([pd.Series(self.codes[way]) for way in ways])[0]
+        return scores_of(self.likelihood).clustered(codes), self._count(codes)
+
+
 def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
     if name not in _CORRECTIONS:
         return serial.Panel()
@@ -173,14 +142,6 @@ def singletons(model: Specification) -> Array | None:
     return None if left.all() else left == 0
 
 
-def cluster_count(codes: Array, alone: Array | None = None) -> int:
-    """The clusters that hold more than the singletons ``alone``."""
-    count = int(codes.max() + 1 if alone is None else np.count_nonzero(np.bincount(codes[~alone])))
-    if count < 2:
-        raise ValueError("Beside singletons, the rows are in one cluster. Clustering needs many.")
-    return count
-
-
 def cluster_note(counts: Sequence[int]) -> str:
     """What the summary says of so many clusters in each way."""
     ending = ", too few to trust them." if min(counts) < _FEW_CLUSTERS else "."
@@ -205,73 +166,35 @@ def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
     return min(1 + sum(np.unique(own).size - 1 for own in free), rank)
 
 
-def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
-    """The Newey-West sum for a series in which each row is repeated by its weight.
-
-    It is the sum of squares of the moving totals over ``lags + 1`` observations, divided by that
-    number. A moving total changes linearly until either end of its window enters another row.
-    """
-    width, blank = lags + 1.0, np.zeros((1, scores.shape[1]))
-    edges = np.concatenate([[0], np.cumsum(np.rint(weights))])
-    starts, padded = np.concatenate([[-width], edges]), np.vstack([blank, scores, blank])
-    before = np.vstack([blank, np.cumsum(np.diff(starts)[:, None] * padded[:-1], axis=0)])
-    knots, total = np.union1d(edges, edges + width), blank.T @ blank
-    for span in blocks(knots.size - 1, 8192):
-        length = (knots[1:][span] - knots[span])[:, None]
-        end = knots[span] + (length[:, 0] - 1) / 2
-        first, last = (np.searchsorted(edges, knots[span] - back, "right") for back in (width, 0))
-        following = np.minimum(first + 1, last)
-        middle = before[last] - before[following]
-        middle += padded[first] * (starts[following] - end + width)[:, None]
-        middle += padded[last] * (end - starts[last])[:, None]
-        middle[first == last] = width * padded[first[first == last]]
-        slope = padded[last] - padded[first]
-        total += (length * middle).T @ middle + (length * (length**2 - 1) / 12 * slope).T @ slope
-    return total / width
-
-
-def cluster_factor(count: int, n: float, k: int, keywords: Mapping[str, Any]) -> float:
-    """The small-sample factor for so many clusters, observations and parameters."""
-    factor = count / (count - 1) * (n - 1) / max(n - k, 1)
-    return factor if keywords.get("use_correction", True) else 1
-
-
 def meat(
+    model: Specification,
     name: str,
-    scores: Scores,
-    weights: Array,
+    scores_of: ScoresOf,
     k: int,
-    clusters: Sequence[Array],
+    clusters: Clusters | None,
     panel: serial.Panel,
     keywords: Mapping[str, Any],
-    alone: Array | None = None,
 ) -> Array:
-    """The covariance of the summed scores, with statsmodels' factors for ``k`` parameters.
-
-    The factors do not count the ``singletons`` that ``alone`` marks.
-    """
-    n = weights.sum() - (0 if alone is None else alone.sum())
-    if name == "cluster":
-        pieces = []
-        for size in range(1, len(clusters) + 1):
-            for ways in combinations(clusters, size):
-                codes = ways[0] if size == 1 else levels_of(list(map(pd.Series, ways)))[0]
-                factor = cluster_factor(cluster_count(codes, alone), n, k, keywords)
-                pieces.append((-1) ** (size - 1) * factor * scores.clustered(weights, codes))
+    """M in the sandwich B M B, with statsmodels' small-sample factors for ``k`` parameters."""
+    n = model.nobs
+    if clusters:
+        alone, ways, pieces = singletons(model), range(len(clusters.counts)), []
+        n -= 0 if alone is None else alone.sum()
+        for some in (some for way in ways for some in combinations(ways, way + 1)):
+            squares, count = clusters.squares(scores_of, some)
+            factor = count / (count - 1) * (n - 1) / max(n - k, 1)
+            sign = (-1) ** (len(some) - 1)
+            pieces.append(sign * (factor if keywords.get("use_correction", True) else 1) * squares)
         return np.sum(pieces, axis=0)
+    factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
+    if "maxlags" not in keywords:
+        return factor * model.likelihood.fold(lambda part: scores_of(part).outer())
     if name in _CORRECTIONS:
         factors = {"hac": n, "cluster": panel.size / (panel.size - 1) * (n - 1)}
         how = keywords.get("use_correction", _CORRECTIONS[name])
         factor = factors[how.lower()] / max(n - k, 1) if how else 1
-        return factor * serial.meat(name, scores.matrix(), weights, panel, keywords)
-    factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
-    if name == "HAC" and not np.allclose(
-        serial.kernel(keywords), serial.kernel({"maxlags": keywords["maxlags"]})
-    ):
-        return factor * serial.meat(name, scores.matrix(), weights, panel, keywords)
-    if name == "HAC":
-        return factor * _bartlett(scores.matrix(), weights, keywords["maxlags"])
-    return factor * scores.outer(weights)
+    scores = scores_of(model.likelihood)
+    return factor * serial.meat(name, scores.matrix(), scores.repeats, panel, keywords)
 
 
 def repaired(covariance: Array, k: int) -> bool:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import singledispatch
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.columns import examples
@@ -33,8 +33,8 @@ class Idle(NamedTuple):
         return Idle(None, self.size + other.size, self.positive or other.positive, *tops)
 
 
-@singledispatch
-def idle(likelihood: Likelihood, x: Array, effects: Array | None) -> list[Idle]:
+def _idle(x: Array, effects: Array | None, likelihood: Likelihood) -> list[Idle]:
+    """For each linear predictor."""
     v, y = likelihood.arguments_with(x, effects), likelihood.y
     return [
         Idle(rows, int(rows.sum()), bool(y[rows].any()), eta[rows].max(initial=-np.inf), eta.max())
@@ -42,10 +42,14 @@ def idle(likelihood: Likelihood, x: Array, effects: Array | None) -> list[Idle]:
     ]
 
 
-@singledispatch
-def directions(likelihood: Likelihood, x: Array, idle: list[Idle]) -> list[Array]:
+def _directions(likelihood: SummedLikelihood, x: Array, effects: Array | None) -> list[Array]:
     """For each design, those that only idle rows depend on."""
-    return fixed.unidentified(likelihood, np.array([own.rows for own in idle]))
+
+    def grams(part: Likelihood) -> tuple[Array, ...]:
+        masks = fixed.uninformative_rows(part, part.arguments_with(x, effects))
+        return tuple(d.gram(1.0 * ~mask) for d, mask in zip(part.designs, masks, strict=True))
+
+    return [fixed.flat_directions(gram, likelihood.totals.rows) for gram in likelihood.fold(grams)]
 
 
 class Separation:
@@ -53,8 +57,13 @@ class Separation:
 
     def __init__(self, model: Specification, found: Optimum) -> None:
         effects = None if found.modes is None else found.modes.values
-        self.model, self.idle = model, idle(model.likelihood, found.x, effects)
-        self.directions = directions(model.likelihood, found.x, self.idle)
+        self.model, likelihood = model, model.likelihood
+        self.idle: list[Idle] = likelihood.fold(
+            partial(_idle, found.x, effects), lambda a, b: list(map(Idle.merged, a, b))
+        )
+        self.directions = [np.empty((width, 0)) for width in likelihood.widths]
+        if any(own.size for own in self.idle):
+            self.directions = _directions(likelihood, found.x, effects)
 
     @property
     def basis(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm.inputs import options
 
 
@@ -66,10 +66,38 @@ def lagged(scores: Array, weights: Array, units: Array | None = None) -> Array:
     return total
 
 
+def _bartlett(scores: Array, weights: Array, lags: int) -> Array:
+    """The Newey-West sum for a series in which each row is repeated by its weight.
+
+    It is the sum of squares of the moving totals over ``lags + 1`` observations, divided by that
+    number. A moving total changes linearly until either end of its window enters another row.
+    """
+    width, blank = lags + 1.0, np.zeros((1, scores.shape[1]))
+    edges = np.concatenate([[0], np.cumsum(np.rint(weights))])
+    starts, padded = np.concatenate([[-width], edges]), np.vstack([blank, scores, blank])
+    before = np.vstack([blank, np.cumsum(np.diff(starts)[:, None] * padded[:-1], axis=0)])
+    knots, total = np.union1d(edges, edges + width), blank.T @ blank
+    for span in blocks(knots.size - 1, BLOCK):
+        length = (knots[1:][span] - knots[span])[:, None]
+        end = knots[span] + (length[:, 0] - 1) / 2
+        first, last = (np.searchsorted(edges, knots[span] - back, "right") for back in (width, 0))
+        following = np.minimum(first + 1, last)
+        middle = before[last] - before[following]
+        middle += padded[first] * (starts[following] - end + width)[:, None]
+        middle += padded[last] * (end - starts[last])[:, None]
+        middle[first == last] = width * padded[first[first == last]]
+        slope = padded[last] - padded[first]
+        total += (length * middle).T @ middle + (length * (length**2 - 1) / 12 * slope).T @ slope
+    return total / width
+
+
 def meat(
     name: str, scores: Array, repeats: Array, panel: Panel, keywords: Mapping[str, Any]
 ) -> Array:
     """Without any small-sample factor."""
+    lags = keywords["maxlags"]
+    if name == "HAC" and np.allclose(kernel(keywords), kernel({"maxlags": lags})):
+        return _bartlett(scores, repeats, lags)
     if name == "hac-groupsum":
         return lagged(
             pd.DataFrame(scores * repeats[:, None]).groupby(panel.times).sum().to_numpy(),

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced
@@ -12,6 +10,7 @@ from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.independence import lower_root
 from lgnb_sm.inference.published import mean_field
 from lgnb_sm.inference.variational import vb, vb_check
+from lgnb_sm.regression.estimates import Details
 from lgnb_sm.regression.specification import Specification
 
 _USE_MH = "VB has not converged: {}. Use method='mh'."
@@ -36,11 +35,14 @@ def _normal(rng: np.random.Generator, mean: Array, covariance: Array, others: Ar
 
 def collapsed(
     rng: np.random.Generator, posterior: Posterior, start: Array, count: int, maxiter: int | None
-) -> tuple[Trace, bool, dict[str, Any]]:
+) -> tuple[Trace, bool, Details]:
     q = vb.fit(posterior, start, 200 if maxiter is None else maxiter)
     log_theta = q.dispersion(_uniform(rng, count))
     params = np.hstack([_normal(rng, q.mean, q.covariance, np.exp(log_theta)), np.exp(log_theta)])
-    details = {"lower_bound": np.array(q.lower_bound), "iterations": len(q.lower_bound[1:])}
+    details: Details = {
+        "lower_bound": np.array(q.lower_bound),
+        "iterations": len(q.lower_bound[1:]),
+    }
     trace = Trace(params, log_theta, np.array([q.expected_loglike]))
     if q.lower_bound and not q.converged and maxiter is not None:
         return trace, False, details
@@ -62,7 +64,7 @@ def published(
     start: Array,
     count: int,
     maxiter: int | None,
-) -> tuple[Trace, bool, dict[str, Any]]:
+) -> tuple[Trace, bool, Details]:
     p = model.k_coef
     to_user = model.transform[:p, :p]
     constant = model.whitened_constant
@@ -79,7 +81,7 @@ def published(
     beta = _normal(rng, q.mean, q.covariance, np.exp(log_theta))
     params = np.hstack([beta + shift * constant, np.exp(log_theta)])
     r = 1 / model.distribution.fixed["alpha"] if q.r is None else q.r.mean
-    details = {
+    details: Details = {
         "lower_bound": np.array(q.lower_bound),
         "iterations": q.iterations,
         "logit_params": np.append(to_user @ q.mean, [1 / q.precision.mean, r]),

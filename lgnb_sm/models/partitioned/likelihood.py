@@ -3,102 +3,169 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, added, rows_for
+from lgnb_sm.designs import Dense, Design, Factored
 from lgnb_sm.distributions import Distribution
-from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.inference.rows import Block, RowSource, Sums
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
+from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
 from lgnb_sm.inputs.partitions.source import Source
 from lgnb_sm.inputs.sample import total_offset
 from lgnb_sm.inputs.selection import WEIGHTS
-from lgnb_sm.models.partitioned.remote import Column, Remote, View
+from lgnb_sm.models.partitioned import nested
+
+_T = TypeVar("_T")
+_GATHERED = 50_000  # rows, up to which a pass is all overhead
 
 
-class Local(NamedTuple):
+def _transformed(design: Design, transform: Array) -> Design:
+    """The design times a matrix."""
+    if not isinstance(design, Factored):
+        return Dense((transform.T @ design.columns().T).T)
+    # Orthogonal dense columns keep the cross-products accurate, as the coding acts after them.
+    basis, triangle = np.linalg.qr(design.dense.matrix)
+    coding, first = sparse.csr_array(design.coding) @ transform, design.dense.width
+    coding = np.vstack([triangle @ coding[:first], coding[first:]])
+    return replace(design, dense=Dense(basis), coding=coding)
+
+
+class Recipe(NamedTuple):
     """What a worker needs to make a piece's likelihood.
 
-    ``scale`` multiplies the outcome, and ``share`` the sampling weights.
+    Each design is multiplied by its transform; None stands for an intercept alone. ``scale``
+    multiplies the outcome, and ``share`` the sampling weights.
     """
 
     distribution: Distribution
-    views: tuple[View, ...]
+    transforms: tuple[Array | None, ...]
     scale: float
     share: float
-
-    def y(self, piece: Piece) -> Array:
-        return piece.y if self.scale == 1 else piece.y * self.scale
-
-    def offset(self, piece: Piece) -> Array:
-        return total_offset(piece.vectors, piece.y.size) + np.log(self.scale)
 
     def cases(self, piece: Piece) -> Array:
         """As ``Specification.case_weights``."""
         own = piece.vectors.get("freq_weights", 1) * piece.vectors.get("weights", 1)
         return np.full(piece.y.size, self.share) * own
 
-    def weights(self, piece: Piece) -> Array:
-        return self.cases(piece) * piece.vectors.get("var_weights", 1)
-
-    def likelihood(self, piece: Piece) -> Likelihood:
-        designs = tuple(view(piece) for view in self.views)
-        weights = self.weights(piece) if set(WEIGHTS) & set(piece.vectors) else None
+    def __call__(self, piece: Piece) -> Likelihood:
+        """The likelihood of a piece's rows."""
+        vectors, size = piece.vectors, piece.y.size
+        designs = tuple(
+            Dense.ones(size) if transform is None else _transformed(design, transform)
+            for design, transform in zip(piece.designs, self.transforms, strict=False)
+        )
+        weighted = set(WEIGHTS) & set(vectors)
         return Likelihood(
-            self.y(piece), designs, self.offset(piece), weights, distribution=self.distribution
+            piece.y * self.scale,
+            designs,
+            total_offset(vectors, size) + np.log(self.scale),
+            self.cases(piece) * vectors.get("var_weights", 1) if weighted else None,
+            distribution=self.distribution,
+            repeats=vectors.get("freq_weights"),
         )
 
 
+def stacked(a: list[Array], b: list[Array]) -> list[Array]:
+    """Two lists of arrays, end to end."""
+    return list(map(np.concatenate, zip(a, b, strict=True)))
+
+
+def _drawn(
+    recipe: Recipe, rates: tuple[float, float], piece: Piece, seed: int
+) -> list[Array] | None:
+    """Some weighted rows. Positive counts and rare levels get more than their share."""
+    part, rng = recipe(piece), np.random.default_rng(seed)
+    probes = [design.times(rng.standard_normal((4, design.width))) for design in part.designs]
+    leverage = sum((probe**2).mean(axis=0) for probe in probes) / part.k_coef
+    chance = np.minimum(rates[0] * (1 + leverage) + rates[1] * (part.y > 0), 1)
+    if not (rows := np.flatnonzero(rng.random(chance.size) < chance)).size:
+        return None
+    some = part.take(rows)
+    weights = some.frequencies * min(3 * rates[0], 1) / chance[rows]
+    return [some.y, some.offset, weights, *(design.columns() for design in some.designs)]
+
+
+def _likelihood_of(distribution: Distribution, arrays: list[Array]) -> Likelihood:
+    """That of the rows that ``_drawn`` gave."""
+    y, offset, weights, *matrices = arrays
+    designs = tuple(Dense(np.asfortranarray(matrix)) for matrix in matrices)
+    own = None if (weights == 1).all() else weights
+    return Likelihood(y, designs, offset, own, distribution=distribution)
+
+
 @dataclass(frozen=True, eq=False)
-class Partitioned(Likelihood):
-    """Its vectors are ``Column``s and its designs ``Remote``. ``maxima`` is shared by relatives."""
+class Partitioned(SummedLikelihood):
+    """See ``SummedLikelihood`` for its methods. No row comes to the client."""
 
-    source: Source = field(kw_only=True)
-    local: Local = field(kw_only=True)
-    maxima: dict[Any, Optimum] = field(kw_only=True)
+    source: Source
+    recipe: Recipe
 
-    @classmethod
-    def of(cls, source: Source, local: Local) -> Partitioned:
-        sums, largest = source.measure.sums, source.measure.largest
-        y: Any = Column(source, local.y, sum=sums.y * local.scale, max=largest * local.scale)
-        offset: Any = Column(source, local.offset)
-        weighted = set(WEIGHTS) & set(source.reader.roles)
-        weights: Any = Column(source, local.weights) if weighted else None
-        designs = tuple(Remote(source, view) for view in local.views)
-        more = {"distribution": local.distribution, "source": source, "local": local, "maxima": {}}
-        return cls(y, designs, offset, weights, **more)  # type: ignore[arg-type]
+    @property
+    def distribution(self) -> Distribution:  # type: ignore[override]
+        return self.recipe.distribution
 
-    def viewing(self, distribution: Distribution, views: tuple[View, ...]) -> Partitioned:
-        designs = tuple(Remote(self.source, view) for view in views)
-        local = self.local._replace(distribution=distribution, views=views)
-        other = replace(self, distribution=distribution, designs=designs, local=local)
-        vars(other)["rounding_error"] = self.rounding_error
+    @property
+    def widths(self) -> list[int]:
+        return [1 if own is None else len(own) for own in self.recipe.transforms]
+
+    @property
+    def _room(self) -> int:
+        """How many rows one worker may gather."""
+        return min(_GATHERED, max(8 * rows_for(self.k_coef), 4 * self.k_coef))
+
+    @property
+    def fits_in_one_place(self) -> bool:
+        return self.source.measure.sums.rows <= self._room
+
+    def fold(self, function: Callable[[Likelihood], _T], combine: Callable[..., _T] = added) -> _T:
+        recipe = self.recipe
+        return self.source.total(lambda piece: function(recipe(piece)), combine)
+
+    def on_rows(self, function: Callable[[Likelihood], _T], most: int | None = None) -> _T:
+        sums, pieces = self.source.measure.sums, self.source.pieces
+        size = min(most or sums.rows, self._room) / 3
+        rates = (size / sums.rows, size / sums.positives) if most else (1.0, 1.0)
+        drawn = pieces.map(partial(_drawn, self.recipe, rates), range(len(pieces.tasks)))
+        sample = drawn.folded(stacked).map(partial(_likelihood_of, self.distribution))
+        return sample.map(function).fetch()
+
+    def _changed(
+        self, distribution: Distribution, transforms: tuple[Array | None, ...]
+    ) -> Partitioned:
+        """The same rows, whose totals need no further pass."""
+        recipe = self.recipe._replace(distribution=distribution, transforms=transforms)
+        other = Partitioned(self.source, recipe)
+        vars(other)["totals"] = self.totals
         return other
 
     def under(self, distribution: Distribution) -> Partitioned:
-        return self.viewing(distribution, self.local.views[: distribution.k_linear])
+        return self._changed(distribution, self.recipe.transforms[: distribution.k_linear])
 
-    def over_parts(self, function: Callable[[Likelihood], Sums]) -> Sums:
-        local = self.local
-        return self.source.total(lambda piece: function(local.likelihood(piece)))
+    def with_intercepts(self) -> Partitioned:
+        return self._changed(self.distribution, (None,) * len(self.widths))
 
-    def folded(self, function: Callable[[Likelihood], Any], combine: Callable[..., Any]) -> Any:
-        """``over_parts``, for what is not simply added."""
-        local = self.local
-        return self.source.pieces.total(lambda piece: function(local.likelihood(piece)), combine)
+    def row_difference(self, other: SummedLikelihood) -> str | None:
+        if not isinstance(other, Partitioned):
+            raise unavailable("A comparison with a fit in memory", nested.ONE_FRAME)
+        first, second = self.source.measure.sums, other.source.measure.sums
+        if first.rows != second.rows:
+            return f"one has {first.rows} rows and the other {second.rows}"
+        same = not (first.digest - second.digest) % 2**64
+        return None if same else "their responses or weights differ"
 
-    def total(self, function: Callable[[Block], Sums]) -> Sums:
-        return self.over_parts(lambda part: part.rows.total(function))
+    def spans_with(self, other: SummedLikelihood) -> tuple[Likelihood, Likelihood]:
+        assert isinstance(other, Partitioned)
+        own, theirs, offset = nested.sketched(self.source, other.source)
 
-    @cached_property
-    def rows(self) -> RowSource:
-        return self
+        def on(likelihood: Partitioned, matrices: list[Array], offset: Array) -> Likelihood:
+            pairs = zip(matrices, likelihood.recipe.transforms, strict=False)
+            designs = tuple(Dense(matrix @ transform) for matrix, transform in pairs)
+            return Likelihood(0 * offset, designs, offset, distribution=likelihood.distribution)
 
-    @property
-    def frequencies(self) -> Any:
-        return Column(self.source, self.local.weights)
+        return on(self, own, 0 * offset), on(other, theirs, offset)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -15,42 +15,36 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution
+from lgnb_sm.inference.rows import Totals
+from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs.partitions.parts import unavailable
+from lgnb_sm.inputs.partitions.reader import Piece
 from lgnb_sm.inputs.partitions.source import Request, Source
-from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.partitioned.likelihood import Local, Partitioned
-from lgnb_sm.models.partitioned.refusals import restricted
-from lgnb_sm.models.partitioned.remote import Column, Remote, View
+from lgnb_sm.models.partitioned import clusters, results
+from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe, stacked
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks
+from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
 from lgnb_sm.storage import files
 
-_METHODS = ("mle", "quasi", "mh", "vb")
-_ALLOWED = (
-    *("methods", "from_formula", "loglike_method", "with_priors", "compare_priors"),
-    *(
-        "whitened",
-        "with_covariance",
-        "require_data",
-        "gaussian",
-        "is_mixed",
-        "transform",
-        "constant",
-    ),
-    *("whitened_constant", "has_likelihood", "outcome_scale", "maximum", "plain_maximum"),
-    *("hessian", "information", "initialize", "predict", "get_distribution", "fit"),
-)
+_T = TypeVar("_T")
+
+
+def _written_out(piece: Piece) -> list[Array]:
+    """A piece's counts, designs and vectors."""
+    return [piece.y, *(design.columns() for design in piece.designs), *piece.vectors.values()]
 
 
 class PartitionedModel(Evaluated):
-    """``sample`` holds stand-ins for the rows, which ``source`` has."""
+    """``sample`` holds no rows: ``source`` has them. See ``Specification`` for the methods."""
 
-    _plain: ClassVar[Any]
+    _plain: ClassVar[type[Specification]]
     source: Source
-    exog = None
+    can_refit = True
 
     def adopt(
         self,
@@ -59,93 +53,66 @@ class PartitionedModel(Evaluated):
         priors: Priors | None,
         facts: Mapping[str, Any] | None = None,
     ) -> None:
-        """This runs while formulas are locked, so it makes no pass: ``_check`` does."""
-        measure = self.source.measure
-        sums = measure.sums
+        """This runs while formulas are locked, so it makes no pass."""
+        sums, largest = self.source.measure.sums, float(self.source.measure.largest)
+        checks.response(distribution, sample.response, self.totals)
         checks.enough_rows(round(sums.repeats), sums.rows, sample)
-        sketches = [Dense(sketch.rows()) for sketch in measure.sketches]
-        self.whitened = [
-            part._replace(design=Remote(self.source, View(j, part.transform)))
-            for j, part in enumerate(quiet(checks.whitened)(sketches, sample, distribution))
-        ]
+        sketches = [Dense(sketch.rows()) for sketch in self.source.measure.sketches]
+        self.whitened = quiet(checks.whitened)(sketches, sample, distribution)
+        self.varying = [sketch.varying() for sketch in sketches]
         facts = {
             "nobs": round(sums.repeats),
             "n_rows": sums.rows,
-            "largest": float(measure.largest),
+            "largest": largest,
             "fractional": bool(sums.fractional),
             "constants": [part.constant for part in self.whitened],
             "absorbed": 0,
             "absorbed_exactly": True,
+            # It is equal for the same counts and frequencies, in any order and any partitions.
             "fingerprint": f"partitioned {sums.rows} {sums.digest % 2**64:x}",
         }
         super().adopt(distribution, sample, priors, facts)
-        y: Any = Column(self.source, lambda piece: piece.y, sum=sums.y, max=measure.largest)
-        designs: Any = [Remote(self.source, View(j)) for j in range(len(sketches))]
-        self.sample, self.has_data = replace(sample, y=y, designs=designs), True
-        self._outline = sample
 
-    def _check(self) -> Self:
-        """Judge the response by its range. Only an error needs a pass, to count the rows."""
-        measure = self.source.measure
-        y = np.array([measure.least, measure.largest] + [0.5] * self.fractional)
-        self.methods = tuple(method for method in self.methods if method in _METHODS)
-        with contextlib.suppress(ValueError):
-            checks.response(self.distribution, replace(self.sample, y=y))
-            return self
-        checks.response(self.distribution, self.sample)
-        return self
+    @property
+    def totals(self) -> Totals:
+        sums, top = self.source.measure.sums, self.source.measure.largest
+        return Totals(sums.rows, sums.rows, sums.y, sums.y, sums.positives, sums.fractional, top)
 
-    def reading(self, source: Source) -> Self:
-        """The same model of other rows."""
-        other = object.__new__(type(self))
-        other.source, other.methods = source, self.methods
-        other.adopt(self.distribution, source.outline(), self.priors)
-        return other._check()
+    @property
+    def features(self) -> list[str]:
+        return [*super().features, can.DASK]
+
+    def require_data(self) -> None:
+        can.require("a call that needs every row at once", can.DASK)
+
+    def _require_fittable(self) -> None:
+        """``build`` has checked."""
 
     def without_data(self) -> Any:
-        plain: Specification = object.__new__(self._plain)
+        plain = object.__new__(self._plain)
         plain.methods = self.methods
-        outline = self._outline
         parts = [
             p._replace(formula=p.formula and p.formula.without_rows(max(self.n_rows, 1000)))
-            for p in outline.parts
+            for p in self.sample.parts
         ]
-        plain.adopt(self.distribution, replace(outline, parts=parts), self.priors, self.facts)
+        plain.adopt(self.distribution, replace(self.sample, parts=parts), self.priors, self.facts)
         return plain
 
     def __reduce__(self) -> tuple[Any, ...]:
         return files.reduce(self.without_data())
 
-    @property
-    def fingerprint(self) -> str:
-        """Equal for the same counts and frequencies, in any order and any partitions."""
-        return str(self.facts["fingerprint"])
-
-    def _likelihood(self, views: Sequence[View], scale: float) -> Partitioned:
+    def _likelihood(self, transforms: list[Array], scale: float) -> Partitioned:
         sums = self.source.measure.sums
         share = self.nobs / sums.cases if "weights" in self.sample.sources else 1.0
-        return Partitioned.of(self.source, Local(self.distribution, tuple(views), scale, share))
+        return Partitioned(self.source, Recipe(self.distribution, tuple(transforms), scale, share))
 
     @cached_property
-    def likelihood(self) -> Partitioned:
-        views = [View(j, part.transform) for j, part in enumerate(self.whitened)]
-        return self._likelihood(views, self.outcome_scale)
+    def likelihood(self) -> Partitioned:  # type: ignore[override]
+        return self._likelihood([part.transform for part in self.whitened], self.outcome_scale)
 
     @cached_property
-    def plain_likelihood(self) -> Partitioned:
-        return self._likelihood([View(j) for j in range(len(self.whitened))], 1.0)
-
-    @cached_property
-    def rows(self) -> Rows:
-        return Rows(self.plain_likelihood.designs, self.plain_likelihood.offset)
-
-    def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
-        if exog is None:
-            raise unavailable(
-                "A model's predict() or get_distribution() without exog",
-                "Use the results' predict().",
-            )
-        return super().rows_for(exog, transform, columns)
+    def plain_likelihood(self) -> Partitioned:  # type: ignore[override]
+        return self._likelihood([np.eye(width) for width in self.likelihood.widths], 1.0)
 
     @quiet
     def loglike(self, params: Any) -> float:
@@ -157,25 +124,55 @@ class PartitionedModel(Evaluated):
         """The gradient of the log-likelihood."""
         return self.plain_likelihood.derivatives(self._checked(params))[1]
 
-    @property
-    def features(self) -> list[str]:
-        return [*super().features, can.DASK]
+    def results(self, fit: Fit) -> CountResultsWrapper:
+        return results.wrap(self, fit)
 
-    def _require_fittable(self) -> None:
-        """``build`` has checked."""
+    def clustered(self, groups: Any) -> tuple[Self, Clusters]:
+        source, frames, names = clusters.labelled(self.source, groups)
+        model = self
+        if source is not self.source:
+            model = object.__new__(type(self))
+            model.source, model.methods = source, self.methods
+            model.adopt(self.distribution, source.outline(), self.priors)
+        return model, clusters.Shuffled(model.likelihood, frames, names)
+
+    def where_quickest(self, work: Callable[[Specification], _T]) -> _T:
+        """With few rows a pass is all overhead, so one worker takes them all."""
+        if not self.likelihood.fits_in_one_place:
+            return work(self)
+        outline, roles = self.source.outline(), list(self.source.reader.roles)
+        distribution, priors = self.distribution, self.priors
+
+        def on_worker(arrays: list[Array]) -> _T:
+            (y, *matrices), count = arrays, len(outline.parts)
+            sample = replace(
+                outline,
+                y=y,
+                designs=list(map(Dense, matrices[:count])),
+                parts=[part._replace(formula=copy.copy(part.formula)) for part in outline.parts],
+                vectors=dict(zip(roles, matrices[count:], strict=True)),
+                index=None,
+            )
+            whole = object.__new__(Specification)
+            whole.adopt(distribution, sample, priors)
+            return work(whole)
+
+        return self.source.pieces.map(_written_out).folded(stacked).map(on_worker).fetch()
 
 
 @functools.cache
-def _subclass(kind: type) -> Any:
+def _subclass(kind: type) -> type[PartitionedModel]:
+    """The class ``kind``, with its rows on partitions."""
     for own in kind.__mro__:
         if not issubclass(Evaluated, own) and {"loglike", "loglikeobs"} & set(vars(own)):
             raise unavailable(f"{own.__name__}, which has its own log-likelihood,")
-    return restricted(PartitionedModel, kind, _ALLOWED)
+    names = {"__module__": __name__, "__doc__": kind.__doc__, "_plain": kind}
+    return type(kind.__name__, (PartitionedModel, kind), names)
 
 
 def build(kind: type, request: Request, options: Mapping[str, Any]) -> Any:
     """A model of the class ``kind``. ``options`` are those of its constructor."""
     model = object.__new__(_subclass(kind))
     model.source = request.read()
-    model.__init__(model.source.outline(), None, **options)
-    return model._check()
+    model.__init__(model.source.outline(), None, **options)  # type: ignore[misc]
+    return model

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +10,15 @@ import pandas as pd
 from lgnb_sm._numeric import Array, spans
 from lgnb_sm._private import dask_meta
 from lgnb_sm.designs import Dense
-from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Reader
 from lgnb_sm.inputs.partitions.sketch import Sketch
 from lgnb_sm.inputs.partitions.source import Measure, Source, partitions
 from lgnb_sm.inputs.sample import total_offset
-from lgnb_sm.models.partitioned.likelihood import Partitioned
-from lgnb_sm.results.hypotheses import nesting
 
-_ONE_FRAME = "Fit both to the same Dask DataFrame, with the columns of both."
+ONE_FRAME = "Fit both to the same Dask DataFrame, with the columns of both."
 _Joint = tuple[Sketch, Measure, Measure]
-
-
-@nesting.row_difference.register
-def _row_difference(a: Partitioned, b: Likelihood, labels: tuple[Any, Any]) -> str | None:
-    if not isinstance(b, Partitioned):
-        raise unavailable("A comparison with a fit in memory", _ONE_FRAME)
-    first, second = a.source.measure.sums, b.source.measure.sums
-    if first.rows != second.rows:
-        return f"one has {first.rows} rows and the other {second.rows}"
-    return "their responses or weights differ" if (first.digest - second.digest) % 2**64 else None
 
 
 def _joint(large: Reader, small: Reader, data: pd.DataFrame) -> _Joint | None:
@@ -73,25 +59,16 @@ def _together(large: Source, small: Source) -> Array:
             )
             if found and _agree(large.measure, found[1]) and _agree(small.measure, found[2]):
                 return found[0].rows()
-    raise unavailable("lr_test() of fits whose columns differ", _ONE_FRAME)
+    raise unavailable("lr_test() of fits whose columns differ", ONE_FRAME)
 
 
-def _sketched(likelihood: Partitioned, matrices: list[Array], offset: Array) -> Likelihood:
-    pairs = zip(matrices, likelihood.local.views, strict=False)
-    designs = tuple(Dense(matrix @ view.transform) for matrix, view in pairs)
-    return Likelihood(0 * offset, designs, offset, distribution=likelihood.distribution)
-
-
-@nesting.gap.register
-def _gap(large: Partitioned, small: Any) -> nesting.Gap:
-    own, other = large.source.measure.sketches, small.source.measure.sketches
-    if large.source is small.source:
+def sketched(large: Source, small: Source) -> tuple[list[Array], list[Array], Array]:
+    """A few rows with the cross-products of both models' designs, and of their offsets' gap."""
+    own, other = large.measure.sketches, small.measure.sketches
+    if large is small:
         count = max(len(sketch.rows()) for sketch in own)
-        matrices, offset = [sketch.rows(count) for sketch in own + other], np.zeros(count)
-    else:
-        rows = _together(large.source, small.source)
-        matrices = [rows[:, at] for at in spans(sketch.low.size for sketch in own + other)]
-        offset = rows[:, -1]
-    return nesting.gap(
-        _sketched(large, matrices, 0 * offset), _sketched(small, matrices[len(own) :], offset)
-    )
+        matrices = [sketch.rows(count) for sketch in own]
+        return matrices, matrices, np.zeros(count)
+    rows = _together(large, small)
+    matrices = [rows[:, at] for at in spans(sketch.low.size for sketch in own + other)]
+    return matrices[: len(own)], matrices[len(own) :], rows[:, -1]

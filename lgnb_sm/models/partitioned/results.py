@@ -8,18 +8,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import pandas as pd
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
 from lgnb_sm.inputs.sample import Sample
-from lgnb_sm.models.partitioned.likelihood import Local
-from lgnb_sm.models.partitioned.model import PartitionedModel
-from lgnb_sm.models.partitioned.refusals import restricted
+from lgnb_sm.models.partitioned.likelihood import Recipe
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import statsmodels_wrappers as wrappers
@@ -45,7 +44,7 @@ class _Shipped(NamedTuple):
 
     outline: Sample
     facts: dict[str, Any]
-    local: Local
+    recipe: Recipe
     fit: Fit
 
     def on(self, piece: Piece) -> Any:
@@ -54,8 +53,8 @@ class _Shipped(NamedTuple):
             self.outline, y=piece.y, designs=piece.designs, vectors=piece.vectors, index=None
         )
         model = object.__new__(Specification)
-        model.adopt(self.local.distribution, sample, None, self.facts)
-        model.case_weights = self.local.cases(piece)
+        model.adopt(self.recipe.distribution, sample, None, self.facts)
+        model.case_weights = self.recipe.cases(piece)
         return wrappers.kind_of(self.fit)(model, self.fit)
 
     def sums(self, piece: Piece) -> tuple[float, ...]:
@@ -92,7 +91,7 @@ def _for_new_rows(name: str) -> Any:
 class PartitionedResults(CountResults):
     """Statistics are summed in one pass, and what has a value for each row is a Dask Series."""
 
-    model: PartitionedModel
+    model: Any  # a PartitionedModel, which imports this module
     _plain: ClassVar[Any]
 
     llf_conditional, deviance, pearson_chi2, mad, mspe = map(_summed, _SUMS[:5])
@@ -109,7 +108,7 @@ class PartitionedResults(CountResults):
         model = self.model
         parts = [part._replace(formula=None) for part in model.sample.parts]
         outline = replace(model.source.outline(), parts=parts)
-        return _Shipped(outline, model.facts, model.likelihood.local, self._fit)
+        return _Shipped(outline, model.facts, model.likelihood.recipe, self._fit)
 
     @cached_property
     def _sums(self) -> Mapping[str, float]:
@@ -185,12 +184,31 @@ class PartitionedWrapper(wrappers.CountResultsWrapper):
     }
 
 
+class _Unavailable(can.Refused, AttributeError):
+    """From a property, so that ``hasattr`` and editors' completion can pass over it."""
+
+
+def _refusing(name: str, original: object) -> object:
+    """A method or a property that names itself as not available."""
+
+    def refuse(*given: object, **options: object) -> NoReturn:
+        raise _Unavailable(*unavailable(name + "()" * callable(original)).args)
+
+    return refuse if callable(original) else property(refuse)
+
+
 @functools.cache
-def _subclass(kind: Any) -> Any:
-    return restricted(PartitionedResults, kind, _ALLOWED)
+def _subclass(kind: type) -> type[CountResults]:
+    """The class ``kind``, which refuses whatever has not been made to work on partitions."""
+    ours = [own for own in kind.__mro__ if own.__module__.partition(".")[0] == "lgnb_sm"]
+    public = {name for own in ours for name in vars(own) if not name.startswith("_")}
+    refused = public.difference(_ALLOWED, vars(PartitionedResults))
+    names = {name: _refusing(name, getattr(kind, name)) for name in refused}
+    names |= {"__module__": __name__, "__doc__": kind.__doc__, "_plain": kind}
+    return type(kind.__name__, (PartitionedResults, kind), names)
 
 
-@wrappers.wrap.register
-def _wrap(model: PartitionedModel, fit: Fit) -> wrappers.CountResultsWrapper:
-    kind: Any = wrappers.kind_of(fit)
+def wrap(model: Specification, fit: Fit) -> wrappers.CountResultsWrapper:
+    """The results object for a fit."""
+    kind: type = wrappers.kind_of(fit)
     return PartitionedWrapper(_subclass(kind)(model, fit))

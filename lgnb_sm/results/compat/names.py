@@ -13,7 +13,7 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._private import LinearConstraints
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inputs.options import known, one_of
-from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.results.compat import pairs, score
 from lgnb_sm.results.with_effects import WithEffects
 
@@ -52,7 +52,7 @@ class StatsmodelsNames(WithEffects):
     @property
     def _current(self) -> Fit:
         """The fit, with what has been changed on the results since."""
-        now = {"cov_type": self.cov_type, "use_t": bool(self.use_t)}
+        now: Details = {"cov_type": self.cov_type, "use_t": bool(self.use_t)}
         now |= {"df_inference": int(self.df_resid_inference)} if self.use_t else {}
         return replace(self._fit, details=self._fit.details | now)
 
@@ -137,7 +137,7 @@ class StatsmodelsNames(WithEffects):
     def _detail(self, name: str, source: str) -> Any:
         if name not in self._fit.details:
             raise AttributeError(f"This attribute needs a fit from {source}.")
-        return self._fit.details[name]
+        return dict(self._fit.details)[name]
 
     @property
     def constraints(self) -> LinearConstraints:
@@ -184,13 +184,13 @@ class StatsmodelsNames(WithEffects):
         model, d = self.model, self.model.distribution
         if d.count is not d:
             raise AttributeError("null_deviance needs a model of one part. Use llnull.")
-        likelihood = fixed.with_intercepts(model.plain_likelihood)
+        likelihood = model.plain_likelihood.with_intercepts()
         y, rate = (
             likelihood.y,
             np.log(self._total(self._y) / self._total(np.exp(self._rows.offset))),
         )
         start = np.append(rate, self._theta)
-        x = fixed.climb(likelihood, start, free=np.arange(start.size) == 0, tol=1e-16).x
+        x = fixed.local_maximum(likelihood, start, free=np.arange(start.size) == 0, tol=1e-16).x
         gap = d.saturated(y, *self._theta[:, None]) - likelihood.pointwise(x)
         return float(2 * likelihood.weighted(gap).sum())
 
@@ -201,7 +201,7 @@ class StatsmodelsNames(WithEffects):
         known(options, _NULL_OPTIONS, "set_null_options")
         if llnull is not None:
             self.llnull = float(llnull)
-        elif self.model.has_data:
+        elif self.model.can_refit:
             self.__dict__.pop("llnull", None)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgnb_sm._numeric import Array, blocks, quiet
+from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import NB2, Counts, Poisson
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import marginal, maximum
@@ -112,7 +112,7 @@ def _zero_score(
 
     moments, n = np.zeros((likelihood.k_params + 1,) * 2), likelihood.y.size
     repeats = -(-200_000 // n)
-    for span in blocks(n * repeats, 20_000):
+    for span in blocks(n * repeats, 2 * BLOCK):
         rows = np.arange(span.start, span.stop) % n
         own = [values[rows] for values in v[: d.k_linear]] + v[d.k_linear :]
         sample = replace(likelihood.take(rows), y=d.rvs(rng, *own).astype(float))

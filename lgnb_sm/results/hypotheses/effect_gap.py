@@ -27,7 +27,7 @@ def _holds(large: Term, small: Term) -> bool:
     if not (same_levels(large, small) and _spans(large.multipliers, small.multipliers)):
         return False
     if not (a.links[0].size or b.links[0].size):
-        return a.flat == b.flat
+        return a.treatment == b.treatment
     theta = a.starts(1)[0]
     return type(a) is type(b) and np.array_equal(a.precision(theta)[0], b.precision(theta)[0])
 
@@ -35,7 +35,9 @@ def _holds(large: Term, small: Term) -> bool:
 def added(large: tuple[Term, ...], small: tuple[Term, ...]) -> tuple[int, int, int] | None:
     """The free parameters, variances and undefined parameters that ``large`` adds, if it nests."""
     homes = [next((j for j, term in enumerate(large) if _holds(term, own)), None) for own in small]
-    if None in homes or any(term.effect.flat and j not in homes for j, term in enumerate(large)):
+    if None in homes or any(
+        term.effect.absorbed and j not in homes for j, term in enumerate(large)
+    ):
         return None
     interior = boundary = undefined = 0
     for j, effect in enumerate(term.effect for term in large):

@@ -33,7 +33,7 @@ _ADJUSTED = "lr_test() under a robust cov_type"
 def _default_null(large: Likelihood) -> Likelihood:
     """One step simpler: in the dispersion, or failing that in the inflation, or in the effects."""
     d = large.distribution
-    if d.uniform is not d and large.designs[-1].width > 1:
+    if d.uniform is not d and large.widths[-1] > 1:
         return large.under(d.uniform)
     if d.fixed and d.count.dispersion:
         return large.under(d.with_count(FixedNB2(1 / d.fixed["alpha"])))
@@ -41,7 +41,7 @@ def _default_null(large: Likelihood) -> Likelihood:
         return large.under(d.with_count(Poisson()))
     if isinstance(d, ZeroInflated):
         return large.under(Poisson())
-    return large if any(term.effect.flat for term in large.terms) else large.without_effects
+    return large if any(term.effect.absorbed for term in large.terms) else large.without_effects
 
 
 def _null_label(large: Likelihood, small: Likelihood) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import partial, singledispatch
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ from lgnb_sm.distributions import (
     ZeroInflated,
     ZeroTruncated,
 )
-from lgnb_sm.inference.likelihood import Likelihood
+from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.hypotheses import effect_gap
 
@@ -90,17 +90,10 @@ def likelihood_of(results: Any) -> Likelihood:
     )
 
 
-@singledispatch
-def row_difference(a: Likelihood, b: Likelihood, labels: tuple[Any, Any]) -> str | None:
+def row_difference(a: SummedLikelihood, b: SummedLikelihood, labels: tuple[Any, Any]) -> str | None:
     """How the rows of two fits differ, if they do."""
-    if not isinstance(b.y, np.ndarray):
-        return row_difference(b, a, labels[::-1])
-    if a.y.size != b.y.size:
-        return f"one has {a.y.size} rows and the other {b.y.size}"
-    if not np.array_equal(a.y, b.y):
-        return "their responses differ, or are in another order"
-    if not np.array_equal(a.frequencies, b.frequencies):
-        return "their weights differ"
+    if difference := a.row_difference(b):
+        return difference
     first, second = labels
     fresh = any(index is None or np.array_equal(index, np.arange(len(index))) for index in labels)
     return None if fresh or first.equals(second) else "their row labels differ"
@@ -124,23 +117,14 @@ def _mixtures(design: Design) -> Iterable[Array]:
 
 
 def _dispersion_gap(large: Distribution, small: Distribution) -> Gap | None:
-    if large == small:
-        return Gap(0, 0)
-    if any(large.at_poisson):
-        return Gap(len(large.dispersion), 0) if small == Poisson() else None
-    mixed = {"poisson", "nb2", "fixed_nb2", "lognormal_poisson", "lgnb"}
-    if small.name != "poisson" and not {large.name, small.name} <= mixed:
+    """What one count distribution adds to another, if it has it as a special case."""
+    if (held := large.values_giving(small)) is None:
         return None
-    interior = boundary = 0
-    for name in ("sigma2", "alpha"):
-        held = None if name in small.dispersion else small.fixed.get(name, 0.0)
-        if name not in large.dispersion:
-            if held is None or not np.isclose(held, large.fixed.get(name, 0.0), 1e-9, 0):
-                return None
-        elif held is not None:
-            interior, boundary = interior + (held > 0), boundary + (held == 0)
-    # At the Poisson the scores of sigma2 and alpha coincide, so they count once.
-    return Gap(interior, min(boundary, 1))
+    values = np.array(list(held.values()))
+    boundary = int(np.sum(values == 0))
+    # At the Poisson the scores of two edges coincide, so they count once.
+    boundary = min(boundary, 1) if large.edges() else boundary
+    return Gap(int(np.sum(values > 0)), boundary, int(np.isnan(values).sum()))
 
 
 def _restrictions(
@@ -177,9 +161,9 @@ def _restrictions(
     return np.vstack(inside), bounded.sum(axis=0, keepdims=True)[: len(bounded)]
 
 
-@singledispatch
-def gap(large: Likelihood, small: Likelihood) -> Gap:
-    """What ``large`` adds to ``small``; an error if they are not nested."""
+def gap(larger: SummedLikelihood, smaller: SummedLikelihood) -> Gap:
+    """What one model adds to another; an error if they are not nested."""
+    large, small = larger.spans_with(smaller)
 
     def not_nested(reason: str) -> ValueError:
         return ValueError(

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet, tail_probability
-from lgnb_sm.inference.multivariate.parameters import Point
-from lgnb_sm.regression.estimates import GOODNESS, Fit
+from lgnb_sm.inference.multivariate.parameters import Parameters
+from lgnb_sm.regression.estimates import GOODNESS, Details, Fit
 from lgnb_sm.regression.outcomes import JointSpecification
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.drawn import Drawn
+from lgnb_sm.results.estimated import Estimated
 from lgnb_sm.results.frequentist import MLResults
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.results.prediction.quantities import check_level
 
 
-class JointFitted(Drawn, LikelihoodModelResults):
+class JointFitted(Drawn, Estimated):
     """For a posterior, estimates are means and ``bse`` holds standard deviations."""
 
     model: JointSpecification
@@ -29,11 +29,9 @@ class JointFitted(Drawn, LikelihoodModelResults):
     _kept = ("llf", "llf_error", "p_dic")
 
     def __init__(self, model: JointSpecification, fit: Fit) -> None:
-        super().__init__(model, fit.params, fit.covariance)
-        self._fit, self.method, self.converged = fit, fit.method, bool(fit.converged)
-        self.notes, self.outcomes, self.rank = fit.notes, list(model.outcomes.names), model.rank
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.cov_params_default, self.cov_type, self.use_t = fit.covariance, "nonrobust", False
+        super().__init__(model, fit)
+        self.outcomes, self.rank = list(model.outcomes.names), model.rank
+        self.cov_params_default, self._k_estimated = fit.covariance, model.k_estimated
         self.seed, self.lower_bound = fit.details.get("seed"), fit.details.get("lower_bound")
         iterations = fit.details.get("iterations")
         self.mle_retvals = {"converged": self.converged, "iterations": iterations}
@@ -44,10 +42,10 @@ class JointFitted(Drawn, LikelihoodModelResults):
         }
 
     @cached_property
-    def _point(self) -> Point:
+    def _point(self) -> Parameters:
         return self.model.point_of(self.params)
 
-    def _points(self, most: int) -> list[Point]:
+    def _points(self, most: int) -> list[Parameters]:
         """What predictions average over: the estimate, or some of the draws."""
         if self._fit.draws is None or self._fit.details.get("medians"):
             return [self._point]
@@ -58,7 +56,7 @@ class JointFitted(Drawn, LikelihoodModelResults):
     def _margins(self) -> list[CountResults]:
         """Each outcome's own regression, at the joint estimates."""
         fit, found, p = self._fit, list[CountResults](), len(self.model.term_names)
-        details = {"medians": bool(fit.details.get("medians"))}
+        details: Details = {"medians": bool(fit.details.get("medians"))}
         for j, margin in enumerate(self.model.margins):
             at = self.model.own_params(j)
             own = Fit(fit.method, fit.params[at], fit.covariance[np.ix_(at, at)], True, [], details)
@@ -148,10 +146,6 @@ class JointFitted(Drawn, LikelihoodModelResults):
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     @cached_property
-    def tvalues(self) -> Array:
-        return self.params / self.bse
-
-    @cached_property
     def pvalues(self) -> Array:
         """Two-sided: Wald's, or twice the smaller posterior tail. Variances have none."""
         sampled = self._fit.draws is not None
@@ -192,14 +186,6 @@ class JointFitted(Drawn, LikelihoodModelResults):
         known = self._fit.details
         return float(known["llf_error"] if "llf_error" in known else self._integral[2])
 
-    @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self.model.k_estimated
-
-    @property
-    def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self.nobs) * self.model.k_estimated)
-
     @cached_property
     @quiet
     def p_dic(self) -> float:
@@ -214,11 +200,6 @@ class JointFitted(Drawn, LikelihoodModelResults):
         points = map(model.whitened, [self._point, *self._points(count)])
         top, *values = (model.merged.value(point, level) for point in points)
         return float(2 * (top - np.mean(values)))
-
-    @property
-    def dic(self) -> float:
-        """The deviance information criterion; for an ML fit, its large-sample value."""
-        return -2 * self.llf + 2 * self.p_dic
 
     @cached_property
     def _by_outcome(self) -> Array:

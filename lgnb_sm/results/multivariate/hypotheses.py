@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.distributions import NB2, Poisson
 from lgnb_sm.inference.multivariate import maximum
-from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs.columns import suggestion
 from lgnb_sm.regression.outcomes import JointSpecification, single
 from lgnb_sm.results.hypotheses.statistic import TestResult
@@ -22,7 +22,7 @@ from lgnb_sm.results.multivariate import prediction
 from lgnb_sm.results.multivariate.fitted import JointFitted
 
 
-def _independent(model: JointSpecification) -> tuple[float, Point]:
+def _independent(model: JointSpecification) -> tuple[float, Parameters]:
     """The maximum for independent outcomes. With a rank, they have no normal effects at all."""
     own, p = model.margins, len(model.term_names)
     if model.rank:
@@ -31,16 +31,16 @@ def _independent(model: JointSpecification) -> tuple[float, Point]:
     theta = dict(zip(own[0].distribution.dispersion, x[:, p:].T, strict=True))
     sigma2, alpha = (theta.get(name, np.zeros(len(x))) for name in ("sigma2", "alpha"))
     value = sum(margin.maximum.value for margin in own)
-    return value, Point(x[:, :p], np.diag(np.sqrt(sigma2)), alpha)
+    return value, Parameters(x[:, :p], np.diag(np.sqrt(sigma2)), alpha)
 
 
-def _highest(model: JointSpecification, null: Point) -> tuple[float, bool]:
+def _highest(model: JointSpecification, null: Parameters) -> tuple[float, bool]:
     """The maximum for correlated outcomes, and whether it was reached."""
     found = maximum.fit(model.merged, model.whitened(null).coef, model.factors, model.has_alpha)
     return found.optimum.value, found.optimum.converged and found.error < 0.5
 
 
-def _simulated(rng: np.random.Generator, model: JointSpecification, null: Point) -> float:
+def _simulated(rng: np.random.Generator, model: JointSpecification, null: Parameters) -> float:
     """The statistic for counts from the null with the same gaps. NaN if an outcome is all zeros."""
     own, other = model.outcomes, object.__new__(JointSpecification)
     y = prediction.simulate(rng, null, model.shared.sample.designs[0], own.offset + 0 * own.y)

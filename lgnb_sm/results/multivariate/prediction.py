@@ -13,7 +13,7 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import NB2
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Point
+from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.outcomes import ROLES, by_outcome
 from lgnb_sm.inputs.rows import Rows
@@ -145,7 +145,7 @@ def conditional(
     others, level = JointLikelihood.of(y, design, offset), 2 if results.model.factors < 4 else 1
     asked = np.zeros(1) if counts is None else counts
 
-    def at(point: Point) -> Array:
+    def at(point: Parameters) -> Array:
         base = others.pointwise(point, level)
         if which.startswith("prob"):
             tables = (np.where(np.arange(y.shape[1]) == j, count, y) for count in asked)
@@ -170,7 +170,7 @@ def conditional(
 
 
 @quiet
-def simulate(rng: np.random.Generator, point: Point, design: Any, offset: Array) -> Array:
+def simulate(rng: np.random.Generator, point: Parameters, design: Any, offset: Array) -> Array:
     """One count for each row and outcome, and NaN where the offset is."""
     effects = rng.standard_normal((len(offset), point.loadings.shape[1])) @ point.loadings.T
     eta = design.times(point.coef).T + np.nan_to_num(offset) + effects - point.sigma2 / 2

@@ -14,10 +14,8 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
-from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import quiet
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.regression import features
 from lgnb_sm.results import criteria, intervals, netcdf
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses.statistic import TestResult
@@ -36,10 +34,6 @@ class MultivariateResults(JointFitted):
         if outcome is None and len(self.outcomes) > 1:
             raise ValueError(f"Pass outcome=, as one of {self.outcomes}.")
         return 0 if outcome is None else self.model.position(outcome)
-
-    def _require(self, call: str) -> None:
-        """Refuse a call that this fit's method cannot answer."""
-        can.require(*features.of_method(self.method), can.OUTCOMES, call)
 
     def _margin(self, outcome: str | None) -> CountResults:
         return self._margins[self._one(outcome)]

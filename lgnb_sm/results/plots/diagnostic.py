@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special, stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
-from lgnb_sm.regression.checks import whole_counts
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
@@ -19,7 +18,7 @@ _MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
 
 def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Array, Array]:
     """Each bar's last count, and its observed and expected frequency. Large counts share bars."""
-    whole_counts(results.model.sample)
+    results.model.require_counts()
     y, rows, mixture = results._y, results._rows, results._mixture
     top = (
         max(np.quantile(y, 0.995) if y.max() > 30 else y.max(), 1)

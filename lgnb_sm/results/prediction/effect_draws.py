@@ -91,7 +91,14 @@ class EffectDraws:
         left: dict[int, Array] = {}
         for j, (term, values, theta) in enumerate(self.by_term(rows.terms)):
             k, x, codes = term.predictor, term.multipliers, term.codes
-            known = (codes >= 0) & (not rows.marginal)
+            if term.basis is not None:
+                z = term.matrix()
+                if rows.marginal and term.effect.random:
+                    left[k] = left.get(k, 0) + prior_factor.row_variances(term.effect, theta, z)
+                else:
+                    linear[k] += values.reshape(len(values), -1) @ z.T
+                continue
+            known = (codes >= 0) & (not (rows.marginal and term.effect.random))
             linear[k] += np.einsum("drj,rj->dr", values[:, codes * known], x * known[:, None])
             if known.all():
                 continue
@@ -111,8 +118,11 @@ class EffectDraws:
         """Add the effects in place, with a draw for each level that is integrated out."""
         for term, values, theta in self.by_term(rows.terms):
             effect, count = term.effect, max(-term.codes.min(), 0)
-            if rows.marginal:
+            if rows.marginal and effect.random:
                 values = prior_factor.draw(rng, effect, theta)
+            if term.basis is not None:
+                linear[term.predictor] += values.reshape(len(values), -1) @ term.matrix().T
+                continue
             if count:
                 if term.places is None:
                     normals = rng.standard_normal((len(theta), count, effect.width))

@@ -8,21 +8,24 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, blocks
-from lgnb_sm.inference.mcmc import kernels
-from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Schedule, Trace
+from lgnb_sm.inference.mcmc import steps
+from lgnb_sm.inference.mcmc.chains import LEAST_ESS, Sampler, Schedule, Trace
 from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
-from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
+from lgnb_sm.inference.mcmc.effects.transport import QuadraticExpansion, TransportMap
 
 _MOST_NUMBERS = 30_000  # that one proposal needs: its sparse factor and its rows
-_PILOT, _ROUNDS, _USABLE = 200, 7, 0.35
+#: Draws in a round of fitting the proposal, and the most rounds.
+_PILOT, _ROUNDS = 200, 7
+#: The efficiency from which it beats the local moves.
+_USABLE = 0.35
 
 
-class JointSampler:
+class JointSampler(Sampler):
     """Independence Metropolis-Hastings, with ``local`` to take over if that mixes badly."""
 
     def __init__(self, rng: np.random.Generator, local: BlockedSampler) -> None:
-        self.local, self.model, self.anchor = local, local.model, local.anchor
+        self.local, self.model, self.expansion = local, local.model, local.expansion
         model = self.model
         numbers = model.system.cholesky.numbers + model.likelihood.y.size * model.likelihood.k_coef
         self.batch = int(np.clip(500_000 / numbers, 16, 400))
@@ -33,7 +36,7 @@ class JointSampler:
             self.rows, self.weights = self._propose(rng, local.chains, dispersed=True)
 
     @property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> Schedule:  # type: ignore[override]
         own = Schedule(burn=25, first=1500, most=10_000, chunk=250, ess=LEAST_ESS)
         return own if self.active else self.local.schedule
 
@@ -42,11 +45,11 @@ class JointSampler:
         valid = np.abs(v - self.local.centre).max(axis=1) < 30
         hyper = self.model.hyper(np.where(valid[:, None], v, self.local.centre))
         ard = np.empty((len(v), 0))
-        normal_map = NormalMap(self.anchor, hyper, ard)
-        c, u = normal_map.forward(z)
+        transport = TransportMap(self.expansion, hyper, ard)
+        c, u = transport.forward(z)
         density, loglike = self.model.value(hyper, ard, c, u)
         weight = (
-            density - normal_map.log_det + (z * z).sum(axis=1) / 2 - self.proposal.log_density(v)
+            density - transport.log_det + (z * z).sum(axis=1) / 2 - self.proposal.log_density(v)
         )
         rows = np.column_stack([hyper.v, loglike, c, self.model.system.load(hyper.prior, u)])
         return rows, np.where(valid & np.isfinite(weight), weight, -np.inf)
@@ -76,7 +79,7 @@ class JointSampler:
             rows, weights = self._propose(rng, size)
             if not np.isfinite(weights).any():
                 return 0.0
-            efficiency = 1 / np.sum(special.softmax(weights) ** 2) / size
+            efficiency = steps.efficiency(weights)
             for power in 0.75 ** np.arange(1, 30):
                 shares = special.softmax(power * weights)
                 if shares @ shares < 1 / 20:
@@ -84,7 +87,9 @@ class JointSampler:
             chosen = np.searchsorted(shares.cumsum(), (np.arange(400) + 0.5) / 400)
             v, _, c, u = self._parts(rows[chosen])
             eta = np.stack(self.model.predictors(c, u), 1)
-            self.anchor = Anchor(self.model, eta.mean(axis=0), np.clip(eta.std(axis=0), 1e-3, 2))
+            self.expansion = QuadraticExpansion(
+                self.model, eta.mean(axis=0), np.clip(eta.std(axis=0), 1e-3, 2)
+            )
             self.proposal = HyperProposal(v, powers)
             if size > _PILOT and efficiency > _USABLE:
                 break
@@ -96,7 +101,7 @@ class JointSampler:
         rows, weights = self._propose(rng, chains * count)
         rows = np.concatenate([self.rows[:, None], rows.reshape(chains, count, -1)], axis=1)
         weights = np.column_stack([self.weights, weights.reshape(chains, count)])
-        path = kernels.accepted_path(rng, weights)
+        path = steps.independence_path(rng, weights)
         self.rows, self.weights = rows[path][:, -1], weights[path][:, -1]
         return rows[path]
 

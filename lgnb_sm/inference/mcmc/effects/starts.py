@@ -8,7 +8,7 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.mcmc.effects.density import JointDensity
-from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
+from lgnb_sm.inference.mcmc.effects.transport import QuadraticExpansion, TransportMap
 from lgnb_sm.inference.optimize import mixed
 
 _MANY_LEVELS, _MANY_ROWS = 500, 3000  # above which a Laplace fit costs less than it saves
@@ -16,11 +16,11 @@ _WIDEST = 0.7  # the standard error of a hyperparameter that counts as well know
 
 
 class Start(NamedTuple):
-    """Hyperparameters, with a root of their covariance if they are well known, and an anchor."""
+    """Hyperparameters, with a root of their covariance if they are well known, and an expansion."""
 
     centre: Array
     root: Array | None
-    anchor: Anchor
+    expansion: QuadraticExpansion
 
 
 def _guess(model: JointDensity, estimate: Array) -> Array:
@@ -48,39 +48,41 @@ def _laplace(model: JointDensity) -> tuple[Array, Array] | None:
     return np.where(logged, np.log(unit), x), np.linalg.cholesky(covariance)
 
 
-def _anchor(model: JointDensity, v: Array, estimate: Array) -> Anchor:
+def _expansion_at_mode(model: JointDensity, v: Array, estimate: Array) -> QuadraticExpansion:
     """The conditional mode, by Newton steps of bounded length."""
     p, ard = model.likelihood.k_coef, np.zeros((1, model.posterior.coef.ard_rate.size))
     hyper, z = model.hyper(v[None]), np.zeros((1, p + model.size))
     eta = np.array(model.likelihood.arguments(estimate[:p]))
     for _ in range(40):
-        anchor = Anchor(model, eta, np.full(eta.shape, 0.05))
-        c, standard = NormalMap(anchor, hyper, ard).forward(z)
+        expansion = QuadraticExpansion(model, eta, np.full(eta.shape, 0.05))
+        c, standard = TransportMap(expansion, hyper, ard).forward(z)
         mode = model.predictors(c, model.system.load(hyper.prior, standard))
         step = np.nan_to_num(np.array(mode)[:, 0] - eta)
         if np.abs(step).max() < 0.05:
             break
         eta = eta + np.clip(step, -1, 1)
-    return anchor
+    return expansion
 
 
-def _widened(rng: np.random.Generator, anchor: Anchor, v: Array) -> Anchor:
+def _widened(
+    rng: np.random.Generator, expansion: QuadraticExpansion, v: Array
+) -> QuadraticExpansion:
     """From the mode towards the mean. With many levels, a trajectory cannot bridge that gap."""
-    model = anchor.density
+    model = expansion.density
     hyper, ard = model.hyper(v[None]), np.zeros((1, model.posterior.coef.ard_rate.size))
     z = rng.standard_normal((25, 1, model.likelihood.k_coef + model.size))
     z[0] = 0
-    found, squares = NormalMap(anchor, hyper, ard), np.zeros(anchor.eta.shape)
+    found, squares = TransportMap(expansion, hyper, ard), np.zeros(expansion.eta.shape)
     points = (found.forward(row) for row in z)
     draws = (np.vstack(model.predictors(c, model.system.load(hyper.prior, u))) for c, u in points)
     centre = next(draws)
     for eta in draws:
         squares += (eta - centre) ** 2
-    return Anchor(model, centre, np.sqrt(np.clip(squares / (len(z) - 1), 1e-6, 4)))
+    return QuadraticExpansion(model, centre, np.sqrt(np.clip(squares / (len(z) - 1), 1e-6, 4)))
 
 
 def find(rng: np.random.Generator, model: JointDensity, estimate: Array) -> Start:
     """``estimate`` holds the parameters of the model without its effects."""
     centre, root = _laplace(model) or (_guess(model, estimate), None)
-    anchor = _anchor(model, centre, estimate)
-    return Start(centre, root, anchor if root is None else _widened(rng, anchor, centre))
+    expansion = _expansion_at_mode(model, centre, estimate)
+    return Start(centre, root, expansion if root is None else _widened(rng, expansion, centre))

@@ -1,4 +1,4 @@
-"""A map from standard normals to coefficients and effects, which follows the hyperparameters.
+"""A transport from standard normals to coefficients and effects, given the hyperparameters.
 
 It comes from a normal approximation to their conditional posterior. Holding the normals fixed
 while the hyperparameters move is then almost the same as integrating the effects out. The
@@ -18,7 +18,7 @@ _JITTER = 1e-11
 _KEPT_NUMBERS = 2e7
 
 
-class Anchor:
+class QuadraticExpansion:
     """A row's log-likelihood becomes the parabola with its slopes at ``eta`` +- ``spread``.
 
     Both are shaped (predictor, row). The parabolas' sums are worked out on a lattice of
@@ -84,14 +84,14 @@ class Anchor:
         return flat[:, (size + p) * (p + 1) :], dense[:, :size], dense[:, size:]
 
 
-class NormalMap:
+class TransportMap:
     """The Cholesky factor of the joint precision: sparse for the effects, with a dense border."""
 
     _ARRAYS = ("border", "centre_u", "schur", "linear", "inverse", "centre_c", "log_det")
 
-    def __init__(self, anchor: Anchor, hyper: Hyper, ard: Array) -> None:
-        self.posterior, system = anchor.density.posterior, anchor.density.system
-        information, coupling, gram = anchor.sums(hyper.log_theta)
+    def __init__(self, expansion: QuadraticExpansion, hyper: Hyper, ard: Array) -> None:
+        self.posterior, system = expansion.density.posterior, expansion.density.system
+        information, coupling, gram = expansion.sums(hyper.log_theta)
         entries = system.precision(hyper.prior, information)
         entries[:, system.diagonal] *= 1 + _JITTER
         self.root = system.cholesky.factor(entries)
@@ -130,7 +130,7 @@ class NormalMap:
         by_z = self.root.forward(by_u[..., None])[..., 0]
         return np.hstack([_times(self.inverse, by_c - (by_z[:, None] @ self.border)[:, 0]), by_z])
 
-    def adopt(self, other: NormalMap, chains: Array) -> None:
+    def adopt(self, other: TransportMap, chains: Array) -> None:
         """Take over another map for the chains marked."""
         self.root.adopt(other.root, chains)
         for name in self._ARRAYS:

@@ -15,7 +15,7 @@ from lgnb_sm._numeric import Array, spans
 from lgnb_sm.inference.algebra.cholesky import Banded
 from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 from lgnb_sm.inference.mcmc.effects.hyper_proposal import HyperProposal
-from lgnb_sm.inference.mcmc.effects.normal_map import Anchor, NormalMap
+from lgnb_sm.inference.mcmc.effects.transport import QuadraticExpansion, TransportMap
 
 _LEAST_NUMBERS, _MOST_NUMBERS = 2e4, 6e7  # in one factor, and in all the quadratic's terms
 _LEAST_WIDTH, _MOST_HYPERPARAMETERS = 12, 5
@@ -35,16 +35,16 @@ def pays(model: JointDensity) -> bool:
     )
 
 
-class FittedMaps:
+class FittedTransport:
     """A least-squares fit to the full maps at the far-flung draws of a proposal."""
 
-    def __init__(self, anchor: Anchor, proposal: HyperProposal) -> None:
-        self.anchor, self.proposal = anchor, proposal
+    def __init__(self, expansion: QuadraticExpansion, proposal: HyperProposal) -> None:
+        self.expansion, self.proposal = expansion, proposal
         self._pairs = np.triu_indices(proposal.k + 1)
         points = proposal.spread_out(3 * self._pairs[0].size // 2 + 1)
         shares = np.linalg.pinv(self._monomials(proposal.standardised(points)), 1e-6)
         for j, v in enumerate(points):
-            full = NormalMap(anchor, anchor.density.hyper(v[None]), np.empty((1, 0)))
+            full = TransportMap(expansion, expansion.density.hyper(v[None]), np.empty((1, 0)))
             rest = np.concatenate([getattr(full, name).ravel() for name in _FITTED])
             found = full.root.band.ravel(), rest  # type: ignore[attr-defined]
             if not j:
@@ -57,7 +57,7 @@ class FittedMaps:
         w = np.column_stack([np.ones(len(standard)), standard])
         return w[:, self._pairs[0]] * w[:, self._pairs[1]]
 
-    def __call__(self, hyper: Hyper, ard: Array) -> NormalMap:
+    def __call__(self, hyper: Hyper, ard: Array) -> TransportMap:
         standard, found = self.proposal.standardised(hyper.v), copy.copy(self._like)
         monomials = self._monomials(standard)
         band, rest = (monomials.astype(trend.dtype) @ trend for trend in self._trends)
@@ -71,7 +71,9 @@ class FittedMaps:
         found.log_det = root.log_det / 2 - np.linalg.slogdet(found.inverse)[1]
         far = ~((standard * standard).sum(axis=1) < _REACH**2) | ~np.isfinite(found.log_det)
         for j in np.flatnonzero(far):
-            full = NormalMap(self.anchor, self.anchor.density.hyper(hyper.v[[j]]), ard[[j]])
+            full = TransportMap(
+                self.expansion, self.expansion.density.hyper(hyper.v[[j]]), ard[[j]]
+            )
             for name in (*_FITTED, "log_det"):
                 getattr(found, name)[j] = getattr(full, name)[0]
             root.band[j] = full.root.band[0]  # type: ignore[attr-defined]
