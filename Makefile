@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
 
-.PHONY: test crossed lint demo replication figures bench calibration
+.PHONY: test crossed lint demo docs replication figures bench calibration
 
 test: .venv/installed
 	$(PYTEST) $(ARGS)
@@ -20,6 +20,10 @@ lint: .venv/installed
 
 demo: .venv/runtime
 	$(BIN)/python examples/demo.py
+
+docs: .venv/installed
+	$(BIN)/python examples/combinations.py
+	$(BIN)/pdoc --no-show-source --output-directory build/api lgnb_sm lgnb_sm.datasets lgnb_sm.families
 
 replication: .venv/installed
 	$(BIN)/python examples/replication.py

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 POSTERIOR_ROW = re.compile(r"^\S+ +(\S+) +(\S+) .* 1\.0\d\d +(\d+)$", re.MULTILINE)
@@ -52,3 +52,8 @@ def test_links_lead_to_files(page):
 def test_the_demo(capsys):
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
     assert "LGNB Regression Results" in capsys.readouterr().out
+
+
+def test_the_page_of_combinations_is_the_table_of_capabilities():
+    script = runpy.run_path(str(ROOT / "examples" / "combinations.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "Run make docs."

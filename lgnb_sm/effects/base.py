@@ -32,8 +32,9 @@ class Effect(ABC):
     the sparse precision ``precision(theta)`` across the levels. So a standard deviation of zero
     is an ordinary point, and every entry of ``theta`` may be any real number.
 
-    By default ``theta`` is standard deviations (``scales``), and then shapes that only ``precision`` reads.
-    Methods take batches of ``theta``, along leading axes. No derivatives are needed.
+    By default ``theta`` is standard deviations (``scales``), and then shapes that only
+    ``precision`` reads. Methods take batches of ``theta``, along leading axes, and need no
+    derivatives.
     """
 
     size: int

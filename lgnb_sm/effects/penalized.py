@@ -36,7 +36,7 @@ def diagonalised(penalties: Sequence[Array]) -> Diagonalised:
     inside = values > _NULL * values[-1]
     whitening = vectors[:, inside] / np.sqrt(values[inside])
     white = whitening.T @ np.array(penalties) @ whitening
-    # Penalties that commute have the eigenvectors of a mixture whose weights are in no simple ratio.
+    # Commuting penalties have the eigenvectors of a mixture whose weights are in no simple ratio.
     rotation = np.linalg.eigh(np.tensordot(np.sqrt(2 + np.arange(sizes.size)) / sizes, white, 1))[1]
     turned = rotation.T @ white @ rotation / sizes[:, None, None]
     if np.abs(np.triu(turned, 1)).max() > np.sqrt(_NULL):

@@ -46,6 +46,7 @@ class Details(TypedDict, total=False):
     # A point estimate
     settings: dict[str, Any]  # what was asked of the optimiser
     nodes: int  # of the quadrature over the effects
+    reml: bool  # whether ``llf`` is the restricted likelihood
     scale: float  # of a quasi-likelihood
     separated: Array  # the directions in which the coefficients run off
     # Its covariance

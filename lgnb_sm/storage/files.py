@@ -22,7 +22,8 @@ READERS: dict[str, Callable[[dict[str, Any], Mapping[str, Any]], Any]] = {}
 
 def write(target: Any, model: Specification, fit: Fit, statistics: dict[str, Any]) -> None:
     if not model.has_data:
-        fit = replace(fit, details={k: v for k, v in fit.details.items() if k != "clusters"})
+        fit = replace(fit, details=fit.details.copy())
+        fit.details.pop("clusters", None)
     content = {
         "model": layout.model_state(model),
         "fit": layout.fit_state(fit),

@@ -24,7 +24,7 @@ WHOLE = os.environ.get("LGNB_SM_CROSSED") == "all"
 SAMPLED_PAIRS, SAMPLED_MEMBERS = 12, 20
 REFUSALS = set(lgnb_sm.capabilities()[["feature", "with"]].itertuples(index=False, name=None))
 #: Cells that are refused clearly, but by no row of the table. Their pairs are expected failures.
-UNLISTED = re.compile(r"method must be one of|pass lr_test\(\) a fit with fewer terms")
+UNLISTED = re.compile(r"pass lr_test\(\) a fit with fewer terms")
 
 
 def attempt(work, *arguments):

@@ -77,7 +77,7 @@ class SurrogateTransition:
         return steps.metropolis(rng, old, new, log_ratio)
 
     def __call__(self, rng: np.random.Generator, state: Draws) -> tuple[Draws, float]:
-        """Move the dispersion, the coefficients and the dispersion; and give the rate of success."""
+        """Move the dispersion, the coefficients and the dispersion. Give the acceptance rate."""
         rough, before = self._dispersion(rng, state.x)
         rough, inner = self._coefficients(rng, rough)
         rough = self._dispersion(rng, rough.x)[0]

@@ -41,7 +41,7 @@ _POINT = (
 )
 _SAMPLING = ("seed", "chains", "draws", "burn", "thin", "progress", "max_draws")
 _OPTIONS = {
-    "mle": (*_POINT, "quadrature", *_STEERING),
+    "mle": (*_POINT, "quadrature", "reml", *_STEERING),
     "quasi": (*_POINT, *_STEERING),
     "moments": _POINT[1:],
     "mh": _SAMPLING,
@@ -75,7 +75,7 @@ def _method(model: Specification, method: Any) -> str:
 
 def _settings(model: Specification, optimizer: str, given: dict[str, Any]) -> dict[str, Any]:
     """What was asked of the optimiser, as plain data."""
-    names = ("maxiter", "quadrature", *_STEERING)
+    names = ("maxiter", "quadrature", "reml", *_STEERING)
     found = {name: given[name] for name in names if np.isscalar(given.get(name))}
     if (start := given.get("start_params")) is not None:
         by_name = isinstance(start, pd.Series) and set(start.index) == set(model.param_names)
@@ -143,7 +143,7 @@ def with_covariance(
     same, new, alerts = point.fit(
         model,
         old.method,
-        **{name: settings.get(name) for name in ("start_params", "maxiter", "quadrature")},
+        **{name: settings.get(name) for name in ("start_params", "maxiter", "quadrature", "reml")},
         cov_type=cov_type,
         cov_kwds=keywords,
         use_t=use_t,

@@ -46,8 +46,18 @@ def start_from(model: Specification, start_params: Any) -> Array:
 
 
 def _maximum(
-    model: Specification, start_params: Any, maxiter: int | None, nodes: int | None
+    model: Specification, start_params: Any, maxiter: int | None, nodes: int | None, reml: bool
 ) -> Optimum:
+    """The maximum of the likelihood, or of the restricted one."""
+    if reml:
+        if not model.is_mixed or (nodes or 1) > 1:
+            raise ValueError(
+                "reml=True estimates the variances of random effects by Laplace's method. Leave it "
+                "out for a model without them, or with quadrature= above 1."
+            )
+        found = maximum.fit(model.likelihood, maxiter=maxiter or 200, restricted=True)
+        # The flat prior has height one on the user's coefficients.
+        return found._replace(value=found.value + np.linalg.slogdet(model.transform)[1])
     if nodes is not None and not model.is_mixed:
         raise ValueError("quadrature= sets the nodes for random effects, and this model has none.")
     if (nodes or 1) > 1 and not takes_quadrature(model.likelihood):
@@ -205,6 +215,7 @@ def fit(
     cov_kwds: dict[str, Any] | None = None,
     use_t: bool = False,
     quadrature: int | None = None,
+    reml: bool | None = None,
     restriction: Restriction | None = None,
     precise: bool = False,
 ) -> tuple[_Model, Fit, list[str]]:
@@ -237,7 +248,7 @@ def fit(
             )
             details, notes = details | facts, remarks + notes
         else:
-            found = _maximum(model, start_params, maxiter, quadrature)
+            found = _maximum(model, start_params, maxiter, quadrature, bool(reml))
             if steps and not model.effects and (precise or model.n_rows <= _POLISHED_ROWS):
                 found = fixed.polished(likelihood, found)
         if not np.isfinite(found.value):
@@ -283,7 +294,7 @@ def fit(
         record.covariance[solution.pinned] = record.covariance[:, solution.pinned] = 0
     if found.modes is not None:
         record.modes = effect_modes.record(model, found, covariance)
-        details |= {"llf": found.value, "nodes": found.modes.nodes}
+        details |= {"llf": found.value, "nodes": found.modes.nodes, "reml": bool(reml)}
     alerts = point_notes.judge(model, found, record)
     record.converged = not alerts
     return model, record, alerts

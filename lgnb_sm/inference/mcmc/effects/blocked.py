@@ -235,7 +235,7 @@ class BlockedSampler(Sampler):
             self.scale *= np.exp(2 * rate * (accepted - 0.3))
 
     def warm_up(self, rng: np.random.Generator, count: int, tick: Callable[[int], object]) -> None:
-        """After each stage, move the expansion to the draws; later, fit the proposal to them too."""
+        """After each stage, move the expansion to the draws; later, fit the proposal too."""
         done, history = 0, self._history
         for share in _STAGES:
             length, sums = round(share * count) - done, np.zeros((2, *self.expansion.eta.shape))
