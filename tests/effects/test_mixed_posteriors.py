@@ -83,7 +83,7 @@ def test_a_fitted_map_knows_its_jacobian(reach, monkeypatch, quiet_numpy):
     rng, model = np.random.default_rng(0), small_map()
     sampler = blocked.BlockedSampler(rng, prior_setup.posterior(model)[0], model.plain_maximum.x, 4)
     sampler.warm_up(rng, 40, int)
-    maps, size = fitted_transport.FittedTransport(sampler.anchor, sampler.proposal), 38
+    maps, size = fitted_transport.FittedTransport(sampler.expansion, sampler.proposal), 38
     found = maps(sampler.model.hyper(np.tile(sampler.hyper.v[0], (size, 1))), np.empty((size, 0)))
     jacobian = np.hstack(found.forward(np.eye(size))) - np.hstack(
         found.forward(np.zeros((size, size)))

@@ -12,7 +12,7 @@ from scipy import special, stats
 from support import mcse
 
 import lgnb_sm
-from lgnb_sm.inference.mcmc import kernels
+from lgnb_sm.inference.mcmc import conjugate, kernels
 from lgnb_sm.inference.mcmc.effects.blocked import BlockedSampler
 from lgnb_sm.inference.posterior import to_chart
 from lgnb_sm.inference.proposals.charts import RidgeChart, SpikeChart
@@ -174,8 +174,8 @@ def test_polya_gamma_moments(h, z):
 def test_latent_counts_follow_the_papers_table(r):
     """For a count y, P(L = j) is proportional to the Stirling number |s(y, j)| times r**j."""
     table = np.array([120, 274, 225, 85, 15, 1]) * r ** np.arange(1, 7)
-    draws = gibbs_sweep.draw_tables(
-        np.random.default_rng(1), gibbs_sweep.exceedances(np.array([0, 6])), np.full(50_000, r)
+    draws = conjugate.draw_tables(
+        np.random.default_rng(1), conjugate.exceedances(np.array([0, 6])), np.full(50_000, r)
     )
     low, high = stats.binom.interval(1 - 1e-5, 50_000, table / table.sum())
     seen = np.bincount(draws, minlength=7)[1:]

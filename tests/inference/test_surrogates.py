@@ -57,10 +57,8 @@ def test_tabulated_derivatives_match_quadrature(weighted):
 def test_the_surrogate_is_close_to_the_likelihood():
     likelihood, params = many_rows(True)
     params = params[2:6]
-    guide, (value, gradient) = (
-        Surrogate.build(likelihood, params[0, :3]),
-        likelihood.coef_gradient(params),
-    )
+    guide = Surrogate.build(likelihood, params[0, :3])
+    value, gradient = likelihood.value(params), likelihood.coef_gradient(params)
     assert_allclose(
         guide.force(params[:, 3:])(params[:, :3]), gradient, atol=2e-3 * likelihood.nobs
     )

@@ -24,7 +24,7 @@ from lgnb_sm import _progress, _threads, distributions
 from lgnb_sm.designs import Dense
 from lgnb_sm.effects import distance
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.models.fitting import sandwich, serial
+from lgnb_sm.models.fitting import serial
 from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
 from lgnb_sm.results.hypotheses.weighted_draws import Tallies
 from lgnb_sm.results.prediction.predictive import Predictive
@@ -52,14 +52,8 @@ def test_many_neighbours_or_equal_points_are_refused():
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=12), st.integers(0, 30))
 def test_hac_is_that_of_the_repeated_rows(weights, lags):
     scores = np.random.default_rng(lags).normal(size=(len(weights), 3))
-    found = sandwich.meat(
-        "HAC",
-        sandwich.Scores.of(scores),
-        np.array(weights, float),
-        3,
-        [],
-        serial.Panel(None, None),
-        {"maxlags": lags},
+    found = serial.meat(
+        "HAC", scores, np.array(weights, float), serial.Panel(None, None), {"maxlags": lags}
     )
     assert_allclose(found, S_hac_simple(np.repeat(scores, weights, axis=0), lags), atol=1e-10)
 
@@ -68,15 +62,7 @@ def test_hac_with_huge_weights():
     """With one lag, a row is its own neighbour w - 1 times, and the next row's once."""
     scores, w = np.random.default_rng(0).normal(size=(50, 2)), 1e11
     across = scores[1:].T @ scores[:-1]
-    found = sandwich.meat(
-        "HAC",
-        sandwich.Scores.of(scores),
-        np.full(50, w),
-        2,
-        [],
-        serial.Panel(None, None),
-        {"maxlags": 1},
-    )
+    found = serial.meat("HAC", scores, np.full(50, w), serial.Panel(None, None), {"maxlags": 1})
     assert_allclose(found, (2 * w - 1) * scores.T @ scores + (across + across.T) / 2, rtol=1e-12)
 
 

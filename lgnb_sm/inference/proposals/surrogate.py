@@ -62,7 +62,13 @@ class Surrogate:
             value, slopes = self.likelihood.distribution.linear_slopes(
                 Counts(table.y), eta, *theta.T[..., None]
             )
-            known.update(zip(missing[some], np.stack([value, slopes[0]], axis=1), strict=True))
+            # Chains share the nodes, so one that overflows must not make every chain's sum NaN.
+            finite = np.isfinite(value) & np.isfinite(slopes[0])
+            terms = (
+                np.where(finite, value, np.log(np.finfo(float).tiny)),
+                np.where(finite, slopes[0], 0),
+            )
+            known.update(zip(missing[some], np.stack(terms, axis=1), strict=True))
         return np.array([known[node] for node in nodes])
 
     def _between_nodes(self, theta: Array) -> tuple[Array, Array]:
