@@ -56,6 +56,11 @@ class Formula:
         The columns left out for empty cells, as ``cells.left_out`` gives them.
     absorbed
         The columns left out after those, round by round, with their positions.
+    endogenous, instruments
+        The names of the endogenous columns, and the formula of the excluded instruments.
+    controls, first_stage
+        The names of the last columns, if they are first-stage residuals; and that stage's
+        coefficients, followed by any absorbed effects.
     """
 
     text: str
@@ -71,6 +76,10 @@ class Formula:
     absorbed: list[dict[str, int]] = field(default_factory=list)
     old_rows: pd.DataFrame | None = field(default=None, repr=False)
     _spec: Any = field(default=None, repr=False)
+    endogenous: list[str] = field(default_factory=list)
+    instruments: Formula | None = None
+    controls: list[str] = field(default_factory=list)
+    first_stage: list[Array] = field(default_factory=list)
 
     @classmethod
     @quiet
@@ -164,6 +173,15 @@ class Formula:
         made = replace(self, absorbed=[*self.absorbed, {self.names[j]: j for j in which}])
         made._leave_out(which)
         return made
+
+    def with_controls(self, names: list[str], first_stage: list[Array]) -> Formula:
+        """A copy whose designs end in these columns of the frame, or in zeros if it lacks them."""
+        kept = self.names[: len(self.names) - len(self.controls)]
+        terms = self.terms[: len(self.terms) - len(self.controls)]
+        terms += [Term(name, [j], [], False) for j, name in enumerate(names, len(kept))]
+        return replace(
+            self, names=kept + names, terms=terms, controls=names, first_stage=first_stage
+        )
 
     @property
     def usable(self) -> bool:
@@ -334,6 +352,9 @@ class Formula:
                 )
         for gone in self.absorbed:
             design = design.selected(np.delete(np.arange(design.width), list(gone.values())))
+        if self.controls:
+            controls = frame.reindex(columns=self.controls, fill_value=0.0).to_numpy(float)
+            design = Dense(np.hstack([design.columns(), controls[keep]]))
         check_finite(design, self.names)
         keep[np.flatnonzero(keep)] = known
         return design if known.all() else design.take(known), keep
@@ -346,7 +367,9 @@ class Formula:
         }
         derived = self._derived(None) if self.usable and self.old_rows is not None else self.derived
         derived = derived and derived.without_rows(self.plan, count)
-        return replace(self, namespace=namespace, derived=derived, old_rows=None, _spec=None)
+        made = replace(self, namespace=namespace, derived=derived, old_rows=None, _spec=None)
+        made.instruments = self.instruments and self.instruments.without_rows(count)
+        return made
 
     def state(self) -> dict[str, Any]:
         own = self.derived
@@ -370,6 +393,10 @@ class Formula:
             "piece_kinds": self.piece_kinds,
             "omitted": self.omitted,
             "absorbed": self.absorbed,
+            "endogenous": self.endogenous,
+            "instruments": self.instruments and self.instruments.state(),
+            "controls": self.controls,
+            "first_stage": self.first_stage,
         }
 
     @classmethod
@@ -387,7 +414,12 @@ class Formula:
             saved.get("piece_kinds", {}),
             saved.get("omitted"),
             saved.get("absorbed", []),
+            endogenous=saved.get("endogenous", []),
+            controls=saved.get("controls", []),
+            first_stage=saved.get("first_stage", []),
         )
+        if saved.get("instruments"):
+            made.instruments = cls.restore(saved["instruments"], user_scope)
         if made._has_engine:
             codes, shown = (
                 set(made._codes),

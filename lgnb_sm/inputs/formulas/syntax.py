@@ -71,15 +71,28 @@ def signed_terms(text: str) -> list[tuple[str, str]]:
     return [pair for pair in zip(signs, split(text, "+-"), strict=True) if pair[1]]
 
 
+def without_instruments(formula: str) -> tuple[str, str | None]:
+    """What stands before the last bar, and what follows it, if that is like ``w ~ z``."""
+    *others, last = split(formula, "|")
+    return (" | ".join(others), last) if others and sides(last)[0] else (formula, None)
+
+
 def at_bar(formula: str) -> tuple[str, str | None]:
-    """What stands before a bar that is in no parentheses, and what follows it."""
-    first, *others = split(formula, "|")
-    if len(others) > 1 or "" in others:
+    """What stands before a bar that is in no parentheses, and what follows it.
+
+    Any instruments stay with the first.
+    """
+    rest, instruments = without_instruments(formula)
+    first, *others = split(rest, "|")
+    if len(others) > 1 or "" in others or any(sides(other)[0] for other in others):
         raise ValueError(
             f"The formula {formula!r} is malformed: it may have one '|' outside parentheses, with "
-            "terms after it. Write a random effect in parentheses, as (1 + x || g)."
+            "terms after it, and last '| w ~ z' for instruments. Write a random effect in "
+            "parentheses, as (1 + x || g)."
         )
-    return first, others[0] if others else None
+    return first if instruments is None else f"{first} | {instruments}", others[
+        0
+    ] if others else None
 
 
 def column(text: str, term: str) -> str:
