@@ -21,16 +21,17 @@ from lgnb_sm.inputs.sample import Sample
 
 
 class Instrumented(NamedTuple):
-    """The two sides of ``w ~ z``."""
+    """The two sides of ``w ~ z``, and the terms after the first ``~``."""
 
     endogenous: str
     excluded: str
+    exogenous: str
 
     @property
     def needs(self) -> set[str]:
         """The names that either side may read."""
-        terms = [term for side in self for term in syntax.split(side, "+-*/:")]
-        with explained(" ~ ".join(self)):
+        terms = [term for side in self[:2] for term in syntax.split(side, "+-*/:")]
+        with explained(" ~ ".join(self[:2])):
             return {name for term in filter(None, terms) for name, _ in scope.uses(term)}
 
 
@@ -39,7 +40,8 @@ def split(formula: str) -> tuple[str, Instrumented | None]:
     rest, part = syntax.without_instruments(formula)
     if part is None:
         return formula, None
-    found = Instrumented(*(side.strip() for side in syntax.sides(part)))
+    endogenous, excluded = syntax.sides(part)
+    found = Instrumented(endogenous, excluded.strip(), syntax.sides(syntax.at_bar(rest)[0])[1])
     if not found.excluded or any(symbol in syntax.masked(found.excluded) for symbol in "~|"):
         raise ValueError(
             f"{part!r} is malformed. Write the endogenous regressors, one '~', and then their "
@@ -54,14 +56,18 @@ def _terms_in(text: str, formula: Formula) -> list[Term]:
     return [term for term in formula.terms if set(term.codes) in named and term.name != "Intercept"]
 
 
-def attached(asked: Instrumented, exogenous: str, mean: Formula, first: Formula) -> Formula:
+def attached(asked: Instrumented, mean: Formula, first: Formula) -> Formula:
     """The mean's formula, with its instruments. ``first`` has its terms and theirs."""
     endogenous, excluded = _terms_in(asked.endogenous, mean), _terms_in(asked.excluded, first)
     if not endogenous:
         raise ValueError(f"{asked.endogenous!r} names no regressor. Write 'y ~ x | w ~ z'.")
+    listed = [term for sign, term in syntax.signed_terms(asked.exogenous) if sign == "+"]
+    plain = [term for term in listed if term != "." and "|" not in syntax.masked(term)]
+    exogenous = [term for term in mean.terms if term not in endogenous]
+    exogenous += [term for text in plain for term in _terms_in(text, mean)]
     for term in endogenous:
         moved = mean.variables_of(term)
-        for role, others in ("regressor", _terms_in(exogenous, first)), ("instrument", excluded):
+        for role, others in ("regressor", exogenous), ("instrument", excluded):
             for other in others:
                 same = set(other.codes) == set(term.codes)
                 if same or (moved and moved <= first.variables_of(other)):
