@@ -21,7 +21,7 @@ def _row_precision(loadings: Array, weight: Array) -> Array:
 class OutcomesSweep:
     """The draws hold the logit's coefficients fixed, as the paper's do.
 
-    That moves the log-mean's intercept, so each is a Metropolis proposal alog_ratiost its prior.
+    That moves the log-mean's intercept, so each is a Metropolis proposal against its prior.
     """
 
     def __init__(self, target: Augmented) -> None:

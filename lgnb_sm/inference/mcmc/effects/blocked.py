@@ -290,7 +290,7 @@ class BlockedSampler(Sampler):
         return np.stack(self._kept, axis=1).reshape(-1, self._kept[0].shape[1])
 
     def strengthen(self) -> bool:
-        """Warm up alog_ratio, learning from the draws so far. The second time, thin as well."""
+        """Warm up again, learning from the draws so far. The second time, thin as well."""
         self.caution = _CAUTION
         self.restarts, self.schedule = self.restarts + 1, self.schedule._replace(burn=_BURN)
         if self.restarts == 2:
