@@ -44,6 +44,9 @@ class Effect(ABC):
     #: A "random" block is integrated out. A "profiled" one has no precision, and is maximised. A
     #: "flat" one is treated as the coefficients are: maximised, but integrated out by REML.
     treatment: Treatment = "random"
+    #: From the values to what each label gains, where a label has no level of its own. See
+    #: ``Term``.
+    basis: Array | Sparse | None = None
 
     @property
     def random(self) -> bool:
@@ -78,6 +81,13 @@ class Effect(ABC):
         """The diagonal followed by the entries at ``links``, and the log-determinant."""
         batch = theta.shape[:-1]
         return np.ones((*batch, self.size)), np.zeros(batch)
+
+    def value_precision(self, theta: Array) -> tuple[Array, Array]:
+        """``precision`` with each entry once for each of a level's values, which may differ."""
+        entries, log_det = self.precision(theta)
+        if self.width == 1:
+            return entries, log_det
+        return entries.repeat(self.width, axis=-1), self.width * log_det
 
     def loading(self, theta: Array) -> Array:
         """Λ, shaped (..., width, width)."""
@@ -114,6 +124,10 @@ class Effect(ABC):
     def caution(self, theta: Array) -> str | None:
         """Why an estimate says little, if it does, in words that follow the term's name."""
         return None
+
+    def includes(self, other: Effect) -> bool:
+        """Whether an effect of another kind, on the same labels, is a special case of this one."""
+        return False
 
     def marginal_variance(self, theta: Array) -> Array | None:
         """Each level's prior variance at unit scale, or None where that takes an inverse."""
