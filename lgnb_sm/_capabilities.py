@@ -28,6 +28,10 @@ ROBUST = "a robust cov_type"
 CLUSTER = "cov_type='cluster'"
 LEVERAGE = "cov_type='HC2' or 'HC3'"
 SERIAL = "a HAC cov_type"
+JACKKNIFE = "cov_type='CR3'"
+STRATA = "a stratified design"
+INSTRUMENTS = "an instrument"
+GMM = "method='gmm'"
 POSTERIOR = "a posterior fit"
 POINT = "a point estimate"
 QUASI = "method='quasi'"
@@ -86,6 +90,12 @@ _RULES = (
         "Write the factor as C(f), or put the restriction in the formula, with I(x1 + x2) or "
         "offset=.",
     ),
+    _Rule(
+        (INSTRUMENTS,),
+        (RANDOM, POSTERIOR, MOMENTS, *_RESTRICTED, LEVERAGE, DASK, OUTCOMES),
+        "the two stages are solved as plain estimating equations, on rows in memory",
+        "Fit one outcome by method='mle' or 'gmm'. Absorb or cluster by a grouping.",
+    ),
     # Methods
     _Rule(
         (POSTERIOR, MOMENTS),
@@ -106,7 +116,7 @@ _RULES = (
         "Leave out collapse=False.",
     ),
     _Rule(
-        (QUASI, MOMENTS, GIBBS, VB),
+        (QUASI, MOMENTS, GIBBS, VB, GMM),
         (OTHER_FAMILY,),
         "that method is derived for particular families",
         "Use method='mle' or 'mh'.",
@@ -130,7 +140,43 @@ _RULES = (
         "it needs each row's leverage in a likelihood of the coefficients alone",
         "Use 'HC1' or 'cluster'.",
     ),
+    _Rule(
+        (JACKKNIFE,),
+        (MOMENTS, *_RESTRICTED, DASK),
+        "it maximises the free likelihood again without each cluster, in memory",
+        "Use cov_type='cluster'.",
+    ),
+    _Rule(
+        (STRATA,),
+        (DASK,),
+        "the units' totals are centred in memory",
+        "Cluster by the sampling unit alone, which is usually conservative.",
+    ),
     # Calls
+    _Rule(
+        ("wild_test()",),
+        (POSTERIOR, MOMENTS, RANDOM, *_RESTRICTED, INSTRUMENTS, STRATA, DASK),
+        "it flips the signs of the clusters' scores at a plain maximum under the null",
+        "Use t_test(), with cov_type='CR3' if the clusters are few.",
+    ),
+    _Rule(
+        ("overdispersion_tests()", "zero_test()", "score_test()", "to_marginaleffects()"),
+        (INSTRUMENTS,),
+        "it would ignore the first stage",
+        "Use wald_test() or get_margeff().",
+    ),
+    _Rule(
+        ("get_influence()", "get_diagnostic()", "im_ratio", "info_criteria('tic' or 'gbic')"),
+        (INSTRUMENTS,),
+        "it would ignore the first stage",
+        "Use resid_pearson, or 'aic' or 'bic'.",
+    ),
+    _Rule(
+        ("lr_test()", "conf_int(method='profile')", "the counts' distribution"),
+        (GMM,),
+        "it estimates the mean alone",
+        "Use Wald tests and means, or the control function of method='mle'.",
+    ),
     _Rule(
         ("effects='zero' or 'marginal'",),
         (ABSORBED,),

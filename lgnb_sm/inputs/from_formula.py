@@ -11,7 +11,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.inputs import columns, selection, written
+from lgnb_sm.inputs import columns, instruments, selection, written
 from lgnb_sm.inputs.effects import absorbed
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.inputs.formulas import engines, scope, syntax
@@ -115,8 +115,9 @@ def from_formula(
     data, left_out = columns.as_frame(data, lazy=True), left_out or LeftOut()
     asked = written.read(formula, others, data, options, engines.current(), caller)
     slopes = list(dict.fromkeys(request.slopes for _, request in asked.requests if request.slopes))
+    first = [f"{asked.sides[0]} + {asked.instrumented.excluded}"] if asked.instrumented else []
     wanted = selection.subset_mask(options.get("subset"), data.index, data)
-    found = _Evaluation(asked.response, asked.sides + slopes, data, wanted, caller)
+    found = _Evaluation(asked.response, asked.sides + slopes + first, data, wanted, caller)
     keys = {
         name: columns.column_of(data, name, "the effects")
         for _, request in asked.requests
@@ -136,6 +137,9 @@ def from_formula(
         chosen.narrow(useful)
         y = y[useful]
     (learnt, frame), count = found.formulas(chosen.keep), len(asked.sides)
+    if asked.instrumented:
+        mean = instruments.attached(asked.instrumented, learnt[0][0], learnt.pop()[0])
+        learnt[0] = mean, learnt[0][1]
     of_slopes = {
         text: (made, design.columns())
         for text, (made, design) in zip(slopes, learnt[count:], strict=True)
@@ -162,6 +166,6 @@ def from_formula(
         frame,
         Origin(data.index, data, chosen.keep, left_out, rebuild),
         effects,
-        formula.strip() if effects else f"{found.response} ~ {formulas[0].text}",
+        formula.strip() if effects or first else f"{found.response} ~ {formulas[0].text}",
         notes + list(dict.fromkeys(note for effect in effects for note in effect.notes)),
     )

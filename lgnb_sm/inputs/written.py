@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lgnb_sm.inputs import columns, selection
+from lgnb_sm.inputs import columns, instruments, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes
 from lgnb_sm.inputs.effects.base import Request
 from lgnb_sm.inputs.formulas import habits, scope, syntax
@@ -20,6 +20,7 @@ class Written(NamedTuple):
     sides: list[str]
     requests: list[tuple[int, Request]]  # each with the number of its part
     absorbed: list[absorbed.Absorb]
+    instrumented: instruments.Instrumented | None  # the mean's side ends in its endogenous terms
 
 
 def _effect(term: str, caller: Mapping[str, Any]) -> Sequence[Request] | None:
@@ -52,8 +53,11 @@ def read(
     """``others`` are the formulas of the further parts, where None repeats the mean's terms."""
     for text in filter(None, [formula, *others]):
         habits.check_text(text)
+    formula, instrumented = instruments.split(formula)
     formula, after_bar = syntax.at_bar(formula)
     left, right = (side.strip() for side in syntax.sides(formula))
+    if instrumented:
+        right = f"{right} + {instrumented.endogenous}"
     factors = [] if after_bar is None else absorbed.parse(after_bar)
     factors += absorbed.from_option(options.get("absorb"), data)
     texts = [right] + [right if text is None else syntax.sides(text)[1] for text in others]
@@ -63,6 +67,7 @@ def read(
     with explained(left):
         taken = {name for name, _ in scope.uses(left)}
     taken |= {name for _, request in requests for name in request.needs}
+    taken |= instrumented.needs if instrumented else set()
     for role, value in options.items():
         if isinstance(value, str) and role != "missing":
             taken.add(value)
@@ -72,4 +77,4 @@ def read(
     texts = [syntax.with_dot(text, unused, engine) for text in sides]
     for text in texts + [request.slopes for _, request in requests if request.slopes]:
         syntax.check_powers(text, engine)
-    return Written(left, texts, requests, factors)
+    return Written(left, texts, requests, factors, instrumented)

@@ -12,6 +12,7 @@ METHODS = {
     "mle": "MLE",
     "moments": "Moments",
     "quasi": "Quasi-likelihood",
+    "gmm": "GMM",
     "gibbs": "Gibbs",
     "mh": "Metropolis-Hastings",
     "vb": "Variational Bayes",
@@ -56,6 +57,11 @@ class Details(TypedDict, total=False):
     df_inference: int
     normalized_cov: Array  # before any sandwich
     clusters: Array  # shaped (way, row)
+    strata: Array  # of each cluster, and then of each unit that has no row in the fit
+    # Its instruments
+    first_stage: dict[str, Any]  # see models/fitting/first_stage.py
+    exogeneity: list[float]  # the statistic, its degrees of freedom and its p-value
+    hansen_j: list[float]  # the same
     # Its restrictions
     k_constr: int  # the dimensions that they take away
     pinned: list[int]  # the parameters that they fix

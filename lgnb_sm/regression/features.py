@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from lgnb_sm import _capabilities as can
 from lgnb_sm.distributions import Distribution, TwoPart, ZeroTruncated
 from lgnb_sm.effects.base import Effect
+from lgnb_sm.inputs import instruments
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.regression.estimates import Fit
 
@@ -20,6 +21,7 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
         can.TRUNCATION: isinstance(distribution.uniform, ZeroTruncated),
         can.DISPERSION: distribution.uniform is not distribution,
         can.NO_KAPPA: not distribution.has_kappa,
+        can.INSTRUMENTS: instruments.of(sample) is not None,
         can.WEIGHTS: "weights" in sample.sources,
         can.VAR_WEIGHTS: "var_weights" in sample.sources,
         can.FREQ_WEIGHTS: "freq_weights" in sample.sources,
@@ -37,7 +39,8 @@ def of_covariance(cov_type: str) -> list[str]:
     """Those of a ``cov_type``."""
     present = {
         can.ROBUST: cov_type != "nonrobust",
-        can.CLUSTER: cov_type == "cluster",
+        can.CLUSTER: cov_type in ("cluster", "CR3"),
+        can.JACKKNIFE: cov_type == "CR3",
         can.LEVERAGE: cov_type in ("HC2", "HC3"),
         can.SERIAL: cov_type.lower().startswith("hac"),
     }
@@ -49,6 +52,7 @@ def of_fit(fit: Fit) -> list[str]:
     details = fit.details
     restricted = {can.CONSTRAINTS: "constraints" in details, can.PENALTY: "penalised" in details}
     return [
+        *[can.STRATA] * ("strata" in details),
         *of_method(fit.method),
         *of_covariance(details.get("cov_type", "nonrobust")),
         *(feature for feature, found in restricted.items() if found),
