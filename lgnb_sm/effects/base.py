@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, softplus
+from lgnb_sm._numeric import Array, Sparse, blocks, rows_for, softplus
 from lgnb_sm.priors import HALF_T, ScalePrior
 
 Treatment = Literal["random", "flat", "profiled"]
@@ -47,6 +47,11 @@ class Effect(ABC):
     #: From the values to what each label gains, where a label has no level of its own. See
     #: ``Term``.
     basis: Array | Sparse | None = None
+    #: Whether it is a part of the regression function, as a smooth is. Then its distribution is
+    #: only a penalty: it is never drawn afresh, set to zero or averaged over.
+    systematic = False
+    #: So many of each level's values, the last ones, have no precision, and are "flat".
+    flat = 0
 
     @property
     def random(self) -> bool:
@@ -125,6 +130,10 @@ class Effect(ABC):
         """Why an estimate says little, if it does, in words that follow the term's name."""
         return None
 
+    def rough(self) -> Effect | None:
+        """A far quicker effect with the same parameters and nearly the same likelihood, if any."""
+        return None
+
     def includes(self, other: Effect) -> bool:
         """Whether an effect of another kind, on the same labels, is a special case of this one."""
         return False
@@ -156,6 +165,16 @@ class Effect(ABC):
         return (values[neighbours] * weights[..., None]).sum(axis=1) + noise @ self.loading(theta).T
 
 
+class Basis(Protocol):
+    """A matrix whose rows are computed when they are asked for."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Its rows and columns."""
+
+    def __getitem__(self, rows: Array) -> Array: ...
+
+
 class Term(NamedTuple):
     """An effect in linear predictor number ``predictor``: the matrix Z, by its rows.
 
@@ -164,7 +183,7 @@ class Term(NamedTuple):
 
     With a sparse or dense ``basis``, shaped (code, size * width), row i gains
     ``basis[codes[i]] @ values`` instead, times any one column. That is any Z at all, and rows that
-    share a code share their work.
+    share a code share their work. Rows to predict for may have a ``Basis``.
     """
 
     effect: Effect
@@ -172,7 +191,7 @@ class Term(NamedTuple):
     codes: Array
     columns: Array | None = None
     places: Array | None = None
-    basis: Array | Sparse | None = None
+    basis: Array | Sparse | Basis | None = None
 
     def take(self, rows: Array | slice) -> Term:
         """The term of some rows."""
@@ -192,9 +211,26 @@ class Term(NamedTuple):
 
     def matrix(self) -> Sparse:
         """Z, shaped (row, size * width). A row of an unseen level is zero."""
+        if self.basis is not None:
+            scale = sparse.diags_array(self.multipliers[:, 0] * (self.codes >= 0))
+            return sparse.csr_array(scale @ self.basis[np.maximum(self.codes, 0)])
         count, width = self.table_shape
         places = width * np.maximum(self.codes, 0)[:, None] + np.arange(width)
         values = self.multipliers * (self.codes >= 0)[:, None]
         starts = np.arange(0, places.size + 1, width)
-        z = sparse.csr_array((values.ravel(), places.ravel(), starts), (len(places), count * width))
-        return z if self.basis is None else sparse.csr_array(z @ self.basis)
+        shape = len(places), count * width
+        return sparse.csr_array((values.ravel(), places.ravel(), starts), shape)
+
+    def times(self, values: Array) -> Array:
+        """Z u, shaped (draw, row), for ``values`` with a draw along their first axis."""
+        u = values.reshape(len(values), -1).T
+        if self.basis is None:
+            return (self.matrix() @ u).T
+        pieces = blocks(self.codes.size, rows_for(len(u)))
+        found = [self.basis[np.maximum(self.codes[at], 0)] @ u for at in pieces]
+        return np.vstack([u[:0], *found]).T * self.multipliers[:, 0] * (self.codes >= 0)
+
+    def at_zero(self) -> Term:
+        """A term of the same effect that adds nothing to any row."""
+        columns = np.broadcast_to(0.0, (self.codes.size, self.effect.width))
+        return Term(self.effect, self.predictor, np.zeros(self.codes.size, int), columns)

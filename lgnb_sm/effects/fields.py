@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy import linalg, sparse, spatial
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
@@ -20,8 +20,8 @@ from lgnb_sm.effects.neighbours import Correlation, Regressions, coarse_to_fine,
 from lgnb_sm.priors import HALF_T, ScalePrior
 
 _SHAPES = -25.0, 10.0  # the logs of the shortest and the longest range, over the extent
-_JOINT_UP_TO = 1500  # unseen places that an exact process draws exactly
-_KRIGED_FROM = 30  # neighbours, at the least
+JOINT_UP_TO = 1500  # unseen places that an exact process draws exactly
+KRIGED_FROM = 30  # neighbours, at the least
 
 
 class Kernel(NamedTuple):
@@ -35,14 +35,18 @@ class Kernel(NamedTuple):
     jitter: float
 
 
-def _matern(polynomial: Callable[[Array], Array], rate: float) -> Correlation:
-    return lambda d: polynomial(rate * d) * np.exp(-rate * d)
+#: A Matérn kernel is g(s) e⁻ˢ, at s = rate * distance. These are the rate and g's coefficients.
+MATERN = {"matern32": (3**0.5, (1.0, 1.0)), "matern52": (5**0.5, (1.0, 1.0, 1 / 3))}
+
+
+def _matern(rate: float, coefficients: tuple[float, ...]) -> Correlation:
+    return lambda d: polynomial.polyval(rate * d, coefficients) * np.exp(-rate * d)
 
 
 KERNELS = {
     "exponential": Kernel(lambda d: np.exp(-d), 1e-7),
-    "matern32": Kernel(_matern(lambda s: 1 + s, 3**0.5), 1e-5),
-    "matern52": Kernel(_matern(lambda s: 1 + s + s * s / 3, 5**0.5), 1e-5),
+    "matern32": Kernel(_matern(*MATERN["matern32"]), 1e-5),
+    "matern52": Kernel(_matern(*MATERN["matern52"]), 1e-5),
     "gaussian": Kernel(lambda d: np.exp(-d * d), 1e-5),
 }
 
@@ -68,9 +72,13 @@ class Field(Effect):
     def names(self) -> list[str]:
         return ["sd({})", "range({})"]
 
+    def _in_ranges(self, shape: float, distances: Array) -> Array:
+        """Standard distances over the range."""
+        return distances * np.exp(-np.clip(shape, *_SHAPES))
+
     def _correlation(self, shape: float, distances: Array) -> Array:
         """Between different places. The cap keeps subnormal numbers, which are slow, away."""
-        kernel, ranges = KERNELS[self.kernel], distances * np.exp(-np.clip(shape, *_SHAPES))
+        kernel, ranges = KERNELS[self.kernel], self._in_ranges(shape, distances)
         found = kernel.correlation(np.minimum(ranges, 50))
         return np.where(found < 1e-20, 0, (1 - kernel.jitter) * found)
 
@@ -131,11 +139,11 @@ class Field(Effect):
 
     def _sequence(self, places: Array, count: int) -> Regressions:
         """Unseen places in turn, each on its nearest among the known ones and those before it."""
-        new = self._standard(places)
-        order = np.append(np.arange(self.size), self.size + coarse_to_fine(new))
+        new, known = self._standard(places), len(self.points)
+        order = np.append(np.arange(known), known + coarse_to_fine(new))
         points = np.vstack([self.points, new])
-        near = nearest_before(points[order], count, self.size)
-        return Regressions(points, order[self.size :], np.where(near < 0, -1, order[near]))
+        near = nearest_before(points[order], count, known)
+        return Regressions(points, order[known:], np.where(near < 0, -1, order[near]))
 
     def _draw_in_turn(
         self, rng: np.random.Generator, theta: Array, values: Array, places: Array, count: int
@@ -149,7 +157,8 @@ class Field(Effect):
         slopes = sparse.csr_array((weights.ravel(), (rows, columns)), (len(places), turns.size))
         noise = theta[0] * np.sqrt(variance) * rng.standard_normal(len(places))
         system = sparse.eye_array(len(places)) - slopes[:, turns.targets]
-        drawn = spsolve_triangular(system.tocsr(), slopes[:, : self.size] @ values[:, 0] + noise)
+        known = slice(len(self.points))
+        drawn = spsolve_triangular(system.tocsr(), slopes[:, known] @ values[known, 0] + noise)
         return drawn[np.argsort(turns.targets), None]
 
 
@@ -205,8 +214,8 @@ class ExactField(Field):
     def draw_unseen(
         self, rng: np.random.Generator, theta: Array, values: Array, places: Array
     ) -> Array:
-        if len(places) > _JOINT_UP_TO:
-            return self._draw_in_turn(rng, theta, values, places, 2 * _KRIGED_FROM)
+        if len(places) > JOINT_UP_TO:
+            return self._draw_in_turn(rng, theta, values, places, 2 * KRIGED_FROM)
         weights, root = self.remembered(
             ("joint", theta[1], places.tobytes()), lambda: self._joint(theta[1], places)
         )
@@ -235,8 +244,13 @@ class NeighbourField(Field):
     def _precision(self, shape: float) -> tuple[Array, float]:
         return self._regressions.precision(partial(self._correlation, shape))
 
+    def rough(self) -> Effect | None:
+        """With a quarter of the neighbours, a factor takes about a tenth of the time."""
+        fewer = self.neighbours // 4
+        return replace(self, neighbours=fewer) if fewer > self.points.shape[1] else None
+
     def _nearest(self, places: Array) -> Regressions:
-        new, count = self._standard(places), min(max(self.neighbours, _KRIGED_FROM), self.size)
+        new, count = self._standard(places), min(max(self.neighbours, KRIGED_FROM), self.size)
         near = spatial.KDTree(self.points).query(new, range(1, count + 1))[1]
         if new.shape[1] == 1:  # beside a gap, the nearest all lie on one side
             order = np.argsort(self.points[:, 0])
@@ -255,4 +269,4 @@ class NeighbourField(Field):
     def draw_unseen(
         self, rng: np.random.Generator, theta: Array, values: Array, places: Array
     ) -> Array:
-        return self._draw_in_turn(rng, theta, values, places, max(self.neighbours, _KRIGED_FROM))
+        return self._draw_in_turn(rng, theta, values, places, max(self.neighbours, KRIGED_FROM))

@@ -127,7 +127,7 @@ def with_options(sample: Sample, spatial: Any) -> Sample:
     found: list[LabelledEffect] = []
     if spatial is not None:
         if not isinstance(spatial, maps.Spatial):
-            raise TypeError("spatial must be lgnb_sm.CAR(W) or lgnb_sm.SAR(W).")
+            raise TypeError("spatial must be lgnb_sm.CAR(W), SAR(W), ICAR(W) or BYM2(W).")
         matrix, labels, codes, by_index = placed(sample, spatial.weights, spatial.area)
         matrix = spatial.checked(matrix, labels).tocsr()
         labels = labels.rename(sample.sources["area"]) if "area" in sample.sources else labels

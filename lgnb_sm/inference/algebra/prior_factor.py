@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, blocks, rows_for
+from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra.cholesky import Cholesky
 from lgnb_sm.inference.algebra.elimination import Section, plan
@@ -25,19 +26,37 @@ def variances(effect: Effect, theta: Array) -> Array:
 
 
 def row_variances(effect: Effect, theta: Array, z: Sparse) -> Array:
-    """The diagonal of Z Λ Q⁻¹ Λ' Z', shaped (draw, row), for each row of ``theta``."""
-    pattern, found = _pattern(effect), np.empty((len(theta), z.shape[0]))
+    """The diagonal of Z Λ Q⁻¹ Λ' Z', shaped (draw, row), for each row of ``theta``.
+
+    Only the entries of Q⁻¹ at levels that share a row are computed, and again only if Q changes.
+    """
+    width, found = effect.width, np.empty((len(theta), z.shape[0]))
+    by_value = [z[:, j::width] for j in range(width)]
+    used = sum(map(abs, by_value))
+    rows, columns = (np.append(np.arange(effect.size), end) for end in effect.links)
+    listed = sparse.csr_array((np.ones(rows.size), (rows, columns)), (effect.size,) * 2)
+    i, j = sparse.tril(listed + listed.T + used.T @ used).nonzero()
+    pattern, last = plan(effect.size, i, j, [Section(0, effect.size, None)]), None
     for own, variance in zip(theta, found, strict=True):
-        root = pattern.factor(effect.precision(own[None])[0])
-        for rows in blocks(z.shape[0], rows_for(z.shape[1])):
-            loaded = z[rows].toarray().reshape(-1, effect.size, effect.width) @ effect.loading(own)
-            half = root.forward(loaded.swapaxes(0, 1).reshape(1, effect.size, -1))[0]
-            variance[rows] = np.square(half).reshape(effect.size, len(loaded), -1).sum(axis=(0, 2))
+        entries, loading = effect.value_precision(own[None])[0][0], effect.loading(own)
+        if last is None or not np.array_equal(entries, last):
+            # Entry (k, a, b) is the diagonal of Z_a Q_k⁻¹ Z_b', for values a, b and k of a level.
+            last, products = entries, np.empty((width, width, width, z.shape[0]))
+            for k in range(width):
+                half = sparse.csr_array((entries[k::width], (rows, columns)), listed.shape)
+                whole = half + half.T - sparse.diags_array(half.diagonal())
+                covariance = pattern.matrix(pattern.factor(whole[i, j][None]).inverse())
+                for a, b in np.ndindex(width, width):
+                    products[k, a, b] = (by_value[a] @ covariance * by_value[b]).sum(axis=1)
+        variance[:] = np.einsum("ak,bk,kabr->r", loading, loading, products)
     return found
 
 
 def draw(rng: np.random.Generator, effect: Effect, theta: Array) -> Array:
     """New values, shaped (draw, level, value), for each row of ``theta``."""
-    normals = rng.standard_normal((len(theta), effect.size, effect.width))
-    standard = _pattern(effect).factor(effect.precision(theta)[0]).backward(normals)
+    standard = rng.standard_normal((len(theta), effect.size, effect.width))
+    pattern, entries = _pattern(effect), effect.value_precision(theta)[0]
+    for j in range(effect.width):
+        root = pattern.factor(entries[:, j :: effect.width])
+        standard[..., j : j + 1] = root.backward(standard[..., j : j + 1])
     return standard @ effect.loading(theta).swapaxes(1, 2)

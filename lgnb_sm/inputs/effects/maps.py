@@ -14,15 +14,17 @@ from scipy import sparse
 from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm.effects.areas import Conditional, Simultaneous, balanced
 from lgnb_sm.effects.base import Effect
+from lgnb_sm.effects.intrinsic import Convolution, Intrinsic, Structure
+from lgnb_sm.inference.algebra import sum_to_zero
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.labels import index_of, positions
-from lgnb_sm.priors import Gamma, Priors
+from lgnb_sm.priors import HALF_T, Gamma, Priors
 
 
 @dataclass(frozen=True, eq=False)
 class Spatial(ABC):
-    """A spatial effect on the log-mean, with parameters ``tau`` and ``rho``.
+    """A spatial effect on the log-mean.
 
     Parameters
     ----------
@@ -55,7 +57,7 @@ class CAR(Spatial):
     """
 
     def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
-        return symmetric(matrix, labels)
+        return symmetric(matrix, labels, "CAR")
 
     @staticmethod
     def effect(weights: Sparse, priors: Priors) -> Effect:
@@ -76,8 +78,44 @@ class SAR(Spatial):
         return Simultaneous(weights, priors.tau or Gamma(), priors.rho)
 
 
+class ICAR(Spatial):
+    """An intrinsic autoregression, which sums to zero in each connected part of the map.
+
+    Each part is scaled so that ``sd**2`` is the geometric mean of its areas' variances. An
+    island's effect is independent, with that variance. ``W`` is as for :class:`CAR`.
+    """
+
+    def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
+        return symmetric(matrix, labels, "ICAR")
+
+    @staticmethod
+    def effect(weights: Sparse, priors: Priors) -> Effect:
+        return Intrinsic(_scaled(weights, priors, "ICAR"), priors.tau or HALF_T)
+
+
+class BYM2(Spatial):
+    """An :class:`ICAR` effect plus an independent one, with the total variance ``sd**2``.
+
+    ``phi`` is the spatial share of that variance. ``W`` is as for :class:`CAR`.
+    """
+
+    def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
+        return symmetric(matrix, labels, "BYM2")
+
+    @staticmethod
+    def effect(weights: Sparse, priors: Priors) -> Effect:
+        return Convolution(_scaled(weights, priors, "BYM2"), priors.tau or HALF_T)
+
+
+def _scaled(weights: Sparse, priors: Priors, name: str) -> Structure:
+    """The scaled intrinsic structure of a map, for an effect that has no ``rho``."""
+    if priors.rho is not None:
+        raise ValueError(f"{name} has no rho. Leave it out of Priors, or use CAR.")
+    return sum_to_zero.scaled(weights)
+
+
 #: The spatial effects that a saved fit may name.
-STRUCTURES: dict[str, type[Spatial]] = {"CAR": CAR, "SAR": SAR}
+STRUCTURES: dict[str, type[Spatial]] = {"CAR": CAR, "SAR": SAR, "ICAR": ICAR, "BYM2": BYM2}
 
 
 class Map(NamedTuple):
@@ -251,8 +289,8 @@ def place(
     return matrix, labels, codes
 
 
-def symmetric(matrix: Any, labels: pd.Index) -> Any:
-    """The symmetric matrix that CAR needs, recovered if the rows were standardised."""
+def symmetric(matrix: Any, labels: pd.Index, name: str) -> Any:
+    """The symmetric matrix that this effect needs, recovered if the rows were standardised."""
     sums = matrix.sum(axis=1)
     standardised = np.allclose(sums[sums > 0], 1, atol=1e-5)
     difference = matrix.sign() - matrix.sign().T
@@ -263,7 +301,7 @@ def symmetric(matrix: Any, labels: pd.Index) -> Any:
     if i.size:
         pairs = examples(zip(labels[i], labels[j], strict=True), 3)
         raise ValueError(
-            f"CAR needs a symmetric W, but the weights between {pairs} "
+            f"{name} needs a symmetric W, but the weights between {pairs} "
             "differ by direction. Use (W + W.T) / 2, or SAR."
         )
     return (matrix + matrix.T) / 2
