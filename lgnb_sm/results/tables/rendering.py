@@ -19,7 +19,8 @@ from lgnb_sm.results.tables.latex import escaped
 
 _BREAKS = re.compile(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 _NUMBER = re.compile(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|inf)\**", re.ASCII)
-_LEAST_WIDTH = 78
+_MARKUP = re.compile(r"[\\`*_\[\]|~$#^@{}]")
+WIDTH = 78
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -40,10 +41,20 @@ def estimates(values: Sequence[float], se: float) -> list[str]:
     ]
 
 
+def wrapped(note: str, width: int = WIDTH) -> list[str]:
+    """The lines that a note takes under a table."""
+    return textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
+
+
 def latex(text: str) -> str:
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text[0] == "-" else text
     return "{}" * ((safe := escaped(text)).lstrip()[:1] in ("[", "*")) + safe
+
+
+def markdown(text: str) -> str:
+    """Text on one line, in which nothing is read as Markdown, HTML or mathematics."""
+    return html.escape(_MARKUP.sub(r"\\\g<0>", _BREAKS.sub(" ", text)), quote=False)
 
 
 def _spreadsheet(text: str) -> str:
@@ -62,11 +73,19 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """Rows of text. With ``header`` the first column holds names; without, label-value pairs."""
+    """Rows of text. With ``header`` the first column holds names; without, label-value pairs.
+
+    In text and LaTeX, a line is drawn above each row that ``rules`` numbers.
+    """
 
     def __init__(
-        self, rows: Sequence[Sequence[str]], header: Sequence[str] = (), title: str = ""
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] = (),
+        title: str = "",
+        rules: Sequence[int] = (),
     ) -> None:
+        self._rules = sorted({0, *rules}, reverse=True) if header else []
         self._head, self._body, self._caption = list(header), [list(row) for row in rows], title
         super().__init__([self._head] * bool(header) + self._body, title=title)
 
@@ -94,8 +113,8 @@ class Table(SimpleTable):
             ).rstrip()
             for row in self._rows()
         ]
-        if self._head:
-            lines.insert(1, "-" * width)
+        for row in self._rules:
+            lines.insert(1 + row, "-" * width)
         return [_BREAKS.sub(" ", line) for line in lines]
 
     def as_text(self, **_: Any) -> str:
@@ -116,13 +135,21 @@ class Table(SimpleTable):
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
+    def as_markdown(self) -> str:
+        """A pipe table, under its title in bold."""
+        count = len(self._rows()[0])
+        aligns = [":---" if self._is_label(j) else "---:" for j in range(count)]
+        head, *body = ([*map(markdown, row)] for row in [self._head or [""] * count, *self._body])
+        title = [f"**{markdown(self._caption)}**", ""] * bool(self._caption)
+        return "\n".join(title + [f"| {' | '.join(row)} |" for row in [head, aligns, *body]])
+
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Needs the booktabs package."""
         count = len(self._rows()[0])
         aligns = "".join("l" if self._is_label(j) else "r" for j in range(count))
         lines = [" & ".join(map(latex, row)) + r" \\" for row in self._rows()]
-        if self._head:
-            lines.insert(1, r"\midrule")
+        for row in self._rules:
+            lines.insert(1 + row, r"\midrule")
         if self._caption:
             lines.insert(0, rf"\multicolumn{{{count}}}{{c}}{{{latex(self._caption)}}} \\")
         lines = [
@@ -152,14 +179,14 @@ class Summary(summary.Summary):
             alike = [t.widths() for t in self.tables if (bool(t._head), len(t.widths())) == kind]
             return np.max(alike, axis=0).tolist() if table._head else table.widths()
 
-        width = max(_LEAST_WIDTH, *(sum(shared(table)) for table in self.tables))
+        width = max(WIDTH, *(sum(shared(table)) for table in self.tables))
         lines = []
         for table in self.tables:
             lines += [table._caption.center(width).rstrip()] * bool(table._caption)
             lines += ["=" * width, *table.lines(width, shared(table))]
         lines.append("=" * width)
         for note in self._notes():
-            lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
+            lines += wrapped(note, width)
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -169,6 +196,11 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         notes = [rf"{{\footnotesize\noindent {latex(note)}\par}}" for note in self._notes()]
         return "\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_markdown(self) -> str:
+        """Pipe tables, and a paragraph for each note."""
+        parts = [table.as_markdown() for table in self.tables]
+        return "\n\n".join([*parts, *map(markdown, self._notes())])
 
     def as_csv(self) -> str:
         notes = [_csv([[note]]) for note in self._notes()]
@@ -227,6 +259,9 @@ class Summary2(summary2.Summary):
 
     def as_csv(self) -> str:
         return self._whole().as_csv()
+
+    def as_markdown(self) -> str:
+        return self._whole().as_markdown()
 
     def as_latex(self, label: str = "") -> str:
         return self._whole().as_latex() + (f"\n\\label{{{label}}}" if label else "")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from itertools import zip_longest
 from typing import Any
 
@@ -13,11 +14,15 @@ from lgnb_sm.regression.estimates import METHODS
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.hypotheses.statistic import format_p
+from lgnb_sm.results.tables import footnotes
 from lgnb_sm.results.tables.rendering import Summary, Summary2, Table, estimates, number
 
 #: A table with more rows than this shows only the first ones of its large factors.
 _LONG, _SHOWN = 60, 10
+#: A positive parameter's limit this many times its estimate is no bound, and is printed as inf.
+_UNBOUNDED = 1e6
+#: What the exponential of a coefficient is, by its part of the model.
+RATIOS = {"count": "rate ratio", "zero": "odds ratio"}
 
 _ROLES = {
     "exposure": "Exposure",
@@ -59,7 +64,25 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
     return Table([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in rows], title=title)
 
 
-def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
+def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
+    """The intervals, and in a word how those of the dispersion and the effects were found.
+
+    Profiling a mixed model costs more than fitting it. Unless ``full``, it is done only where
+    Wald's interval fails: for a variance within its reach of zero.
+    """
+    model, p = results.model, results.model.k_coef
+    if results._fit.draws is not None:
+        return results.conf_int(alpha), "equal-tailed"
+    if results.params.size == p:
+        return results.conf_int(alpha), ""
+    if model.is_mixed and not full:
+        wald = results._coef_limits(alpha)
+        if np.isfinite(wald[p:]).all() and not np.isin(wald[p:], (-1, 0, 1)).any():
+            return wald, "Wald"
+    return results.conf_int(alpha), "profile" if results._profiles_by_default else "Wald"
+
+
+def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs) -> Table:
     model, details = results.model, results._fit.details
     method = METHODS[method_run(results)] + " (published)" * details.get("published", False)
     method += " (blocked)" * bool(_sampled(results) and model.effects)
@@ -84,6 +107,8 @@ def _header(results: Fitted, yname: str | None, title: str | None) -> Table:
     right += list({effect.counted: str(effect.size) for effect in model.effects}.items())
     if model.sample.dropped:
         right.append(("Rows dropped (missing)", str(model.sample.dropped)))
+    for pair in extra:
+        min(left, right, key=len).append(pair)
     return _pairs(left, right, title or f"{label(results)} Regression Results")
 
 
@@ -100,34 +125,63 @@ def _columns(results: Fitted, alpha: float) -> list[str]:
     return [*middle, "P(sign)", *_levels(alpha), *["R-hat", "ESS"] * _sampled(results)]
 
 
-def _cells(results: Fitted, j: int, limits: Array) -> list[str]:
+@quiet
+def ratio_and_error(results: Fitted, j: int) -> tuple[float, float]:
+    """exp(b), with the delta method's error exp(b) se, or the posterior sd of exp(b)."""
+    ratio = np.exp(results.params[j])
+    if results._fit.draws is None:
+        return ratio, ratio * results.bse[j]
+    return ratio, np.exp(results._flat[:, j]).std(ddof=1)
+
+
+def _bounded(value: float, interval: Array) -> Array:
+    """A positive parameter's interval, with inf for an upper limit that bounds nothing."""
+    return np.array([interval[0], np.inf if interval[1] > _UNBOUNDED * value > 0 else interval[1]])
+
+
+@quiet
+def _cells(results: Fitted, j: int, limits: Array, exponentiate: bool) -> list[str]:
     """One parameter's row."""
-    details, se = results._fit.details, results.bse[j]
+    details, interval = results._fit.details, limits[j]
+    value, se = results.params[j], results.bse[j]
+    scale = np.exp if exponentiate else np.asarray
+    if exponentiate:
+        value, se = ratio_and_error(results, j)
+    elif j >= results.model.k_coef and interval[0] >= 0:
+        interval = _bounded(max(value, 1), interval)
     if j in details.get("unidentified", ()):
         return ["not estimable", *[""] * 5]
     if j in details.get("pinned", ()):
         return [
-            f"{results.params[j]:.6g}",
+            f"{value:.6g}",
             "(zeroed)" if "penalty" in details else "(fixed)",
             *[""] * 4,
         ]
-    estimate, error, low, high = estimates([results.params[j], se, *limits[j]], se)
+    estimate, error, low, high = estimates([value, se, *scale(interval)], se)
     pvalue = results.pvalues[j] if j < results.model.k_coef else np.nan
     if results._fit.draws is None:
         tested = ["", ""] if np.isnan(pvalue) else [f"{results.tvalues[j]:.3f}", f"{pvalue:.3f}"]
         return [estimate, error, *tested, low, high]
-    median = estimates([np.median(results._flat[:, j])], se) * details.get("heavy", False)
+    median = estimates([scale(np.median(results._flat[:, j]))], se) * details.get("heavy", False)
     cells = [estimate, error, *median, "" if np.isnan(pvalue) else f"{pvalue:.3f}", low, high]
     return cells + (
         [f"{results.rhat[j]:.3f}", f"{results.ess[j]:.0f}"] if _sampled(results) else []
     )
 
 
+def kappa_repeats(results: Fitted) -> bool:
+    """Whether ``kappa`` is zero, or a dispersion parameter, at any value of the parameters."""
+    d = results.model.distribution
+    if results.method == "quasi" or len(d.dispersion) > 1 or not d.has_kappa:
+        return False
+    return bool(d.kappa(*[0.5] * len(d.dispersion)) == 0.5 * len(d.dispersion))
+
+
 @quiet
 def _derived_rows(
     results: Fitted, limits: Array, alpha: float, header: list[str]
 ) -> list[list[str]]:
-    """The rows of ``r`` and ``kappa``."""
+    """The rows of ``r``, and of ``kappa`` unless it is the dispersion parameter itself."""
     d, p, posterior = (
         results.model.distribution,
         results.model.k_coef,
@@ -138,7 +192,7 @@ def _derived_rows(
     def row(name: str, value: float, sd: float, interval: Any) -> None:
         cells = [name, *estimates([value, sd], sd), *[""] * (len(header) - 2)]
         at = 1 + header.index(_levels(alpha)[0])
-        cells[at : at + 2] = estimates(interval, sd)
+        cells[at : at + 2] = estimates(_bounded(max(value, 1), interval), sd)
         rows.append(cells)
 
     if d.fixed:
@@ -147,7 +201,7 @@ def _derived_rows(
         median = posterior and "logit_params" not in results._fit.details
         interval = 1 / limits[p + d.dispersion.index("alpha"), ::-1]
         row("r (median)" if median else "r", results.r, np.nan, interval)
-    if not d.has_kappa:
+    if not d.has_kappa or kappa_repeats(results):
         return rows
     if posterior:
         draws = results.kappa_draws
@@ -177,24 +231,32 @@ def _hidden(model: Specification) -> dict[int, str]:
 
 
 def _estimate_tables(
-    results: Fitted, names: list[str], alpha: float, hidden: dict[int, str]
+    results: Fitted,
+    names: list[str],
+    alpha: float,
+    limits: Array,
+    hidden: dict[int, str],
+    exponentiate: bool,
 ) -> list[Table]:
-    model, limits, header = results.model, results.conf_int(alpha), _columns(results, alpha)
-    d = model.distribution
+    """A table for each linear predictor, the dispersion and the effects."""
+    model, header, d = results.model, _columns(results, alpha), results.model.distribution
 
     def rows(span: slice) -> list[list[str]]:
         shown = [j for j in range(len(names))[span] if hidden.get(j, True)]
         return [
             [hidden[j], *[""] * len(header)]
             if j in hidden
-            else [names[j], *_cells(results, j, limits)]
+            else [names[j], *_cells(results, j, limits, exponentiate and j < model.k_coef)]
             for j in shown
         ]
 
-    titles = [PREDICTORS[name].title for name in d.predictors] if d.k_linear > 1 else [""]
-    tables = [
-        Table(rows(at), [name, *header]) for name, at in zip(titles, model.slices, strict=True)
-    ]
+    tables = []
+    for name, at in zip(d.predictors, model.slices, strict=True):
+        title, first = PREDICTORS[name].title, header[0]
+        if exponentiate:
+            title = title.replace("logit y", "y").replace(" (logit)", "").split(" (log")[0]
+            first = RATIOS.get(PREDICTORS[name].part, "ratio")
+        tables.append(Table(rows(at), [title * (d.k_linear > 1), first, *header[1:]]))
     untested = ["" if name in ("z", "t") or name[0] == "P" else name for name in header]
     untested[0] = untested[0].replace("coef", "estimate")
     end = model.k_coef + len(d.dispersion)
@@ -207,34 +269,31 @@ def _estimate_tables(
 
 
 def _fit_table(results: Fitted) -> Table:
+    """The likelihood's statistics, beside those of the residuals."""
+    model = results.model
+
     def shown(*pairs: tuple[str, float], decimals: int = 2) -> Pairs:
         return [(name, number(value, decimals)) for name, value in pairs]
 
     if results.method == "quasi":
-        left = shown(
-            ("Scale (Pearson)", results.scale), ("kappa (scale - 1)", results.kappa), decimals=4
-        )
+        left = shown(("Scale (Pearson)", results.scale), decimals=4)
     elif not results.model.has_likelihood:
         left = []
     else:
-        left = shown(("Log-Likelihood", results.llf))
+        left = shown(("Log-Likelihood" + " (given effects)" * results._conditions, results.llf))
         if not results.model.is_mixed:
             left += shown(("LL-Null", results.llnull))
             left.append(("Pseudo R-squ.", f"{results.prsquared:.4f}".replace("-0.0000", "0.0000")))
         if not results._conditions:
             left += shown(("AIC", results.aic), ("BIC", results.bic))
-        if results._fit.draws is None:
-            left += shown(("DIC (large-sample)", results.dic))
-        else:
-            left += shown(("DIC", results.dic), ("Effective parameters", results.p_dic))
+        if results._fit.draws is not None:
+            dic = "DIC" + " (given effects)" * model.is_mixed
+            left += shown((dic, results.dic), ("Effective parameters", results.p_dic))
     right = shown(("Deviance", results.deviance), ("Pearson chi2", results.pearson_chi2))
-    right += shown(
-        ("Deviance / df", results.adjusted_deviance),
-        ("Pearson chi2 / df", results.adjusted_pearson_chi2),
-        ("MAD", results.mad),
-        ("MSPE", results.mspe),
-        decimals=3,
-    )
+    right += shown(("Deviance / df", results.adjusted_deviance), decimals=3)
+    if results.method != "quasi":  # there it is the scale
+        right += shown(("Pearson chi2 / df", results.adjusted_pearson_chi2), decimals=3)
+    right += shown(("MAD", results.mad), ("MSPE", results.mspe), decimals=3)
     if (
         results.model.distribution.name != "zero_truncated"
         and results.method != "quasi"
@@ -242,44 +301,19 @@ def _fit_table(results: Fitted) -> Table:
     ):
         zeros = f"{results.observed_zeros:.0f} / {results.expected_zeros:.1f}"
         right.append(("Zeros seen / expected", zeros))
+    if model.is_mixed:
+        right.insert(0, ("Given the effects", ""))
     return _pairs(left, right) if left else _pairs(right[::2], right[1::2])
 
 
-def _notes(results: Fitted) -> list[str]:
-    notes, details = [], results._fit.details
-    test = results._against_poisson
-    # A file may hold a test from before robust covariances adjusted it.
-    if test and (results.cov_type == "nonrobust" or "Rao-Scott" in test["reference"]):
-        pvalue = "for its p-value, call lr_test()"
-        if not np.isnan(test["pvalue"]):
-            pvalue = f"p = {format_p(test['pvalue'])} ({test['reference']})".replace("= <", "< ")
-        notes.append(f"LR test against {test['null']}: {test['statistic']:.2f}, {pvalue}.")
-    if results._fit.draws is not None:
-        notes.append(f"Priors: {details['priors']}.")
-        notes.append(
-            "Credible intervals are equal-tailed. P(sign) is twice the smaller posterior "
-            "probability on either side of zero."
-        )
-    elif results.params.size > results.model.k_coef:
-        how = "profile likelihood" if results._profiles_by_default else "Wald, on the log scale"
-        subject = (
-            "Intervals of dispersion and effects"
-            if results.model.is_mixed
-            else "Dispersion intervals"
-        )
-        notes.append(f"{subject}: {how}.")
-    if results._conditions:
-        notes.append("The likelihood, DIC and residuals are conditional on the effects.")
-    elif results.model.is_mixed:
-        others = (
-            "DIC and the statistics beside it are"
-            if _sampled(results)
-            else "the statistics beside them are"
-        )
-        notes.append(
-            f"The likelihood, AIC and BIC integrate the effects out; {others} conditional on them."
-        )
-    return notes + list(results.notes)
+def _prior_tables(results: Fitted) -> list[Table]:
+    """A posterior's priors, one to a row."""
+    lines = [
+        line
+        for prior in results._fit.details.get("priors", "").split("; ")
+        for line in textwrap.wrap(prior, 68)
+    ]
+    return [Table([["Priors:" * (not j), line] for j, line in enumerate(lines)])] if lines else []
 
 
 def _names(results: Fitted, xname: list[str] | None) -> list[str]:
@@ -290,12 +324,23 @@ def _names(results: Fitted, xname: list[str] | None) -> list[str]:
 
 
 def build(
-    results: Fitted, yname: Any, xname: Any, title: Any, alpha: float, full: bool = False
+    results: Fitted,
+    yname: Any,
+    xname: Any,
+    title: Any,
+    alpha: float,
+    full: bool = False,
+    exponentiate: bool = False,
 ) -> Summary:
+    """See ``CountResults.summary``."""
     hidden = {} if full else _hidden(results.model)
-    tables = _estimate_tables(results, _names(results, xname), alpha, hidden)
-    notes = _notes(results) + ["summary(full=True) shows every level."] * bool(hidden)
-    return Summary([_header(results, yname, title), *tables, _fit_table(results)], notes)
+    limits, how = _limits(results, alpha, full)
+    tables = _estimate_tables(results, _names(results, xname), alpha, limits, hidden, exponentiate)
+    notes, left_out = footnotes.chosen(results, bool(hidden), full)
+    kind = "Variance intervals" if results._fit.draws is None else "Intervals"
+    extra = [(kind, how)] * bool(how) + [("More notes", "res.notes")] * left_out
+    header = _header(results, yname, title, extra)
+    return Summary([header, *tables, *_prior_tables(results), _fit_table(results)], notes)
 
 
 def build_frames(
@@ -316,7 +361,7 @@ def build_frames(
     table = pd.DataFrame(np.column_stack(values), _names(results, xname), columns)
     if float_format is not None:
         cells = [[name, *(float_format % x for x in row)] for name, row in table.iterrows()]
-        rendered.tables[1:-1] = [Table(cells, ["", *columns])]
+        rendered.tables[1:-1] = [Table(cells, ["", *columns]), *_prior_tables(results)]
     return Summary2(
         rendered, [pd.DataFrame(rendered.tables[0]._body + rendered.tables[-1]._body), table]
     )
