@@ -24,17 +24,32 @@ def _runaway(model: Specification, fit: Fit) -> Array:
     return 1.0 * np.equal.outer(np.arange(model.k_coef), at)
 
 
+def _along(matrix: Array, directions: Array) -> Array:
+    """Which rows of a matrix are not orthogonal to some directions, beyond rounding."""
+    size = np.abs(matrix) @ np.linalg.norm(directions, axis=1)
+    return np.linalg.norm(matrix @ directions, axis=1) > ROUNDING * size
+
+
+def separated_combinations(model: Specification, fit: Fit, matrix: Array) -> Array:
+    """Which linear functions of the parameters, the rows of a matrix, have no finite estimate."""
+    return _along(matrix[:, : model.k_coef], _runaway(model, fit))
+
+
+def separated_rows(model: Specification, fit: Fit, rows: Rows) -> Array:
+    """(predictors, rows): where a linear predictor has no finite estimate."""
+    flagged = np.zeros((len(model.slices), len(rows)), bool)
+    used = (directions := _runaway(model, fit)).any(axis=1)
+    for own, design, span in zip(flagged, rows.designs, model.slices, strict=True):
+        if used[span].any() and len(rows):
+            matrix = design.columns(np.flatnonzero(used[span]))
+            own[:] = _along(matrix, directions[span][used[span]])
+    return flagged
+
+
 def warn_of_separated_rows(model: Specification, fit: Fit, rows: Rows) -> None:
     """Warn if any of these rows depends on a coefficient that has no finite estimate."""
-    if not (directions := _runaway(model, fit)).size or not len(rows):
-        return
-    flagged = np.zeros(len(rows), bool)
-    used = np.count_nonzero(directions, axis=1) > 0
-    for design, span in zip(rows.designs, model.slices, strict=True):
-        matrix, own = design.columns(np.flatnonzero(used[span])), directions[span][used[span]]
-        size = np.abs(matrix) @ np.linalg.norm(own, axis=1)
-        flagged |= np.linalg.norm(matrix @ own, axis=1) > ROUNDING * size
-    if flagged.any():
+    if (flagged := separated_rows(model, fit, rows).any(axis=0)).any():
+        used = _runaway(model, fit).any(axis=1)
         listed = columns.examples(model.param_names[j] for j in np.flatnonzero(used))
         warnings.warn(
             f"{flagged.sum():,} row(s) are separated: they depend on {listed}, with no finite "

@@ -1,7 +1,8 @@
 """Weighted sums of a function over rows, with their joint uncertainty.
 
 A caller says what to sum, as ``Sum``s. ``estimate`` alone knows whether the fit has a covariance
-or draws, and the ``Estimate`` that it returns gives errors, limits and p-values for either.
+or draws, from a posterior or from bootstrap refits. The ``Estimate`` that it returns gives errors,
+limits and p-values for each (docs/methods/quantities.md).
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -22,6 +23,18 @@ from lgnb_sm.results.prediction.quantities import check_level
 
 #: The paths of a process that are simulated for a forecast. An sd from 2,000 errs by about 1.6%.
 _MOST_PATHS, _FEWEST_PATHS = 2000, 200
+#: Draws are thinned to keep rows times draws near the first, but to no fewer than the second.
+_MOST_EVALUATIONS, _FEWEST_DRAWS = 40_000_000, 1000
+
+
+def reference(df: float) -> Any:
+    """Student's t, which is the normal at infinite ``df``."""
+    return stats.t(df) if np.isfinite(df) else stats.norm
+
+
+def df_of(results: Fitted) -> float:
+    """The degrees of freedom of a fit's own intervals."""
+    return float(results.df_resid_inference) if results.use_t else np.inf
 
 
 class Scale(NamedTuple):
@@ -32,10 +45,10 @@ class Scale(NamedTuple):
     slope: Callable[[Array], Array]
 
     @quiet
-    def limits(self, x: Array, se: Array, alpha: float) -> Array:
-        """g⁻¹(g(x) ∓ z se g'(x)), along a new first axis."""
+    def limits(self, x: Array, se: Array, alpha: float, df: float = np.inf) -> Array:
+        """g⁻¹(g(x) ∓ t se g'(x)), along a new first axis."""
         spread = np.where(self.slope(x) == 0, 0, se / self.slope(x))
-        half = np.multiply.outer(stats.norm.isf(alpha / 2) * np.r_[-1, 1], spread)
+        half = np.multiply.outer(reference(df).isf(alpha / 2) * np.r_[-1, 1], spread)
         return self.inverse(self.link(x) + half)
 
 
@@ -44,20 +57,24 @@ LOG = Scale(np.log, np.exp, np.asarray)
 LOGIT = Scale(special.logit, special.expit, lambda x: x * (1 - x))
 
 
-def scale_of(which: str) -> Scale:
-    """The scale for the limits of a prediction."""
-    return LINEAR if which == "linear" else LOGIT if which.startswith("prob") else LOG
+def scale_of(which: str, total: bool = False) -> Scale:
+    """The scale for the limits of a prediction, or of a ``total`` of predictions."""
+    if which == "linear":
+        return LINEAR
+    return LOGIT if which.startswith("prob") and not total else LOG
 
 
 class Sum(NamedTuple):
-    """Σ_i weights[g, i] function(row i), for each group g. ``weights`` is (groups, rows).
+    """Σ_i weights[g, i] link(function(row i)), for each group g. ``weights`` is (groups, rows).
 
+    The link is that of ``scale``, and applies after any effects are integrated out.
     A function with several values gives all groups for its first value, then for the next.
     """
 
     rows: Rows
     function: RowFunction
     weights: Sparse
+    scale: Scale = LINEAR
 
 
 def within(weights: Array, groups: Array | None = None) -> Sparse:
@@ -77,9 +94,13 @@ class Estimate:
     deviations : (any, m)
         Their cross-product is the covariance that comes from the fit's errors.
     draws : (draws, m), optional
-        The quantities under each draw. Limits and p-values then come from these.
+        The quantities under each posterior draw or bootstrap refit. Limits then come from these.
     paths : (paths, m), optional
         At a point estimate, the quantities under each simulated path of a forecast process.
+    df
+        The degrees of freedom of the errors.
+    middle
+        For a posterior, what makes ``value`` of the draws. Its p-values come from the draws too.
     """
 
     value: Array
@@ -87,15 +108,56 @@ class Estimate:
     draws: Array | None = None
     paths: Array | None = None
     scale: Scale = LINEAR
+    df: float = np.inf
+    middle: Callable[..., Array] | None = None
 
     @classmethod
-    def from_draws(cls, value: Array, draws: Array) -> Estimate:
-        """With the covariance of some draws."""
-        return cls(value, _centred(draws), draws)
+    def from_draws(cls, draws: Array, centre: Array | Callable[..., Array]) -> Estimate:
+        """With the covariance of some draws. ``centre`` is the value, or a posterior's middle."""
+        if callable(centre):
+            return cls(centre(draws, axis=0), _centred(draws), draws, middle=centre)
+        return cls(centre, _centred(draws), draws)
+
+    @quiet
+    def mapped(
+        self, function: Callable[[Array], Array], differential: Callable[[Array], Array]
+    ) -> Estimate:
+        """A function of the quantities. It and its differential at ``value`` take (any, m)."""
+        value = function(self.value[None])[0]
+        if self.draws is not None:
+            found = Estimate.from_draws(function(self.draws), self.middle or value)
+            return replace(found, scale=self.scale)
+        paths = None if self.paths is None else function(self.paths)
+        return replace(self, value=value, deviations=differential(self.deviations), paths=paths)
+
+    def take(self, which: Array | slice) -> Estimate:
+        """Some of the quantities."""
+        draws, paths = (None if x is None else x[:, which] for x in (self.draws, self.paths))
+        found = {"value": self.value[which], "deviations": self.deviations[:, which]}
+        return replace(self, **found, draws=draws, paths=paths)
+
+    def without(self, lost: Array) -> Estimate:
+        """With NaN for the quantities that ``lost`` marks."""
+        parts = {name: getattr(self, name) for name in ("value", "deviations", "draws", "paths")}
+        return replace(
+            self, **{name: np.where(lost, np.nan, x) for name, x in parts.items() if x is not None}
+        )
+
+    def inverted(self, scale: Scale) -> Estimate:
+        """g⁻¹ of quantities that are on the scale of the link g."""
+        found = self.mapped(scale.inverse, lambda d: d * scale.slope(scale.inverse(self.value)))
+        return replace(found, scale=scale)
+
+    def combined(self, matrix: Sparse, scale: Scale) -> Estimate:
+        """g⁻¹(L g(x)), for L of shape (new, m). On the log scale, that is a ratio."""
+        linear = self.mapped(
+            lambda x: scale.link(x) @ matrix.T, lambda d: d / scale.slope(self.value) @ matrix.T
+        )
+        return linear.inverted(scale)
 
     @cached_property
     @quiet
-    def _root(self) -> Array:
+    def root(self) -> Array:
         """``deviations``, and those of the paths, whose spread is measured on ``scale``."""
         if self.paths is None:
             return self.deviations
@@ -106,12 +168,12 @@ class Estimate:
     @property
     def cov(self) -> Array:
         """The covariance, (m, m)."""
-        return self._root.T @ self._root
+        return self.root.T @ self.root
 
     @property
     def se(self) -> Array:
         """Standard errors, or the standard deviations of the draws."""
-        return np.linalg.norm(self._root, axis=0)
+        return np.linalg.norm(self.root, axis=0)
 
     @property
     @quiet
@@ -124,9 +186,9 @@ class Estimate:
     @quiet
     def pvalues(self) -> Array:
         """Two-sided, for zero on ``scale``."""
-        if self.draws is None:
-            return 2 * stats.norm.sf(np.abs(self.tvalues))
-        return tail_probability(self.scale.link(self.draws))
+        if self.draws is None or self.middle is None:
+            return 2 * reference(self.df).sf(np.abs(self.tvalues))
+        return np.where(np.isnan(self.value), np.nan, tail_probability(self.scale.link(self.draws)))
 
     @quiet
     def limits(self, alpha: float) -> Array:
@@ -135,10 +197,11 @@ class Estimate:
         if self.draws is not None:
             return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0).T
         if self.paths is None:
-            return self.scale.limits(self.value, self.se, alpha).T
+            return self.scale.limits(self.value, self.se, alpha, self.df).T
         link, inverse, slope = self.scale
         centre = inverse(link(self.paths).mean(axis=0))
-        return self.scale.limits(centre, self.se * slope(centre) / slope(self.value), alpha).T
+        se = self.se * slope(centre) / slope(self.value)
+        return self.scale.limits(centre, se, alpha, self.df).T
 
 
 def _centred(draws: Array) -> Array:
@@ -149,7 +212,7 @@ def _centred(draws: Array) -> Array:
 def _evaluated(source: Predictive, part: Sum) -> Array:
     """A sum under each parameter vector, (draws, m), from one block of rows at a time."""
     weights, start, total = sparse.csc_array(part.weights), 0, np.zeros(())
-    for values in source.each(part.rows, part.function):
+    for values in map(part.scale.link, source.each(part.rows, part.function)):
         span = slice(start, start + values.shape[-1])
         total = total + weights[:, span] @ values.reshape(-1, values.shape[-1]).T
         start = span.stop
@@ -218,14 +281,18 @@ class _Delta:
     def __call__(self, part: Sum) -> Array:
         """The deviations, and below them the slopes in the effects' standard values."""
         rows, function = part.rows, part.function
+        if part.scale is not LINEAR:  # the chain rule
+            slope = part.scale.slope(self.point.average(rows, function))
+            factors = sparse.diags_array(np.where(slope == 0, 0, 1 / slope))
+            part = Sum(rows, function, part.weights @ factors)
         slopes = [self._weighted(part, slope_in(function, k)) for k in range(len(rows.designs))]
         jacobian = np.hstack([x.summed_by(s) for x, s in zip(rows.designs, slopes, strict=True)])
         p = jacobian.shape[1]
         found = self.axes[:, :p] @ jacobian.T
         for j in np.flatnonzero(self.axes[:, p:].any(axis=0)).tolist():
-            slope = slope_in(function, len(slopes) + j, 1e-4 * self.point.params[0, p + j])
+            along = slope_in(function, len(slopes) + j, 1e-4 * self.point.params[0, p + j])
             found += self.axes[:, p + j, None] * _evaluated(
-                self.point, part._replace(function=slope)
+                self.point, part._replace(function=along)
             )
         if self.probe.effects and rows.terms:
             found += self._of_effects(part, slopes)
@@ -260,15 +327,18 @@ def estimate(
     quantities : iterable
         It is read once, so a generator need hold only one quantity's rows at a time.
     draws : int, optional
-        The most draws of a posterior to use.
+        The most draws to use. By default, all that ``_MOST_EVALUATIONS`` of a row allow.
     """
-    if results._fit.draws is not None:
-        source = results._probe(rows)[0]
-        source = source.thinned(draws or len(source))
-        every = np.arange(len(source))
-        drawn = np.hstack([sum(_realised(source, s, every) for s in sums) for sums in quantities])
-        return Estimate.from_draws(results._middle(drawn, axis=0), drawn)
-    delta, values, moves, paths = _Delta(results, rows), [], [], []
+    values, moves, paths = [], [], []
+    if (source := replicates(results)) is not None:
+        source = source.thinned(draws or max(_MOST_EVALUATIONS // len(rows), _FEWEST_DRAWS))
+        every, middle = np.arange(len(source)), getattr(results, "_middle", None)
+        for sums in quantities:
+            moves.append(sum(_realised(source, part, every) for part in sums))
+            if middle is None:
+                values.append(sum(_evaluated(results._moments, part)[0] for part in sums))
+        return Estimate.from_draws(np.hstack(moves), middle or np.hstack(values))
+    delta = _Delta(results, rows)
     repeats = np.zeros(np.clip(int(2e7) // len(rows), _FEWEST_PATHS, _MOST_PATHS), int)
     for sums in quantities:
         values.append(sum(_evaluated(delta.point, part)[0] for part in sums))
@@ -276,7 +346,53 @@ def estimate(
         if rows.are_forecast:
             paths.append(sum(_realised(delta.point, part, repeats) for part in sums))
     deviations = delta.deviations(np.hstack(moves))
-    return Estimate(np.hstack(values), deviations, paths=np.hstack(paths) if paths else None)
+    joined = np.hstack(paths) if paths else None
+    return Estimate(np.hstack(values), deviations, paths=joined, df=df_of(results))
+
+
+def replicates(results: Fitted) -> Predictive | None:
+    """The draws of a posterior, or the refits of a bootstrap; None for the delta method."""
+    return getattr(results, "_all", None)
+
+
+def _drawn_parameters(results: Fitted) -> Array | None:
+    """(draws, k): the parameters under each posterior draw or refit, if there are any."""
+    draws = results._fit.draws
+    return results._fit.details.get("refits") if draws is None else draws.reshape(-1, draws.shape[2])
+
+
+def covariance_root(covariance: Array) -> Array:
+    """A matrix whose cross-product is a covariance, which may be singular or badly scaled."""
+    sd = np.sqrt(np.diag(covariance))
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
+
+
+def jacobian(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
+    """(k, m), by central differences; by forward ones at the edge of the function's domain."""
+    value, found = function(x), []
+    for j, step in enumerate(steps):
+        shift = step * (np.arange(x.size) == j)
+        up, down = (function(x + shift), function(x - shift)) if step else (value, value)
+        central, forward = (up - down) / (2 * step or 1), (up - value) / (step or 1)
+        found.append(np.where(np.isfinite(central), central, forward))
+    return np.array(found)
+
+
+@quiet
+def of_parameters(results: Fitted, function: Callable[[Array], Array]) -> Estimate:
+    """A function from ``params``, (k,), to some quantities, (m,)."""
+    params, covariance = results.params, results._fit.covariance
+    if (draws := _drawn_parameters(results)) is not None:
+        centre = getattr(results, "_middle", None) or function(params)
+        return Estimate.from_draws(np.array([function(x) for x in draws]), centre)
+    sd = np.sqrt(np.diag(covariance))
+    # A step must be small beside the estimate too, as a function may divide by it.
+    slopes = jacobian(function, params, 1e-4 * np.clip(np.abs(params), 1e-3 * sd, sd))
+    deviations = covariance_root(covariance) @ slopes
+    deviations[:, slopes[results._zeroed].any(axis=0)] = np.nan
+    return Estimate(function(params), deviations, df=df_of(results))
 
 
 def function_of(results: Fitted, rows: Rows, which: str, counts: Array | None) -> RowFunction:

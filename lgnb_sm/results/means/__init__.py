@@ -1,0 +1,1 @@
+"""Adjusted means, averaged predictions and their comparisons."""

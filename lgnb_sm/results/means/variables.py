@@ -1,0 +1,241 @@
+"""A model's variables, and its rows when they are given other values."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm._numeric import Array
+from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
+from lgnb_sm.inputs.formulas.formula import Formula
+from lgnb_sm.inputs.labels import index_of, positions
+from lgnb_sm.inputs.new_rows import NoCompleteRow
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.regression.specification import Specification
+
+_OFFSETS = {"exposure": 1.0, "offset": 0.0}
+
+
+def sorted_levels(column: pd.Series) -> list[Any]:
+    """The values that a column takes, in its own order if it has one."""
+    present = column.drop_duplicates().dropna()
+    try:
+        return present.sort_values().tolist()
+    except TypeError:  # labels of types that have no common order
+        return present.tolist()
+
+
+def is_coded(formulas: Sequence[Formula], name: str) -> bool:
+    """Whether a term makes a factor of a variable, as ``C(name)`` does."""
+    spellings = (name, f"Q({name!r})", f'Q("{name}")', f"`{name}`")
+    marks = tuple(f"{f}({own}{end}" for f in "Ci" for own in spellings for end in ",)")
+    return any(code.startswith(marks) for f in formulas for t in f.terms for code in t.codes)
+
+
+class Variables:
+    """The columns that a prediction reads, on the rows of the fit.
+
+    ``effects`` is "conditional", "marginal" or "zero". The columns that give an effect's levels are
+    variables only where the prediction depends on them.
+    """
+
+    def __init__(self, model: Specification, effects: str) -> None:
+        model.require_data()
+        self.model, self.effects, sample = model, effects, model.sample
+        self.columns: dict[str, pd.Series] = {}
+        #: The name under which each option of ``predict`` has its column.
+        self.roles: dict[str, str] = {}
+        self._labels: set[str] = set()
+        for formula in sample.formulas:
+            assert sample.frame is not None
+            used = set().union(*map(formula.variables_of, formula.terms))
+            self.columns |= {n: sample.frame[n] for n in formula.kinds if n in used}
+        for part, design in zip(sample.parts, sample.designs, strict=True):
+            if part.formula is None:
+                self.columns |= dict(pd.DataFrame(design.columns(), columns=part.names).items())
+        for own, effect in zip(model.effects, model.gaussian, strict=True):
+            mapped = effects == "marginal" and own.role and effect.links[0].size
+            if effects == "conditional" or mapped or not effect.random:
+                self._add_keys(own)
+
+    def _add_keys(self, own: LabelledEffect) -> None:
+        """The columns that give an effect's levels. Those of a process are numbers."""
+        names = [self.model.sample.sources.get(own.role) or own.role] if own.role else own.needs
+        self.roles |= {own.role: names[0]} if own.role else {}
+        for j, name in enumerate(names):
+            if name not in self.columns:
+                labels = own.labels if own.role else own.labels.get_level_values(j)
+                self.columns[name] = pd.Series(labels.to_flat_index().take(own.codes), name=name)
+                if labels.dtype.kind != "f":
+                    self._labels.add(name)
+
+    @cached_property
+    def offsets(self) -> dict[str, str]:
+        """The roles "exposure" and "offset", by the names of their columns."""
+        sources = self.model.sample.sources
+        return {sources[role] or role: role for role in _OFFSETS if role in sources}
+
+    def is_factor(self, name: str) -> bool:
+        """Whether a variable has levels, and no mean."""
+        if name not in self.columns:
+            return False
+        numeric = self.columns[name].dtype.kind in "iufMm" and name not in self._labels
+        return not numeric or is_coded(self.model.sample.formulas, name)
+
+    @cached_property
+    def factors(self) -> dict[str, list[Any]]:
+        """The levels of each factor."""
+        return {n: sorted_levels(column) for n, column in self.columns.items() if self.is_factor(n)}
+
+    def mean(self, name: str) -> Any:
+        """That of a number, over the rows that have it, by their weights."""
+        column, weights = self.columns[name], self.model.case_weights
+        if column.dtype.kind in "Mm":
+            return column.mean()
+        values = column.to_numpy(float)
+        if weights.strides == (0,) and np.isfinite(mean := values.mean()):  # equal weights
+            return mean
+        return np.average(values[~np.isnan(values)], weights=weights[~np.isnan(values)])
+
+    def require(self, name: Any, option: str) -> None:
+        """Refuse a name that is no variable."""
+        known = [*self.columns, *self.offsets]
+        if not isinstance(name, str) or name not in known:
+            grouping = any(name in own.needs for own in self.model.effects)
+            raise ValueError(
+                f"{option} has {name!r}, which is not a variable of the prediction."
+                f"{columns.suggestion(str(name), known)} The factors are "
+                f"{columns.examples(self.factors, 20) or 'none'}, and the numbers "
+                f"{columns.examples([n for n in known if n not in self.factors], 20) or 'none'}."
+                + " For a random effect's levels, pass effects='conditional'." * grouping
+            )
+
+    def checked(self, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+        """The option ``at``, with a list of valid values for each variable."""
+        if at is not None and not isinstance(at, Mapping):
+            raise TypeError(f"at must be a dict such as {{'x': [0, 1]}}, not {at!r}.")
+        found = {}
+        for name, given in (at or {}).items():
+            self.require(name, "at")
+            values = list(given) if pd.api.types.is_list_like(given) else [given]
+            if self.is_factor(name):
+                levels = self.factors[name]
+                if not values or (places := positions(index_of(levels), values)).min() < 0:
+                    raise ValueError(
+                        f"at gives {name!r} the level(s) {columns.examples(values)}, but its "
+                        f"levels are {columns.examples(levels, 20)}."
+                    )
+                values = [levels[j] for j in places]
+            elif name in self.columns and self.columns[name].dtype.kind == "M":
+                values = pd.to_datetime(values).tolist()
+            elif not values or not all(
+                isinstance(x, int | float | np.number) and np.isfinite(x) for x in values
+            ):
+                raise ValueError(f"at needs finite numbers for {name!r}, not {given!r}.")
+            found[name] = list(dict.fromkeys(values))
+        return found
+
+    def frame(self) -> pd.DataFrame:
+        """The variables, exposure and offset of the fit's rows."""
+        vectors = self.model.sample.vectors
+        return pd.DataFrame({n: vectors[role] for n, role in self.offsets.items()} | self.columns)
+
+    @one_at_a_time()
+    def rows(self, frame: pd.DataFrame) -> Rows | None:
+        """Those of a frame of the variables; None if no row has a prediction.
+
+        Without a column for it, the exposure is 1 and the offset 0. The caller says which rows are
+        not estimable, so nothing warns of them here.
+        """
+        model = self.model
+        given: dict[str, Any] = {role: frame[name] for role, name in self.roles.items()}
+        given |= {role: frame.get(name, _OFFSETS[role]) for name, role in self.offsets.items()}
+        for name, part in zip(model.distribution.predictors, model.sample.parts, strict=True):
+            if part.formula is None and name != "mean":
+                given[PREDICTORS[name].role] = frame[part.names]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*prediction.s. are NaN")
+            try:
+                rows = model.rows_for(frame, True, given | {"effects": self.effects})
+            except NoCompleteRow:
+                return None
+        return rows if len(rows) else None
+
+    def own_rows(self, values: Mapping[str, Any]) -> Rows | None:
+        """The rows of the fit, with some variables each set to one value.
+
+        Where only the designs change, the terms that read none of them stay as they are. So a lag
+        keeps its values.
+        """
+        model, sample = self.model, self.model.sample
+        rows = model.rows_for(None, True, {"effects": self.effects})
+        if not values:
+            return rows
+        others = {*self.offsets, *self.roles.values()}
+        for own in model.effects:
+            others |= {*own.needs, *(own.formula.kinds if own.formula else ())}
+        if sample.frame is None or model.absorbs or not others.isdisjoint(values):
+            return self.rows(self.frame().assign(**values))
+        designs, kept = list(rows.designs), [np.ones(len(rows), bool)] * len(sample.parts)
+        for j, part in enumerate(sample.parts):
+            if part.formula and not set(values).isdisjoint(part.formula.kinds):
+                moved = {n: self._constant(n, x) for n, x in values.items()}
+                designs[j], kept[j] = part.formula.design(sample.frame, moved)
+        if (complete := np.logical_and.reduce(kept)).all():
+            return replace(rows, designs=tuple(designs))
+        designs = [design.take(complete[own]) for design, own in zip(designs, kept, strict=True)]
+        some = replace(rows.take(complete), designs=tuple(designs), complete=complete)
+        return some if len(some) else None
+
+    def _constant(self, name: str, value: Any) -> Any:
+        """A value for every row. A level is given by its code, which is far quicker than text."""
+        column = self.columns[name]
+        if column.dtype != "category":
+            return value
+        codes = np.full(len(column), column.cat.categories.get_loc(value))
+        return pd.Categorical.from_codes(codes, dtype=column.dtype)
+
+    def grouping(self, by: Any, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The columns of ``by`` on the rows of the fit, or of ``data``: names, or labels by row."""
+        sample, origin = self.model.sample, self.model.sample.origin
+        used = pd.RangeIndex(self.model.n_rows) if sample.index is None else sample.index
+        index = used if data is None else data.index
+        several = isinstance(by, list | tuple) and len(by) != len(index)
+        found = {}
+        for one in by if several else [] if by is None else [by]:
+            if data is not None:
+                column = columns.aligned(one, "by", index, data)
+            elif not isinstance(one, str):
+                whole = origin and not isinstance(one, pd.Series) and len(one) != len(used)
+                labels = origin.labels if origin and whole else used
+                column = columns.aligned(one, "by", labels, None if sample.index is None else pd.DataFrame())
+                column = column[origin.keep] if origin and whole else column
+            elif one in self.columns:
+                column = self.columns[one]
+            elif origin and origin.frame is not None:
+                column = columns.column_of(origin.frame, one, "by")[origin.keep]
+            else:
+                known = Variables(self.model, "conditional").frame().set_axis(used)
+                column = columns.column_of(known, one, "by (a loaded fit has only its own)")
+            name = one if isinstance(one, str) else getattr(one, "name", None) or "group"
+            if absent := int(column.isna().sum()):
+                raise ValueError(f"by has {name!r}, which is missing in {absent} row(s). Fill them.")
+            found[name] = column.reset_index(drop=True)
+        return pd.DataFrame(found, pd.RangeIndex(len(index)))
+
+
+def groups_of(keys: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
+    """Each row's group, and the groups' keys: the combinations that occur, in order."""
+    if not keys.shape[1]:
+        return np.zeros(len(keys), int), pd.DataFrame(index=[0])
+    codes, labels = levels_of([column for _, column in keys.items()])
+    return codes, labels.to_frame(index=False).set_axis(keys.columns, axis=1)
