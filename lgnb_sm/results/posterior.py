@@ -187,7 +187,8 @@ class PosteriorResults(CountResults, Drawn):
 
     def _described_effects(self, alpha: float) -> Array:
         assert self._all.effects is not None
-        return random_effects.describe(self._all.effects.values, alpha)
+        values = self._all.effects.values @ random_effects.shown(self.model).T
+        return random_effects.describe(values, alpha)
 
     @quiet
     def smoothed_rates(

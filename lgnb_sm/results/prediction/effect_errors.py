@@ -56,9 +56,10 @@ class ConditionalCovariance:
         pieces = (combinations[at] for at in blocks(count, BLOCK // 4))
         return np.concatenate([((piece @ covariance) * piece).sum(axis=1) for piece in pieces])
 
-    def of_values(self) -> Array:
-        """The variance of every effect."""
-        return self.variances(self._loading)
+    def of_values(self, combinations: Sparse | None = None) -> Array:
+        """The variance of every effect, or of some combinations of them."""
+        loading = self._loading
+        return self.variances(loading if combinations is None else combinations @ loading)
 
     def deviations(self, combinations: Array) -> Array:
         """A matrix whose cross-product is the covariance of a few combinations, as columns."""
