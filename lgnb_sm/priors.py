@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, softplus
 
-__all__ = ["ARD", "BetaPrime", "Flat", "Gamma", "Normal", "Priors", "Uniform"]
+__all__ = [
+    "ARD",
+    "BetaPrime",
+    "Exponential",
+    "Flat",
+    "Gamma",
+    "HalfNormal",
+    "HalfT",
+    "Normal",
+    "Priors",
+    "Uniform",
+]
 
 
 @dataclass(frozen=True)
@@ -99,6 +111,57 @@ class BetaPrime(_Prior):
 
 
 @dataclass(frozen=True)
+class HalfNormal(_Prior):
+    """The positive half of N(0, scale²), for an effect's sd."""
+
+    scale: float = 1.0
+
+    def log_density(self, sd: Array) -> Array:
+        """Up to a constant."""
+        return -((sd / self.scale) ** 2) / 2
+
+
+@dataclass(frozen=True)
+class HalfT(_Prior):
+    """The positive half of Student's t, for an effect's sd. With ``df=1`` it is half-Cauchy."""
+
+    df: float = 4.0
+    scale: float = 1.0
+
+    def log_density(self, sd: Array) -> Array:
+        """Up to a constant."""
+        return -(self.df + 1) / 2 * np.log1p((sd / self.scale) ** 2 / self.df)
+
+
+@dataclass(frozen=True)
+class Exponential(_Prior):
+    """An exponential prior, of mean ``1 / rate``, for an effect's sd."""
+
+    rate: float = 1.0
+
+    def log_density(self, sd: Array) -> Array:
+        """Up to a constant."""
+        return -self.rate * sd
+
+
+SdPrior = HalfNormal | HalfT | Exponential
+
+
+@dataclass(frozen=True)
+class OfSd:
+    """The prior of a precision 1 / sd², from that of the sd."""
+
+    sd: SdPrior
+
+    def of_log(self, t: Array) -> tuple[Array]:
+        """The log-density of t = -2 ln sd, up to a constant: ln p(sd) + ln sd."""
+        return (self.sd.log_density(np.exp(-t / 2)) - t / 2,)
+
+    def __str__(self) -> str:
+        return f"1 / {self.sd}^2"
+
+
+@dataclass(frozen=True)
 class Uniform(_Prior):
     """A uniform prior for the spatial correlation ``rho``."""
 
@@ -144,6 +207,9 @@ class Priors:
         For the precision of each effect: ``tau``, or one over the square of an ``sd``.
     rho : Uniform
         For the spatial correlation.
+    sd : HalfNormal, HalfT, Exponential or mapping
+        For the sd of every effect, or a mapping from an effect's name, such as the ``g`` of
+        ``(1 | g)``, to its prior. It overrides ``tau``.
 
     Examples
     --------
@@ -156,17 +222,28 @@ class Priors:
     precision: ScalePrior | None = None
     tau: ScalePrior | None = None
     rho: Uniform | None = None
+    sd: SdPrior | Mapping[str, SdPrior] | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.coef, Mapping):
-            object.__setattr__(self, "coef", dict(self.coef))
-            for term, prior in self.coef.items():
-                _require(repr(term), prior, (Normal, Flat, ARD))
-        elif self.coef is not None:
-            _require("coef", self.coef, (Normal, Flat, ARD))
+        for name, kinds in ("coef", get_args(CoefPrior)), ("sd", get_args(SdPrior)):
+            if isinstance(value := getattr(self, name), Mapping):
+                object.__setattr__(self, name, dict(value))
+                for term, prior in value.items():
+                    _require(repr(term), prior, kinds)
+            elif value is not None:
+                _require(name, value, kinds)
         for name in ("r", "precision", "tau", "rho"):
             if (value := getattr(self, name)) is not None:
                 _require(name, value, (Uniform,) if name == "rho" else (Gamma, BetaPrime))
+
+    def of_effect(self, name: str) -> Priors:
+        """These priors as one effect reads them: any prior on its sd stands as ``tau``."""
+        own = self.sd.get(name) if isinstance(self.sd, Mapping) else self.sd
+        if own is None:
+            return self
+        other = copy.copy(self)
+        object.__setattr__(other, "tau", OfSd(own))
+        return other
 
     @classmethod
     def unit_free(cls) -> Priors:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -45,6 +46,12 @@ def _coefficient_priors(model: Specification) -> list[CoefPrior | None]:
                 "Normal prior."
             )
     return chosen
+
+
+def flat_coefficients(model: Specification) -> list[str]:
+    """The names of the coefficients whose prior is flat."""
+    pairs = zip(model.param_names, _coefficient_priors(model), strict=False)
+    return [name for name, prior in pairs if prior == Flat()]
 
 
 def without_defaults(model: Specification) -> Priors:
@@ -138,6 +145,21 @@ def _in_words(model: Specification, chosen: list[CoefPrior | None]) -> list[str]
     return words + [f"standardised {parts} part ~ {Normal(0, WEAK_SD)}"] * (None in groups)
 
 
+def _effects_in_words(model: Specification) -> list[str]:
+    """The prior of each parameter of the effects. A prior on the sd of no effect is an error."""
+    given, known = (model.priors or Priors()).sd, [effect.name for effect in model.effects]
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in known:
+            raise ValueError(
+                f"There is a prior on the sd of {key!r}, which is not an effect of the model."
+                f"{columns.suggestion(str(key), known)} The effects are {sorted(set(known))}."
+            )
+    own = [words for effect in model.gaussian for words in effect.priors_in_words]
+    own = [re.sub(r"1 / sqrt\(1 / (.*)\^2\)", r"\1", words) for words in own]
+    names = model.param_names[len(model.transform) :]
+    return [f"{name} ~ {prior}" for name, prior in zip(names, own, strict=True)]
+
+
 def posterior(model: Specification) -> tuple[Posterior, list[str]]:
     """The posterior, and its priors in words."""
     chosen, reciprocal = _coefficient_priors(model), _reciprocal_priors(model)
@@ -146,7 +168,5 @@ def posterior(model: Specification) -> tuple[Posterior, list[str]]:
     if level := _level_prior(model, chosen):
         prior = _with_level(model, prior, level)
         words.append(f"log-rate at the means ~ {level}")
-    own = [words for effect in model.gaussian for words in effect.priors_in_words]
-    names = model.param_names[len(model.transform) :]
-    words += [f"{name} ~ {prior}" for name, prior in zip(names, own, strict=True)]
+    words += _effects_in_words(model)
     return Posterior(model.likelihood, prior, tuple(reciprocal.values())), words

@@ -1,0 +1,77 @@
+"""The methods of results that say how well the model describes the counts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm import _capabilities as can
+from lgnb_sm.results.checks import variance
+from lgnb_sm.results.checks.report import Check
+from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.plots import checks as plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEWEST, _SMALL = 99, 1000
+
+
+def _data_sets(nsim: Any) -> int:
+    """The number of data sets to simulate, if it is enough for a 5% test."""
+    if not isinstance(nsim, int | np.integer) or nsim < _FEWEST:
+        raise ValueError(f"nsim must be a whole number, at least {_FEWEST}, not {nsim!r}.")
+    return int(nsim)
+
+
+class Checked(Fitted):
+    """A mixin for results."""
+
+    def check(self, seed: Any = None, *, nsim: int | None = None) -> Check:
+        """Test the residuals' uniformity, the dispersion, the zeros and the outliers by simulation.
+
+        The tests allow for the estimated parameters, for random effects and processes, and for
+        the clusters of the fit's covariance.
+
+        Parameters
+        ----------
+        seed : int or Generator, optional
+        nsim : int, optional
+            The number of simulated data sets: by default 999, or 199 above 1,000 rows.
+        """
+        self._require("check()")
+        default = 999 if self.nobs <= _SMALL else 199
+        return Check(
+            self, np.random.default_rng(seed), _data_sets(default if nsim is None else nsim)
+        )
+
+    def plot_predictive(
+        self, nsim: int = 200, alpha: float = 0.05, seed: Any = 0, ax: Any = None
+    ) -> Figure:
+        """The frequency of each count, against its range in ``nsim`` replicated data sets.
+
+        Each replicate of a posterior has its own draw. Levels keep their fitted effects.
+        """
+        self._require("plot_predictive()")
+        return plots.predictive(self, np.random.default_rng(seed), _data_sets(nsim), alpha, ax)
+
+    def r_squared(self) -> pd.Series:
+        """The shares of variance on the log scale, by Nakagawa's trigamma form.
+
+        ``marginal`` is that of the fixed terms, and ``conditional`` adds the random effects. With
+        a zero part, they describe the count part.
+        """
+        self._require("r_squared()")
+        parts = variance.variances(self)
+        total = parts.fixed + parts.unexplained
+        shares = {"marginal": parts.fixed / total, "conditional": 1 - parts.observation / total}
+        return pd.Series(shares, name="r_squared")
+
+    def icc(self) -> pd.Series:
+        """Each grouping's share of the variance that the fixed terms leave, on the log scale."""
+        self._require("icc()")
+        parts = variance.variances(self)
+        can.require("icc()", *[can.NO_GROUPING] * (not parts.random))
+        return pd.Series(parts.random, name="icc") / parts.unexplained
