@@ -136,6 +136,13 @@ class Unpenalized(Effect):
 
 @dataclass(eq=False)
 class Absorbed(Unpenalized):
-    """An intercept, or some slopes, for each level of an absorbed factor."""
+    """An intercept, some slopes or both, for each level of an absorbed factor.
+
+    An ``intercept`` is a level's first value. With slopes, ``transform`` (size, width, width) makes
+    each level's columns orthonormal: the fitters work with ``columns @ transform[level]``.
+    """
+
+    intercept: bool = True
+    transform: Array | None = None
 
     treatment: Treatment = field(default="profiled", init=False)

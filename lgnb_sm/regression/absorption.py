@@ -10,25 +10,41 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.designs import CollinearityError, Dense
+from lgnb_sm.effects.base import Term
+from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.optimize.separated_rows import WithinPositives
 from lgnb_sm.inputs.columns import examples
-from lgnb_sm.inputs.effects.absorbed import continuous
+from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor, continuous
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks, null_space
 
 
 class Absorption(NamedTuple):
-    """The design is ``Z @ explained + residual``. Fitting the residual keeps the digits."""
+    """The design is ``Z @ explained + residual``. Fitting the residual keeps the digits.
+
+    ``system`` has the absorbed terms alone, as ``flat.standardised`` gives them.
+    """
 
     system: EffectSystem
     explained: Array
     residual: Array
 
 
+def factors_of(sample: Sample) -> list[AbsorbedFactor]:
+    """The effects that are absorbed."""
+    return [effect for effect in sample.effects if isinstance(effect, AbsorbedFactor)]
+
+
 def _within(sample: Sample) -> tuple[EffectSystem, WithinPositives]:
-    system = EffectSystem([effect.term(effect.effect(Priors())) for effect in sample.effects])
+    terms = [own.term(own.effect(Priors())) for own in factors_of(sample)]
+    system = EffectSystem(list(map(flat.standardised, terms)))
+    if not any(flat.intercepts(system)):
+        raise ValueError(
+            f"{factors_of(sample)[0].name} absorbs slopes alone, so nothing holds the intercept. "
+            "Write it with single brackets, or absorb another factor too."
+        )
     return system, WithinPositives(system, sample.y, sample.designs[0].columns())
 
 
@@ -36,6 +52,12 @@ def _within(sample: Sample) -> tuple[EffectSystem, WithinPositives]:
 def of(sample: Sample) -> Absorption:
     system, within = _within(sample)
     return Absorption(system, within.explained, within.residual)
+
+
+def averaged(term: Term, weights: Array) -> Term:
+    """A term for one row, which has the rows' average of an absorbed effect and none of another."""
+    mean = (weights / weights.sum()) @ term.matrix() * term.effect.absorbed
+    return Term(term.effect, term.predictor, np.zeros(1, int), basis=mean[None])
 
 
 def _without_columns(sample: Sample, columns: list[int]) -> Sample:
@@ -96,8 +118,8 @@ def settled(sample: Sample) -> tuple[Sample, Absorption]:
     # What the positive counts leave open, all the rows may still determine.
     whole = WithinPositives(system, np.ones(sample.y.size), matrix) if separated.any() else within
     lost = _explained(whole, matrix, every)
-    factors = " + ".join(effect.name for effect in sample.effects)
-    notes = [note for effect in sample.effects for note in continuous(effect)]
+    factors = " + ".join(effect.name for effect in factors_of(sample))
+    notes = [note for effect in factors_of(sample) for note in continuous(effect)]
     if lost and not again and (mistaken := _mistaken(sample, whole, lost)):
         listed = examples((names[j] for j in mistaken), 10)
         fault = (

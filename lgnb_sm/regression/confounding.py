@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lgnb_sm._numeric import Array, positive_solve, spans
-from lgnb_sm.designs import Design
+from lgnb_sm.inference.algebra.flat import NormalEquations
 from lgnb_sm.inputs.effects.bars import ByGroup
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.regression.specification import Specification
@@ -33,14 +33,25 @@ def _columns(model: Specification) -> list[_Column]:
     return found
 
 
-def _is_fixed(column: _Column, design: Design) -> bool:
-    """Whether Z is in the span of X. With probability one, that is so if Z u is for a random u."""
+def _is_fixed(column: _Column, model: Specification) -> bool:
+    """Whether the fixed terms span Z. With probability one, they do if they span a random Z u."""
     own = column.effect
-    if np.count_nonzero(np.bincount(own.codes, column.values != 0)) > design.width:
+    design = model.whitened[own.predictor].design
+    room = design.width + model.facts["absorbed"]
+    if np.count_nonzero(np.bincount(own.codes, column.values != 0)) > room:
         return False
     probe = column.values * np.random.default_rng(0).standard_normal(own.size)[own.codes]
-    coefficients = positive_solve(design.gram(np.ones(probe.size)), design.transposed_times(probe))
-    return bool(np.linalg.norm(probe - design.times(coefficients)) < 1e-6 * np.linalg.norm(probe))
+    ones, size = np.ones(probe.size), np.linalg.norm(probe)
+    if design.width:
+        probe = probe - design.times(
+            positive_solve(design.gram(ones), design.transposed_times(probe))
+        )
+    if model.absorbs:
+        system, x = model.absorption.system, design.columns()
+        z, both = system.designs[0], np.column_stack([probe, x])
+        both -= z @ NormalEquations(system, ones).solve(z.T @ both)
+        probe = both[:, 0] - both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
+    return bool(np.linalg.norm(probe) < 1e-6 * size)
 
 
 def _are_alike(first: _Column, second: _Column) -> bool:
@@ -60,7 +71,7 @@ def variances(model: Specification) -> list[tuple[str, list[int]]]:
     """A message for each variance that is not identified, and the parameters that it concerns."""
     names, columns, found = model.param_names, _columns(model), []
     for column in columns:
-        if _is_fixed(column, model.whitened[column.effect.predictor].design):
+        if _is_fixed(column, model):
             message = (
                 f"{names[column.position]} is not identified: the fixed terms already fit each "
                 f"level of {column.effect.name}. Make the factor fixed or random, not both."

@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm.designs import Design
+from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.optimize.separated_rows import WithinPositives
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.inputs.formulas import unseen
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.rows import Rows
@@ -51,12 +54,15 @@ class NullSpace(NamedTuple):
         (p, d) and (q, d). For each dropped column, a solution of X b + Z u = 0.
     slack
         (d,). The largest value of X b + Z u in the rows of the fit, which is rounding error.
+    sloped
+        The variables that have absorbed slopes. It is not saved.
     """
 
     levels: Array
     coefficients: Array
     effects: Array
     slack: Array
+    sloped: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, sample: Sample, system: EffectSystem) -> NullSpace:
@@ -80,16 +86,19 @@ class NullSpace(NamedTuple):
         slack = np.abs(within.residual @ basis).max(axis=0)
         slack += 1e-9 * within.spreads[dropped]
         levels = within.null_effects(np.random.default_rng(0), 2)
-        return cls(levels, basis, -within.explained @ basis, slack)
+        restoring = flat.restoring(system.effects)
+        formulas = [own.formula for own in sample.effects if isinstance(own, AbsorbedFactor)]
+        sloped = frozenset(name for own in formulas if own for name in own.kinds)
+        return cls(restoring @ levels, basis, restoring @ -within.explained @ basis, slack, sloped)
 
-    def unconnected(self, at: Array) -> Array:
-        """Which rows join levels that the data do not. ``at`` (factors, n) indexes the effects."""
-        return np.abs(self.levels[at].sum(axis=0)).max(axis=1) > 100 * ROUNDING
+    def unconnected(self, z: Sparse) -> Array:
+        """Which rows of Z, (n, q), need a combination of effects that the data leave open."""
+        return np.abs(z @ self.levels).max(axis=1) > 100 * ROUNDING
 
-    def disagreeing(self, design: Design, at: Array) -> Array:
+    def disagreeing(self, design: Design, z: Sparse) -> Array:
         """(n, d): where each dropped column is not what the others and the effects make it."""
         matrix = design.columns()
-        value = matrix @ self.coefficients + sum(self.effects[own] for own in at)
+        value = matrix @ self.coefficients + z @ self.effects
         size = np.abs(matrix) @ np.abs(self.coefficients)
         return np.abs(value) > 4 * self.slack + 1e-9 * size
 
@@ -97,11 +106,11 @@ class NullSpace(NamedTuple):
         """The variables that cannot be changed alone without leaving the estimable rows."""
         whole, dropped = _with_dropped(formula)
         if not (dropped and self.slack.size):
-            return set()
+            return set(self.sloped)
         # A term keeps its codes when it loses its columns, and a column is named after them.
         names = [whole.names[j] for j in dropped]
         relation = np.delete(self.coefficients, dropped, axis=0)
-        return {
+        return set(self.sloped) | {
             variable
             for term in formula.terms
             if relation[term.columns].any()
@@ -118,19 +127,21 @@ def identified(
         return rows
     formula = sample.parts[0].formula
     assert formula is not None and rows.complete is not None
-    starts = np.cumsum([0, *(effect.size for effect in sample.effects)])
-    at = np.array([term.codes + start for term, start in zip(rows.terms, starts, strict=False)])
-    lost, causes = null.unconnected(at), []
+    terms = [term for term in rows.terms if term.effect.absorbed]
+    z = sparse.hstack([term.matrix() for term in terms], format="csr")
+    lost, causes = null.unconnected(z), []
     if lost.any():
-        factors = " and ".join(effect.name for effect in sample.effects)
-        causes.append(f"their levels of {factors} are from sets that no row of the fit connects")
+        factors = " and ".join(e.name for e in sample.effects if isinstance(e, AbsorbedFactor))
+        cause = f"their levels of {factors} are from sets that no row of the fit connects"
+        sloped = any(term.columns is not None for term in terms)
+        causes.append(cause + ", or have too few rows for a slope" * sloped)
     if transform and null.slack.size:
         whole, dropped = _with_dropped(formula)
         frame = columns.as_frame(exog, lazy=True)
         data = {name: columns.column_of(frame, name, "the formula") for name in formula.kinds}
         table = pd.DataFrame({n: v.reset_index(drop=True) for n, v in data.items()})
         table = unseen.recognised(whole, table[rows.complete], True)[0]
-        off = null.disagreeing(whole.design(table)[0], at) & ~lost[:, None]
+        off = null.disagreeing(whole.design(table)[0], z) & ~lost[:, None]
         if off.any():
             listed = columns.examples(whole.names[j] for j in np.compress(off.any(axis=0), dropped))
             causes.append(

@@ -62,7 +62,8 @@ class Specification(CountModel):
             checks.combination(distribution, sample, self.gaussian)
             if self.absorbs:
                 self.sample, self.absorption = absorption.settled(sample)
-                self.effects, self.gaussian = self.sample.effects, self.absorption.system.effects
+                self.effects = self.sample.effects
+                del self.gaussian
         sample = self.sample
         self.slices = spans(design.width for design in sample.designs)
         self.k_coef = self.slices[-1].stop
@@ -151,8 +152,7 @@ class Specification(CountModel):
         sample = self.sample.without_rows() if self.has_data else self.sample
         kept: dict[str, Any] = {"fingerprint": self.fingerprint}
         if self.null_space is not None:
-            levels, coefficients, effects, slack = self.null_space
-            kept["null_space"] = [levels, coefficients, effects, slack]
+            kept["null_space"] = list(self.null_space[:4])
         return self.on(sample, self.facts | kept)
 
     def require_data(self) -> None:
@@ -219,6 +219,25 @@ class Specification(CountModel):
     def is_mixed(self) -> bool:
         """Whether there are effects with a distribution."""
         return any(effect.random for effect in self.gaussian)
+
+    @property
+    def only_absorbs(self) -> bool:
+        """Whether there are absorbed effects, and no random ones."""
+        return self.absorbs and not self.is_mixed
+
+    @cached_property
+    def absorbed_places(self) -> Array:
+        """Which entries of the vector of all effects are absorbed."""
+        sizes = [effect.size * effect.width for effect in self.gaussian]
+        return np.repeat([effect.absorbed for effect in self.gaussian], sizes)
+
+    def in_user_units(self, values: Array, coefficients: Array) -> Array:
+        """The effects of ``rows``, from those of ``likelihood`` and the user's coefficients."""
+        if not self.absorbs:
+            return values
+        values = values.copy()
+        values[self.absorbed_places] -= self.absorption.explained @ coefficients
+        return flat.restoring(self.gaussian) @ values
 
     @cached_property
     def absorption(self) -> absorption.Absorption:
@@ -301,10 +320,12 @@ class Specification(CountModel):
             offset,
             weights,
             distribution=self.distribution,
-            terms=self.rows.terms,
+            terms=tuple(map(flat.standardised, self.rows.terms))
+            if self.is_mixed or not self.absorbs
+            else tuple(self.absorption.system.terms),
             repeats=self.freq_weights,
         )
-        if self.absorbs:
+        if self.only_absorbs:
             vars(made)["system"] = self.absorption.system
         return made
 

@@ -9,7 +9,7 @@ import numpy as np
 from lgnb_sm._numeric import Array
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Poisson
-from lgnb_sm.inference.algebra.flat import NormalEquations
+from lgnb_sm.inference.algebra.flat import NormalEquations, intercepts
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction
@@ -31,7 +31,8 @@ def _newton(
         if not np.isfinite(value):
             return Optimum(x, -np.inf, 0 * x, -np.eye(x.size), False, iteration)
         weights = -second[0, 0]
-        if weights.min() < 0 and not (previous < 1 and (z.T @ weights).min() > 0):
+        totals = (np.bincount(term.codes, weights).min() for term in system.terms)
+        if weights.min() < 0 and not (previous < 1 and min(totals) > 0):
             second[0, 0] = -(weights := np.abs(weights))  # far from the top, keep the step uphill
         equations, coupling, by_u = (
             NormalEquations(system, weights),
@@ -76,10 +77,11 @@ def _matched_totals(likelihood: Likelihood, x: Array) -> Array:
     """Effects that give each level its total count, from a few sweeps over the factors."""
     system, eta = likelihood.system, likelihood.arguments(x)[0]
     u, mean = np.zeros(system.size), likelihood.weighted(np.exp(eta - eta.max()))
-    u[system.spans[0]], y = -eta.max(), likelihood.weighted(likelihood.y)
-    totals = [np.bincount(term.codes, y, term.effect.size) for term in system.terms]
+    factors, y = list(intercepts(system)), likelihood.weighted(likelihood.y)
+    u[factors[0][1]] = -eta.max()
+    totals = [np.bincount(term.codes, y, term.effect.size) for term, _ in factors]
     for _ in range(2):
-        for term, span, total in zip(system.terms, system.spans, totals, strict=True):
+        for (term, span), total in zip(factors, totals, strict=True):
             ratio = np.where(total > 0, total, 1e-8) / np.bincount(term.codes, mean, total.size)
             u[span] += np.log(ratio)
             mean = mean * ratio[term.codes]

@@ -2,16 +2,18 @@
 
 A row is separated if some combination of the columns is zero wherever the count is positive,
 never positive, and negative in that row (Correia, Guimaraes and Zylkin). The combinations that
-vanish on the positive counts are few, so a small linear programme finds those rows exactly.
+vanish on the positive counts are few, or lie within one level with slopes, so a small linear
+programme finds those rows exactly.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import optimize, sparse
+from scipy.sparse import linalg
 
-from lgnb_sm._numeric import Array
-from lgnb_sm.inference.algebra.flat import NormalEquations
+from lgnb_sm._numeric import Array, Sparse, blocks, rows_for
+from lgnb_sm.inference.algebra.flat import NormalEquations, block_diagonal
 from lgnb_sm.inference.algebra.system import EffectSystem
 
 _NOTHING = 1e-6
@@ -61,40 +63,87 @@ class WithinPositives:
             u -= self.equations.solve(np.transpose(pulled))
         return u
 
-    def _free_effects(self) -> tuple[Array, Array]:
-        """The zero counts whose effects the positive ones leave open, and a basis there."""
-        rng, zeros = np.random.default_rng(0), self.z[~self.positive]
+    def _free_slopes(self, zeros: Sparse) -> Sparse:
+        """Unit columns on the zero counts, for what each level's own positive counts leave open."""
+        found = [sparse.csr_array((zeros.shape[0], 0))]
+        system = self.equations.system
+        for term, gram, span in zip(
+            system.terms, self.equations.blocks(), system.spans, strict=True
+        ):
+            if term.columns is not None:
+                values, vectors = np.linalg.eigh(gram)
+                free = (values < 1e-9 * np.maximum(values[:, -1:], 1e-3)).ravel()
+                found.append(zeros[:, span] @ block_diagonal(vectors)[:, free])
+        basis = sparse.hstack(found, format="csc")
+        basis.data[np.abs(basis.data) < _NOTHING] = 0
+        basis.eliminate_zeros()
+        basis = basis[:, np.diff(basis.indptr) > 0]
+        return sparse.csr_array(basis / linalg.norm(basis, axis=0) if basis.nnz else basis)
 
-        rows = np.flatnonzero(np.abs(zeros @ self.null_effects(rng, 2)).max(axis=1) > _NOTHING)
+    def _free_effects(self, zeros: Sparse, known: Sparse) -> tuple[Array, Array]:
+        """The zero counts whose effects are open beyond ``known``, and a basis there."""
+        rng = np.random.default_rng(0)
+        gram = known.T @ known + 1e-12 * sparse.eye_array(known.shape[1])
+        solve = linalg.splu(gram.tocsc()).solve if known.nnz else np.asarray
+
+        def probes(count: int) -> Array:
+            values = zeros @ self.null_effects(rng, count)
+            return values - known @ solve(known.T @ values)
+
+        rows = np.flatnonzero(np.abs(probes(2)).max(axis=1) > _NOTHING)
         values = basis = np.empty((rows.size, 0))
         while rows.size and basis.shape[1] == values.shape[1] < _MOST_PROBES:
-            probes = self.null_effects(rng, max(values.shape[1], 4))
-            values = np.hstack([values, zeros[rows] @ probes])
+            count = max(values.shape[1], 4)
+            pieces = blocks(count, rows_for(zeros.shape[0]))
+            values = np.hstack([values, *(probes(at.stop - at.start)[rows] for at in pieces)])
             vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
             basis = vectors[:, sizes > _NOTHING * sizes[0]]
         return rows, basis
 
-    def separated(self) -> Array:
-        """Which rows are separated."""
-        found, regressors = np.zeros(self.positive.size, bool), self._free_regressors()
-        rows, effects = self._free_effects()
+    def _shared_directions(self, zeros: Sparse, known: Sparse) -> Sparse:
+        """On the zero counts, an orthonormal basis of the open combinations beyond ``known``."""
+        regressors = self._free_regressors()
+        rows, effects = self._free_effects(zeros, known)
         open_rows = np.union1d(rows, np.flatnonzero((np.abs(regressors) > _NOTHING).any(axis=1)))
-        if not (count := open_rows.size):
-            return found
-        basis = np.zeros((count, effects.shape[1]))
+        if not open_rows.size:
+            return sparse.csr_array((zeros.shape[0], 0))
+        basis = np.zeros((open_rows.size, effects.shape[1]))
         basis[np.searchsorted(open_rows, rows)] = effects
         vectors, sizes, _ = np.linalg.svd(
             np.hstack([basis, regressors[open_rows]]), full_matrices=False
         )
-        basis = vectors[:, sizes > _NOTHING]
-        # Rounding must not turn an equality into a conflict, so the combination is bounded.
-        basis /= np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
-        k = basis.shape[1]
-        solution = optimize.linprog(
-            np.append(np.zeros(k), -np.ones(count)),
-            sparse.hstack([sparse.csr_array(basis), sparse.eye_array(count)]),
-            np.full(count, 1e-3),
-            bounds=[(-1e4, 1e4)] * k + [(0, 1)] * count,
-        )
-        found[np.flatnonzero(~self.positive)[open_rows]] = solution.x[k:] > 0.5
+        placed = sparse.eye_array(zeros.shape[0], format="csc")[:, open_rows]
+        return placed @ sparse.csr_array(vectors[:, sizes > _NOTHING])
+
+    def separated(self) -> Array:
+        """Which rows are separated."""
+        found = np.zeros(self.positive.size, bool)
+        if not self.positive.all():
+            zeros = self.z[~self.positive]
+            slopes = self._free_slopes(zeros)
+            shared = self._shared_directions(zeros, slopes)
+            found[~self.positive] = _can_fall(sparse.hstack([slopes, shared], format="csr"))
         return found
+
+
+def _can_fall(basis: Sparse) -> Array:
+    """The rows in which some combination of the columns is negative, while positive in none."""
+    used = 1.0 * (basis != 0)
+    # A column that shares no row with another needs only to have one sign.
+    alone = used.T @ (used.sum(axis=1) > 1) == 0
+    mixed = ((basis > 0).sum(axis=0) > 0) & ((basis < 0).sum(axis=0) > 0)
+    found, rows = used @ (alone & ~mixed) > 0, np.flatnonzero(used @ ~alone)
+    if not rows.size:
+        return found
+    basis = basis[rows][:, ~alone]
+    # Rounding must not turn an equality into a conflict, so the combination is bounded.
+    basis = basis / np.maximum(linalg.norm(basis, axis=1), 1e-300)[:, None]
+    k = basis.shape[1]
+    solution = optimize.linprog(
+        np.append(np.zeros(k), -np.ones(rows.size)),
+        sparse.hstack([basis, sparse.eye_array(rows.size)]),
+        np.full(rows.size, 1e-3),
+        bounds=[(-1e4, 1e4)] * k + [(0, 1)] * rows.size,
+    )
+    found[rows] = solution.x[k:] > 0.5
+    return found

@@ -1,8 +1,10 @@
-"""Absorbed factors, written ``y ~ x | firm + year``."""
+"""Absorbed factors, written ``y ~ x | firm + year``, or with slopes ``firm[t]``."""
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,16 +17,42 @@ from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import LabelledEffect, find, levels_of
 from lgnb_sm.inputs.formulas import syntax
+from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.priors import Priors
+
+_SLOPES = re.compile(r"(?P<factor>.+?)\s*\[(?P<slopes>.*)\]", re.DOTALL)
+#: A column varies within a level if more than this share of its size is left by the earlier ones.
+_VARIES = 1e-9
 
 
 @dataclass(eq=False, kw_only=True)
 class AbsorbedFactor(LabelledEffect):
+    """With slopes, see ``groups.Absorbed`` for ``transform``."""
+
+    transform: Array | None = None
+
     kind = "absorbed"
     title = "absorbed effects"
 
+    @property
+    def _column_names(self) -> list[str]:
+        return ["Intercept"] if self.formula is None else self.formula.names
+
+    @property
+    def value_names(self) -> list[str]:
+        factor = self.name if self.formula is None else _parts(self.name)[0]
+        return [factor if n == "Intercept" else f"{factor}[{n}]" for n in self._column_names]
+
     def effect(self, priors: Priors) -> Effect:
-        return groups.Absorbed(self.size)
+        names = self._column_names
+        return groups.Absorbed(self.size, len(names), "Intercept" in names, self.transform)
+
+    def extras(self) -> dict[str, Any]:
+        return {} if self.transform is None else {"transform": self.transform}
+
+    @classmethod
+    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+        return {"transform": saved.get("transform")}
 
     def known(self, frame: pd.DataFrame) -> Array:
         keys = [frame[name] for name in self.needs]
@@ -55,24 +83,86 @@ def continuous(effect: LabelledEffect) -> list[str]:
     return []
 
 
+def _orthonormalising(matrix: Array, codes: Array) -> Array:
+    """T (level, w, w) for which each level's rows of ``matrix @ T`` are orthonormal on average.
+
+    This is Gram-Schmidt. A column that the earlier ones explain in a level is zero there.
+    """
+    counts, width = np.bincount(codes), matrix.shape[1]
+    transform, done = np.tile(np.eye(width), (counts.size, 1, 1)), list[Array]()
+    for j, column in enumerate(matrix.T):
+        before = np.sqrt(np.bincount(codes, column**2) / counts)
+        for i, earlier in enumerate(done):
+            share = np.bincount(codes, column * earlier) / counts
+            column = column - share[codes] * earlier
+            transform[:, :, j] -= share[:, None] * transform[:, :, i]
+        size = np.sqrt(np.bincount(codes, column**2) / counts)
+        varies = size > _VARIES * before
+        size[~varies] = matrix[:, j].std() or 1
+        transform[:, :, j] /= size[:, None]
+        done.append(column * (varies / size)[codes])
+    return transform
+
+
 class Absorb(NamedTuple):
+    """One term after the bar. ``slopes`` is None for an intercept alone."""
+
     name: str
     needs: list[str]
-    slopes: None = None
+    slopes: str | None = None
 
-    def build(self, predictor: int, frame: pd.DataFrame, slopes: object) -> list[AbsorbedFactor]:
+    def build(
+        self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
+    ) -> list[AbsorbedFactor]:
         codes, labels = levels_of([frame[name] for name in self.needs])
-        return [AbsorbedFactor(name=self.name, labels=labels, codes=codes, needs=self.needs)]
+        made = AbsorbedFactor(name=self.name, labels=labels, codes=codes, needs=self.needs)
+        if slopes is not None:
+            made.formula, matrix = slopes
+            for term in made.formula.terms:
+                if term.codes and term.categorical:
+                    raise ValueError(
+                        f"In {self.name}, {term.name!r} is a factor, and a slope needs numbers. "
+                        f"For an intercept in each combination, write {_parts(self.name)[0]}^"
+                        f"{term.name}."
+                    )
+            made.slopes = list(range(matrix.shape[1]))
+            made.columns = np.ascontiguousarray(matrix)
+            made.transform = _orthonormalising(matrix, codes)
+        return [made]
+
+
+def _parts(term: str) -> tuple[str, bool, list[str]]:
+    """Of ``g``, ``g[t, s]`` or ``g[[t]]``: the factor, if it has intercepts, and its slopes."""
+    if not (match := _SLOPES.fullmatch(syntax.unquoted(term))):
+        return term, True, []
+    factor, inside = (term[slice(*match.span(name))].strip() for name in ("factor", "slopes"))
+    alone = inside.startswith("[") and inside.endswith("]")
+    slopes = syntax.split(inside[1:-1] if alone else inside, ",+")
+    if "" in slopes:
+        raise ValueError(f"The term {term} lacks a slope. Write {factor}[t], or {factor} alone.")
+    return factor, not alone, slopes
+
+
+def _joined(factor: str, needs: list[str], intercept: bool, slopes: list[str]) -> Absorb:
+    """The term that ``_parts`` divides."""
+    if not slopes:
+        return Absorb(factor, needs)
+    listed = ", ".join(slopes)
+    codes = [f"I({s})" if re.search(r"[-*/^]", syntax.masked(s)) else s for s in slopes]
+    name = f"{factor}[{listed}]" if intercept else f"{factor}[[{listed}]]"
+    return Absorb(name, needs, " + ".join([str(int(intercept)), *codes]))
 
 
 def parse(text: str) -> list[Absorb]:
-    """The factors after a formula's bar."""
-    return [
-        Absorb(
-            term, [syntax.column(piece, f"| {text.strip()}") for piece in syntax.split(term, ":^")]
-        )
-        for term in syntax.split(text, "+")
-    ]
+    """The factors after a formula's bar. Terms of one factor become one."""
+    found: dict[frozenset[str], tuple[str, list[str], bool, list[str]]] = {}
+    for term in syntax.split(text, "+"):
+        factor, intercept, slopes = _parts(term)
+        needs = [syntax.column(piece, f"| {text.strip()}") for piece in syntax.split(factor, ":^")]
+        factor, needs, had, earlier = found.get(frozenset(needs), (factor, needs, False, []))
+        slopes = list(dict.fromkeys(earlier + slopes))
+        found[frozenset(needs)] = factor, needs, had or intercept, slopes
+    return [_joined(*parts) for parts in found.values()]
 
 
 def from_option(absorb: Any, data: pd.DataFrame) -> list[Absorb]:
@@ -90,6 +180,8 @@ def informative(
     """The rows that are in no level with only zeros, and not separated; and notes on the others."""
     keep, emptied = np.ones(y.size, bool), []
     for factor in factors:
+        if factor.slopes and factor.slopes.startswith("0"):  # slopes alone need not reach zero
+            continue
         codes = levels_of([frame[name] for name in factor.needs])[0]
         empty = np.bincount(codes, y) == 0
         keep &= ~empty[codes]

@@ -45,11 +45,14 @@ def record(model: Specification, found: Optimum, covariance: Array) -> EffectMod
     values, slopes = found.modes.values, found.modes.slopes.copy()
     slopes[:, :k] = np.linalg.solve(model.transform.T, slopes[:, :k].T).T
     if model.absorbs:
-        explained, level = model.absorption.explained, np.arange(system.size) < system.spans[0].stop
-        slopes[:, :p] -= explained
-        values = values - explained @ (model.transform @ found.x)[:p]
-        both = flat.normalised(system, np.column_stack([values, slopes, level]))
+        both = np.column_stack([values, slopes])
+        coefficients = np.column_stack(
+            [(model.transform @ found.x[:k])[:p], np.eye(p, slopes.shape[1])]
+        )
+        both = flat.normalised(system, model.in_user_units(both, coefficients))
         values, slopes = both[:, 0].copy(), both[:, 1:]
+    if model.only_absorbs:
+        slopes = np.column_stack([slopes, flat.common_level(system)])
     return EffectModes(
         values, found.x[k:], slopes, transform @ covariance @ transform.T, found.modes.precision
     )
