@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, spans
+from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
@@ -44,13 +45,19 @@ class WithEffects(Fitted):
 
     @property
     def absorbed_effects(self) -> dict[str, pd.Series]:
-        """Each absorbed factor's intercepts. Every factor after the first has a level at zero."""
+        """Each absorbed factor's intercepts, and its slopes under a name such as ``"unit[t]"``.
+
+        Every factor after the first has a level at zero. Slopes that another factor can offset, as
+        year effects do a common trend, are identified only in their differences.
+        """
         if not self.model.absorbs or (modes := self._fit.modes) is None:
             raise AttributeError("absorbed_effects needs a formula such as 'y ~ x | firm'.")
-        found = random_effects.by_value(self.model)
+        places = spans(effect.size * effect.width for effect in self.model.gaussian)
         return {
-            name: pd.Series(modes.values[at], labels, name=name, copy=True)
-            for name, labels, at in found
+            name: series
+            for own, at in zip(self.model.effects, places, strict=True)
+            if isinstance(own, AbsorbedFactor)
+            for name, series in own.labelled(modes.values[at]).items()
         }
 
     def plot_random_effects(self, alpha: float = 0.05, ax: Any = None) -> Figure:

@@ -40,8 +40,16 @@ class AbsorbedFactor(LabelledEffect):
 
     @property
     def value_names(self) -> list[str]:
+        return []
+
+    def labelled(self, values: Array) -> dict[str, pd.Series]:
+        """Its values as a Series of intercepts, and one for each slope."""
         factor = self.name if self.formula is None else _parts(self.name)[0]
-        return [factor if n == "Intercept" else f"{factor}[{n}]" for n in self._column_names]
+        names = [factor if n == "Intercept" else f"{factor}[{n}]" for n in self._column_names]
+        return {
+            name: pd.Series(column, self.labels, name=name, copy=True)
+            for name, column in zip(names, values.reshape(self.size, -1).T, strict=True)
+        }
 
     def effect(self, priors: Priors) -> Effect:
         names = self._column_names
