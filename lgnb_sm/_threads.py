@@ -8,7 +8,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import chain
@@ -27,6 +27,8 @@ _WORTH_THREADS = 0.02  # seconds
 
 #: The threads of the present fit, and the fewest items that they are used for.
 _POOL: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 0))
+#: On a pool's threads, set once nobody waits for their answers, as after Ctrl-C.
+_ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 @functools.cache
@@ -119,21 +121,30 @@ def using(n_jobs: int | None) -> Iterator[None]:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or (n_jobs < 1 and n_jobs != -1)):
         raise ValueError(f"n_jobs must be a positive whole number, -1 or None, not {n_jobs!r}.")
     count = automatic() if n_jobs is None else _cores() if n_jobs == -1 else n_jobs
-    pool = ThreadPoolExecutor(count) if count > 1 else None
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(count, "", _ABANDONED.set, (abandoned,)) if count > 1 else None
     token = _POOL.set((pool, _FEWEST_ITEMS if n_jobs is None else 2))
     try:
         with _BLAS.one_thread():
             yield
     finally:
         _POOL.reset(token)
+        abandoned.set()
         if pool:
             pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a long task on a pool's thread, where Ctrl-C does not reach."""
+    if (abandoned := _ABANDONED.get()) and abandoned.is_set():
+        raise CancelledError
 
 
 def mapped_if_dear(
     function: Callable[[_Item], _Result], items: Sequence[_Item]
 ) -> Iterator[_Result]:
     """``mapped``, unless the first item shows that all would be done before threads could gain."""
+    stop_if_abandoned()
     begun = time.perf_counter()
     yield function(items[0])
     dear = (time.perf_counter() - begun) * len(items) > _WORTH_THREADS
@@ -141,6 +152,7 @@ def mapped_if_dear(
 
 
 def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
+    stop_if_abandoned()
     pool, fewest = _POOL.get()
     if pool and len(items) >= fewest:
         # Handing over each of many small items would cost the threads all that they gain.

@@ -186,7 +186,7 @@ def factorize(
     data = count_table.read(counts, mask)
     count_table.check_rank(data.table, rank)
     given = {name: value for name, value in options.items() if value is not None}
-    with _threads.using(n_jobs):
+    with _threads.using(n_jobs), _progress.elapsed("Factorizing", given.get("progress")):
         found = fitter(np.random.default_rng(seed), data.table, model, **given)
         axes = found.uncertainty.axes()
     if found.failure:

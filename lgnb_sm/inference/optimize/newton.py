@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, Sparse, positive_solve
 
 Objective = Callable[[Array], tuple[float, Array, Array]]
@@ -94,6 +95,7 @@ def maximize(
         values.append(point[0])
         if iteration == maxiter or (iteration > 20 and point[0] - values[-10] < 1e-9):
             break
+        _progress.step()
         previous = decrement
         falling = bounded & (step < 0)
         room = np.min(x[falling] / -step[falling], initial=np.inf)
