@@ -37,7 +37,8 @@ def distributions(nodes):
         elif isinstance(node, ast.ImportFrom):
             modules.add(node.module.partition(".")[0])
     others = modules - sys.stdlib_module_names - {"lgnb_sm"}
-    return {canonicalize_name({"dateutil": "python-dateutil"}.get(name, name)) for name in others}
+    spelt = {"dateutil": "python-dateutil", "sklearn": "scikit-learn"}
+    return {canonicalize_name(spelt.get(name, name)) for name in others}
 
 
 def test_every_import_is_declared_with_a_minimum():

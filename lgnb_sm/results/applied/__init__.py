@@ -1,0 +1,1 @@
+"""The daily tools of road safety and pricing."""
