@@ -280,12 +280,14 @@ class CountResults(StatsmodelsNames):
         alpha: float = 0.05,
         *,
         full: bool = False,
+        exponentiate: bool = False,
     ) -> Summary:
-        """The table for a paper, as text, HTML, LaTeX or CSV.
+        """The table for a paper, as text, HTML, LaTeX, Markdown or CSV.
 
-        A long table shows only the first levels of its large factors, unless ``full``.
+        ``exponentiate`` gives rate and odds ratios in place of coefficients. ``full`` gives every
+        level of a large factor, every note, and a mixed model's profile intervals.
         """
-        return summary.build(self, yname, xname, title, alpha, full)
+        return summary.build(self, yname, xname, title, alpha, full, exponentiate)
 
     def summary2(
         self,
