@@ -76,7 +76,7 @@ def _tail_score(counts: Array, chances: Array, mass: float, y: float) -> float:
 
 
 def _ranked_probability(source: Predictive, rows: Rows, y: Array) -> Array:
-    """Σ_k (P(Y ≤ k) − [y ≤ k])², at a cost that does not grow with the counts."""
+    """Σ_k (P(Y ≤ k) - [y ≤ k])², at a cost that does not grow with the counts."""
     score, above, active = np.zeros(y.size), np.ones(y.size), np.arange(y.size)
     for k in range(_SUMMED):
         above[active] -= source.pmf(rows.take(active), k)

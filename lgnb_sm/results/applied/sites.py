@@ -46,7 +46,7 @@ def is_mixture(d: Distribution) -> bool:
 
 
 def _gamma_moments(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:
-    """E(λ | y) = μ (1 + αy) / (1 + αμ), and Var(λ | y) = E(λ | y) αμ / (1 + αμ)."""
+    """E(λ | y) = μ (1 + a y) / (1 + a μ), and Var(λ | y) = E(λ | y) a μ / (1 + a μ)."""
     expected = mean * (1 + alpha * y) / (1 + alpha * mean)
     return expected, expected * alpha * mean / (1 + alpha * mean)
 
@@ -211,8 +211,9 @@ def before_after(results: Fitted, seen: Observed, site: Any, after: Any) -> Befo
     if (lacking := (first.sum(axis=1) == 0) | (second.sum(axis=1) == 0)).any():
         name = f"site column {labels.name!r}" if labels.name else "site"
         raise ValueError(
-            f"In {name}, {lacking.sum()} site(s) with {lacking[sites].sum()} row(s) lack the period "
-            f"before or after, by {subject}: {columns.examples(labels[lacking])}. Drop those sites."
+            f"In {name}, {lacking.sum()} site(s) with {lacking[sites].sum()} row(s) lack the "
+            f"period before or after, by {subject}: {columns.examples(labels[lacking])}. Drop "
+            "those sites: each needs both periods."
         )
     _check_effects(results, seen.rows, sites)
     d, y, found = results._moments.distribution, first @ seen.y, []

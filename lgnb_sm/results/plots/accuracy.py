@@ -25,7 +25,7 @@ def _cumulated(keys: Array, *values: Array) -> tuple[Array, Array]:
 def cure_table(seen: Observed, mean: Array, x: Array) -> tuple[Array, Array, Array]:
     """Each distinct ``x``, the sum of the residuals up to it, and Hauer and Bamfo's sd of that.
 
-    With s² the sum of the squared residuals so far, and S² of all, the variance is s² (1 − s²/S²).
+    With s² the sum of the squared residuals so far, and S² of all, the variance is s² (1 - s²/S²).
     """
     residual = (seen.y - mean) * seen.vectors.get("weights", 1) * seen.vectors.get("var_weights", 1)
     at, (walk, squares) = _cumulated(x, seen.repeats * residual, seen.repeats * residual**2)
@@ -83,5 +83,6 @@ def lift(results: Fitted, seen: Observed, bins: int, ax: Any) -> Any:
     share, name = "Tenths" if bins == 10 else "Equal shares", literal(results.model.sample.response)
     ax.set_xlabel(f"{share} of {'exposure' if exposed else 'the rows'}, by predicted rate")
     ax.set(ylabel=f"{name} per {'unit of exposure' if exposed else 'row'}", title="Lift chart")
-    ax.legend(frameon=False, loc="upper left")
+    ax.margins(y=0.15)
+    ax.legend(frameon=False, loc="upper left", ncols=2)
     return ax.figure
