@@ -15,7 +15,8 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.base import Effect
-from lgnb_sm.effects.fields import KERNELS, ExactField, NeighbourField
+from lgnb_sm.effects.fields import KERNELS, MATERN, ExactField, NeighbourField
+from lgnb_sm.effects.markov import MarkovField
 from lgnb_sm.effects.series import AR1
 from lgnb_sm.inputs.effects import clock
 from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, find, levels_of
@@ -122,10 +123,14 @@ def _series(labels: pd.Index) -> tuple[Array, pd.Index]:
 
 @dataclass(eq=False, kw_only=True)
 class OverSpace(Process):
-    """``needs`` names the coordinates. ``neighbours`` is None for the exact, dense process."""
+    """``needs`` names the coordinates.
+
+    ``neighbours`` is None for the exact process, which is dense unless it has hidden ``states``.
+    """
 
     kernel: str
     neighbours: int | None
+    states: bool = False
 
     kind = "gp"
 
@@ -157,17 +162,19 @@ class OverSpace(Process):
 
     def effect(self, priors: Priors) -> Effect:
         if self.neighbours is None:
-            return ExactField(self.places, self.kernel, priors.tau or HALF_T)
+            kind = MarkovField if self.states else ExactField
+            return kind(self.places, self.kernel, priors.tau or HALF_T)
         return NeighbourField(self.places, self.kernel, priors.tau or HALF_T, self.neighbours)
 
     def extras(self) -> dict[str, Any]:
-        return {"kernel": self.kernel, "neighbours": self.neighbours}
+        return {"kernel": self.kernel, "neighbours": self.neighbours, "states": self.states}
 
     @classmethod
     def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
-        if saved["kernel"] not in KERNELS or saved["neighbours"] not in _COUNTS:
+        states = bool(saved.get("states"))
+        if saved["kernel"] not in (MATERN if states else KERNELS) or saved["neighbours"] not in _COUNTS:
             raise ValueError("The kernel or the neighbours of a Gaussian process are not valid.")
-        return {"kernel": saved["kernel"], "neighbours": saved["neighbours"]}
+        return {"kernel": saved["kernel"], "neighbours": saved["neighbours"], "states": states}
 
 
 _COUNTS = (None, *range(1, _MOST_NEIGHBOURS + 1))
@@ -228,6 +235,8 @@ class GpCall(_Call):
         merged = {name: clock.merged(clock.typed(frame[name], self.text)) for name in self.needs}
         shared = self._levels(predictor, pd.DataFrame(merged), self.needs)
         size, count = len(shared["labels"]), self.neighbours
+        if count is None and len(self.needs) == 1 and self.kernel in MATERN:
+            return [OverSpace(**shared, kernel=self.kernel, neighbours=None, states=True)]
         if _is_markov(self.needs, self.kernel):
             count = 1
         elif size <= (min(count + 1, _MOST_EXACT) if count else EXACT_UP_TO):
