@@ -12,7 +12,6 @@ from lgnb_sm._numeric import Array, blocks, rows_for
 from lgnb_sm.effects.base import Forecast
 from lgnb_sm.effects.fields import JOINT_UP_TO, KERNELS, KRIGED_FROM, MATERN, Field
 
-_RUN = 16  # places between two cuts
 #: The share of a state's variance that is independent noise. It bounds the precision, and is about
 #: the error that each cut adds to a correlation across it.
 _STATE_JITTER = 1e-6
@@ -31,15 +30,17 @@ class MarkovField(Field):
         super().__post_init__()
         count, order = self.size, np.argsort(self.points[:, 0])
         line, p = self.points[order, 0], len(MATERN[self.kernel][1])
-        self._cuts = (line[_RUN - 1 : -1 : _RUN] + line[_RUN::_RUN]) / 2
+        # The work for a place grows with the length of a run, and the error with their number.
+        self._length = length = max(int(np.cbrt(count)), 2 * p)
+        self._cuts = (line[length - 1 : -1 : length] + line[length::length]) / 2
         self.size = count + p * self._cuts.size
         self._states = count + np.arange(p * self._cuts.size).reshape(-1, p)
         ends = np.pad(self._states, ((1, 1), (0, 0)), constant_values=-1)
-        runs = np.pad(order, (0, -count % _RUN), constant_values=-1).reshape(-1, _RUN)
+        runs = np.pad(order, (0, -count % length), constant_values=-1).reshape(-1, length)
         #: The levels of each run and its two states, with -1 where there is none.
         self._members = np.hstack([ends[:-1], ends[1:], runs])
         #: Which derivative each of those columns holds.
-        self._orders = np.r_[:p, :p, np.zeros(_RUN, int)]
+        self._orders = np.r_[:p, :p, np.zeros(length, int)]
         self._at = np.append(self.points[:, 0], self._cuts.repeat(p))[self._members]
         # Evenly spaced runs share one matrix.
         spacing = np.where(self._members < 0, np.inf, self._at - self._at[:, 2 * p, None])
@@ -60,7 +61,7 @@ class MarkovField(Field):
     def _scales(self) -> Array:
         """For each column of a run, what standardises its derivative and leaves room for jitter."""
         jitter = np.full(self._orders.size, _STATE_JITTER)
-        jitter[-_RUN:] = KERNELS[self.kernel].jitter
+        jitter[-self._length :] = KERNELS[self.kernel].jitter
         return np.sqrt((1 - jitter) / np.abs(self._derivatives[2 * self._orders, 0]))
 
     def _covariance(self, shape: float, gaps: Array, first: Array | int) -> Array:
