@@ -3,22 +3,33 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, quiet, repeated_values
-from lgnb_sm.distributions import jets
+from lgnb_sm.distributions import jets, summation
 from lgnb_sm.distributions.jets import Jet, Value
 from lgnb_sm.priors import HALF_T, Gamma, Priors, ScalePrior
 
 _DIFFERENCE = 1e-3
+#: The methods that take counts.
+_OF_COUNTS = (
+    *("logpmf", "derivatives", "hessian_slope"),
+    *("linear_slopes", "linear_derivatives", "linear_columns"),
+)
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Counts:
     """A vector of counts, with the work that depends on them alone done once."""
+
+    #: For counts that are not seen exactly, what turns a distribution into that of what is seen.
+    wrapper: ClassVar[Any] = None
 
     def __init__(self, y: Value) -> None:
         self.y = np.atleast_1d(np.asarray(y, float))
@@ -49,6 +60,31 @@ def first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
     return high
 
 
+def _as_seen(method: _Method) -> _Method:
+    """A method of exact counts, made to pass any others to their ``wrapper``."""
+
+    @wraps(method)
+    def either(self: Distribution, counts: Counts, *v: Value, **options: int) -> Any:
+        if counts.wrapper in (None, type(self)):
+            return method(self, counts, *v, **options)
+        return getattr(counts.wrapper(self), method.__name__)(counts, *v, **options)
+
+    return cast(_Method, either)
+
+
+def of_rows(v: Sequence[Array], rows: Array) -> list[Array]:
+    """Vectors of arguments in some rows. A dispersion that all share stays one number."""
+    return [v[0][rows], *(x if x.size == 1 else x[rows] for x in v[1:])]
+
+
+def _flattened(low: Value, high: Value, *v: Value) -> tuple[tuple[int, ...], list[Array]]:
+    """The common shape of bounds and arguments, and each as a vector, as ``of_rows`` takes them."""
+    given = [np.asarray(jets.value_of(x), float) for x in (low, high, *v)]
+    shape = np.broadcast_shapes(*(x.shape for x in given))
+    full = (x if j > 2 and x.size == 1 else np.broadcast_to(x, shape) for j, x in enumerate(given))
+    return shape, [x.ravel() for x in full]
+
+
 class Distribution(ABC):
     """A count distribution that holds no data.
 
@@ -72,6 +108,13 @@ class Distribution(ABC):
     #: Whether the first dispersion parameter is the variance of a normal effect in the log-mean,
     #: which takes quadrature to integrate out.
     has_normal_effect = False
+    #: The least count that can be seen.
+    least = 0
+
+    def __init_subclass__(cls) -> None:
+        """A family is written for exact counts, and so must never be handed any others."""
+        for name in set(_OF_COUNTS).intersection(vars(cls)):
+            setattr(cls, name, _as_seen(vars(cls)[name]))
 
     @abstractmethod
     def logpmf(self, counts: Counts, *v: Value) -> Value:
@@ -136,10 +179,25 @@ class Distribution(ABC):
         """With two dispersion parameters: each one-parameter case, and which one it keeps."""
         return []
 
+    def at_edge(self, edge: Distribution, kept: tuple[int, ...], theta: Array) -> Array:
+        """The dispersion parameters that give one of ``edges``, at its own ``theta``."""
+        held = self.count.values_giving(edge.count) or {}
+        found = np.array([held.get(name, 0.0) for name in self.dispersion])
+        found[list(kept)] = theta
+        return found
+
+    def dispersion_unit(self, typical: float, theta: Array) -> float:
+        """The dispersion that doubles the variance at a typical mean, or ``theta`` if larger.
+
+        A search moves each parameter on a linear scale below this unit, and a log scale above.
+        """
+        return max(theta.sum(), typical ** (1 - self.variance_power))
+
     def log_mean_shift(self, *log_theta: Array) -> Value:
         """The log-mean minus the linear predictor that the ARD prior is placed on."""
         return 0.0
 
+    @_as_seen
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:
         """The log-probability, with its derivatives in ``v``."""
         shape = np.broadcast_shapes(counts.y.shape, *map(np.shape, v))
@@ -177,8 +235,45 @@ class Distribution(ABC):
         """``logpmf`` for arrays and for jets, whichever way the derivatives are coded."""
         if not isinstance(v[0], Jet):
             return self.logpmf(counts, *v)
-        order = 1 if v[0].hessian is None else 2
-        return jets.compose(self.derivatives(counts, *(x.value for x in v), order=order), v)
+        jet = self.derivatives(counts, *(x.value for x in v), order=jets.order_of(v[0]))
+        return jets.compose(jet, v)
+
+    @quiet
+    def log_between(self, low: Value, high: Value, *v: Value) -> Value:
+        """ln P(low ≤ Y ≤ high), for arrays and for jets. ``high`` may be infinite."""
+        order, (shape, (low, high, *flat)) = jets.order_of(v[0]), _flattened(low, high, *v)
+        jet = self._between(low, high, flat, order)
+        jet = jets.mapped(lambda part: part.reshape(part.shape[:-1] + shape), jet)
+        return jets.compose(jet, v) if order else jet.value
+
+    def _between(self, low: Array, high: Array, v: list[Array], order: int) -> Jet:
+        """``log_between`` for vectors, with ``order`` derivatives in ``v``."""
+
+        def terms(rows: Array, y: Array) -> Jet:
+            if order:
+                return self.derivatives(Counts(y), *of_rows(v, rows), order=order)
+            return Jet(self.logpmf(Counts(y), *of_rows(v, rows)), np.empty((0, y.size)), None)
+
+        whole = jets.zeros(len(v), low.size, order)
+        return summation.log_sum(terms, low, high, self.mean(*v), self.variance(*v), whole)
+
+    @quiet
+    def moments_between(self, low: Value, high: Value, *v: Value) -> tuple[Array, Array]:
+        """The mean and variance, given low ≤ Y ≤ high.
+
+        They are the derivatives of ln Σ P(y) exp(t y) at t = 0.
+        """
+        shape, (low, high, *flat) = _flattened(low, high, *v)
+
+        def terms(rows: Array, y: Array) -> Jet:
+            value = self.logpmf(Counts(y), *of_rows(flat, rows))
+            return Jet(value, y[None], np.zeros((1, 1, y.size)))
+
+        mean, variance = self.mean(*flat), self.variance(*flat)
+        whole = Jet(np.zeros(low.size), np.array([mean]), np.array([[variance]]))
+        jet = summation.log_sum(terms, low, high, mean, variance, whole)
+        assert jet.hessian is not None
+        return jet.gradient.reshape(shape), np.maximum(jet.hessian, 0).reshape(shape)
 
     def log_positive(self, *v: Value) -> Value:
         """The log-probability of a count above zero."""
@@ -187,6 +282,10 @@ class Distribution(ABC):
     def mean(self, *v: Value) -> Value:
         """E(Y)."""
         return np.exp(v[0])
+
+    def mean_positive(self, *v: Value) -> Value:
+        """E(Y | Y > 0)."""
+        return np.exp(v[0] - self.count.log_positive(*self.of_count(*v)))
 
     def variance(self, *v: Value) -> Value:
         """Var(Y)."""

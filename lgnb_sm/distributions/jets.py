@@ -150,3 +150,33 @@ def log_polynomial(coefficients: Array, x: Value) -> Value:
     if not isinstance(x, Jet):
         return np.log(total)
     return x.chain(np.log(total), first / total, second / total - (first / total) ** 2)
+
+
+def order_of(x: Value) -> int:
+    """How many derivatives a jet or an array carries."""
+    return 0 if not isinstance(x, Jet) else 1 if x.hessian is None else 2
+
+
+def zeros(k: int, size: int, order: int) -> Jet:
+    """A constant zero in k variables. At order 0 its gradient is empty."""
+    hessian = np.zeros((k, k, size)) if order == 2 else None
+    return Jet(np.zeros(size), np.zeros((k * bool(order), size)), hessian)
+
+
+def mapped(function: Callable[[Array], Array], jet: Jet) -> Jet:
+    """The same rearrangement of the value and of each derivative."""
+    hessian = None if jet.hessian is None else function(jet.hessian)
+    return Jet(function(jet.value), function(jet.gradient), hessian)
+
+
+def take(jet: Jet, rows: Array | slice) -> Jet:
+    """Some of a jet's rows."""
+    return mapped(lambda part: part[..., rows], jet)
+
+
+def put(jet: Jet, rows: Array | slice, new: Jet) -> None:
+    """Overwrite some of a jet's rows."""
+    jet.value[..., rows] = new.value
+    jet.gradient[..., rows] = new.gradient
+    if jet.hessian is not None:
+        jet.hessian[..., rows] = new.hessian

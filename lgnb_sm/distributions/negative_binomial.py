@@ -11,11 +11,12 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.distributions.base import Counts, Distribution
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_ratio_slopes, log_rising
 from lgnb_sm.distributions.jets import Jet, Value
-from lgnb_sm.distributions.mixture import PoissonMixture
+from lgnb_sm.distributions.mixture import ClosedTailMixture, PoissonMixture
+from lgnb_sm.distributions.rescaled import Rescaled
 
 
 @dataclass(frozen=True)
-class NB2(PoissonMixture):
+class NB2(ClosedTailMixture):
     """Variance ``mu + alpha * mu**2``."""
 
     name = "nb2"
@@ -85,16 +86,21 @@ class NB2(PoissonMixture):
         return rng.gamma(1 / alpha, alpha)
 
     def sf(self, y: Array, *v: Value) -> Array:
-        mean, alpha = np.exp(v[0]), np.maximum(v[1], 1e-30)
-        odds = alpha * mean
-        small = special.betainc(y + 1, 1 / alpha, odds / (1 + odds))
-        large = special.betaincc(1 / alpha, y + 1, 1 / (1 + odds))
-        poisson = special.gammainc(y + 1, mean)
-        return np.where(alpha * (1 + mean) < 1e-11, poisson, np.where(odds < 1, small, large))
+        y, mean, alpha = np.broadcast_arrays(y, np.exp(v[0]), np.maximum(v[1], 1e-30))
+        odds, found = alpha * mean, np.empty(y.shape)
+        poisson = alpha * (1 + mean) < 1e-11
+        found[poisson] = special.gammainc(y[poisson] + 1, mean[poisson])
+        at = ~poisson & (odds < 1)
+        found[at] = special.betainc(y[at] + 1, 1 / alpha[at], odds[at] / (1 + odds[at]))
+        at = ~(poisson | at)
+        found[at] = 1 - special.betainc(1 / alpha[at], y[at] + 1, 1 / (1 + odds[at]))
+        at &= found < 0.01  # the complement keeps its digits there, and is several times slower
+        found[at] = special.betaincc(1 / alpha[at], y[at] + 1, 1 / (1 + odds[at]))
+        return found
 
 
 @dataclass(frozen=True)
-class FixedNB2(PoissonMixture):
+class FixedNB2(ClosedTailMixture):
     """The NB2 at a known ``r``: the geometric, or the null of an LGNB whose ``r`` is fixed."""
 
     r: float
@@ -128,8 +134,17 @@ class FixedNB2(PoissonMixture):
         return rng.gamma(self.r, 1 / self.r, v[0].shape)
 
 
+class RescaledNB2(Rescaled, PoissonMixture):
+    """An NB2 whose dispersion is ``alpha`` times a power of the mean."""
+
+    inner = NB2()
+
+    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
+        return NB2().heterogeneity(rng, *self.of_inner(*v))
+
+
 @dataclass(frozen=True)
-class NB1(PoissonMixture):
+class NB1(RescaledNB2):
     """Variance ``mu + alpha * mu``: an NB2 whose dispersion is ``alpha / mu``."""
 
     name = "nb1"
@@ -137,14 +152,8 @@ class NB1(PoissonMixture):
     dispersion = ("alpha",)
     variance_power = 1
 
-    def logpmf(self, counts: Counts, *v: Value) -> Value:
-        return NB2().log_prob(counts, v[0], v[1] * np.exp(-v[0]))
+    def exponent(self, *v: Value) -> Value:
+        return -1.0
 
     def kappa(self, *theta: Value) -> Value:
         return theta[0]
-
-    def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
-        return NB2().heterogeneity(rng, v[0], v[1] * np.exp(-v[0]))
-
-    def sf(self, y: Array, *v: Value) -> Array:
-        return NB2().sf(y, v[0], v[1] * np.exp(-v[0]))

@@ -10,11 +10,11 @@ from scipy import special
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions.base import Counts
 from lgnb_sm.distributions.jets import Jet, Value
-from lgnb_sm.distributions.mixture import PoissonMixture
+from lgnb_sm.distributions.mixture import ClosedTailMixture
 
 
 @dataclass(frozen=True)
-class Poisson(PoissonMixture):
+class Poisson(ClosedTailMixture):
     """Variance equal to the mean."""
 
     name = "poisson"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.distributions import jets
 from lgnb_sm.distributions.base import Counts, Distribution
 from lgnb_sm.distributions.jets import Jet, Value
 
@@ -22,7 +23,7 @@ class VaryingDispersion(Distribution):
     def __post_init__(self) -> None:
         base = self.base
         shared = {"name": base.name, "label": base.label, "k_linear": base.k_linear + 1}
-        vars(self).update(shared, dispersion=base.dispersion[1:])
+        vars(self).update(shared, dispersion=base.dispersion[1:], least=base.least)
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -52,7 +53,9 @@ class VaryingDispersion(Distribution):
     def natural(self, *v: Value) -> tuple[Value, ...]:
         """The base's arguments."""
         k = self.base.k_linear
-        return (*v[:k], np.exp(self.count.link_sign * np.clip(v[k], -200, 200)), *v[k + 1 :])
+        log = np.clip(jets.value_of(v[k]), -200, 200)
+        log = replace(v[k], value=log) if isinstance(v[k], Jet) else log
+        return (*v[:k], np.exp(self.count.link_sign * log), *v[k + 1 :])
 
     def of_count(self, *v: Value) -> tuple[Value, ...]:
         return self.base.of_count(*self.natural(*v))
@@ -73,6 +76,9 @@ class VaryingDispersion(Distribution):
         hessian[k, k] += sign * gradient[k]
         return Jet(jet.value, gradient, hessian)
 
+    def log_between(self, low: Value, high: Value, *v: Value) -> Value:
+        return self.base.log_between(low, high, *self.natural(*v))
+
     def kappa(self, *theta: Value) -> Value:
         return np.nan
 
@@ -81,6 +87,9 @@ class VaryingDispersion(Distribution):
 
     def mean(self, *v: Value) -> Value:
         return self.base.mean(*self.natural(*v))
+
+    def mean_positive(self, *v: Value) -> Value:
+        return self.base.mean_positive(*self.natural(*v))
 
     def variance(self, *v: Value) -> Value:
         return self.base.variance(*self.natural(*v))

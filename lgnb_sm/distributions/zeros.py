@@ -70,6 +70,14 @@ class _Wrapper(Distribution):
     def _log_multiple(self, *v: Value) -> Value:
         """The log of ``P(y) / P_base(y)`` for any ``y > 0``."""
 
+    def log_between(self, low: Value, high: Value, *v: Value) -> Value:
+        above = self.base.log_between(np.maximum(low, 1), np.maximum(high, 1), *self.of_count(*v))
+        above = above + self._log_multiple(*v)
+        if np.all(low > 0):
+            return above
+        zero = self.log_prob(Counts(0), *v)
+        return jets.where(low > 0, above, jets.where(high > 0, jets.log_add(above, zero), zero))
+
     def mean(self, *v: Value) -> Value:
         return np.exp(self._log_multiple(*v) + v[0])
 
@@ -84,19 +92,50 @@ class _Wrapper(Distribution):
 
 @dataclass(frozen=True)
 class ZeroTruncated(_Wrapper):
-    """The base distribution, given that the count is positive."""
+    """The base distribution, given that the count is above ``truncation``."""
+
+    truncation: int = 0
 
     name = "zero_truncated"
-    title = "Zero-truncated {}"
+
+    def __post_init__(self) -> None:
+        k = self.truncation
+        title = f"Truncated (y > {k}) {{}}" if k else "Zero-truncated {}"
+        vars(self).update(title=title, least=k + 1)
 
     def _log_multiple(self, *v: Value) -> Value:
+        if self.truncation:
+            return -self.base.log_between(self.least, np.inf, *v)
         return -self.base.log_positive(*v)
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:
-        possible = np.where(counts.y > 0, 0.0, -np.inf)
+        possible = np.where(counts.y > self.truncation, 0.0, -np.inf)
         return self.base.log_prob(counts, *v) + self._log_multiple(*v) + possible
 
+    def log_between(self, low: Value, high: Value, *v: Value) -> Value:
+        seen = self.base.log_between(np.maximum(low, self.least), np.maximum(high, self.least), *v)
+        return seen + self._log_multiple(*v) + np.where(high > self.truncation, 0.0, -np.inf)
+
+    def mean(self, *v: Value) -> Value:
+        if self.truncation:
+            return self.base.moments_between(self.least, np.inf, *v)[0]
+        return super().mean(*v)
+
+    mean_positive = mean
+
+    def variance(self, *v: Value) -> Value:
+        if self.truncation:
+            return self.base.moments_between(self.least, np.inf, *v)[1]
+        return super().variance(*v)
+
+    def sf(self, y: Array, *v: Value) -> Array:
+        if self.truncation:
+            return np.minimum(np.exp(self.log_between(y + 1, np.inf, *v)), 1)
+        return super().sf(y, *v)
+
     def linear_slopes(self, counts: Counts, *v: Value) -> tuple[Array, Array]:
+        if self.truncation:
+            return super().linear_slopes(counts, *v)
         value, slopes = self.base.linear_slopes(counts, *v)
         log_zero, zero_slopes = self.base.linear_slopes(Counts(0), *v)
         if (log_zero > -_RARE).any():  # a base may have a finer way to the chance of a positive
@@ -108,17 +147,19 @@ class ZeroTruncated(_Wrapper):
         full = np.broadcast_arrays(*v)
         draws = self.base.rvs(rng, *full)
         for _ in range(30):
-            if not (zero := draws == 0).any():
+            if not (zero := draws < self.least).any():
                 return draws
             draws[zero] = self.base.rvs(rng, *(x[zero] for x in full))
-        # Rejection has stalled where zeros dominate: invert the distribution function there.
-        zero = draws == 0
+        # Rejection stalls where unseen counts dominate: invert the distribution function there.
+        zero = draws < self.least
         rest, level = [x[zero] for x in full], rng.random(zero.sum())
         draws[zero] = first_count(lambda y: self.sf(y, *rest) <= level, np.ones(level.size))
         return draws
 
     def saturated(self, y: Array, *theta: Value) -> Array:
-        return np.where(y > 1, super().saturated(np.maximum(y, 2), *theta), 0.0)
+        return np.where(
+            y > self.least, super().saturated(np.maximum(y, self.least + 1), *theta), 0.0
+        )
 
 
 @dataclass(frozen=True)

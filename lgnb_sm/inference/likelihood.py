@@ -37,6 +37,7 @@ class SummedLikelihood(ABC):
 
     distribution: Distribution
     terms: tuple[Term, ...] = ()
+    upper: Array | None = None
 
     @property
     @abstractmethod
@@ -84,6 +85,12 @@ class SummedLikelihood(ABC):
     def without_effects(self) -> Self:
         """The same likelihood with its effects at zero."""
         return self
+
+    @property
+    def repays_tables(self) -> bool:
+        """Whether a row takes quadrature, and depends on its count and its log-mean alone."""
+        d = self.distribution
+        return d.k_linear == 1 and d.has_normal_effect and self.upper is None
 
     @cached_property
     def totals(self) -> Totals:
@@ -204,11 +211,11 @@ class Likelihood(Block, SummedLikelihood):
 
     def with_intercepts(self) -> Likelihood:
         y, offset, weights = self.y, self.offset, self.weights
-        if not np.ptp(offset):  # then rows with equal counts are identical
+        if self.upper is None and not np.ptp(offset):  # then rows with equal counts are identical
             y, index = repeated_values(y)
             offset, weights = offset[: y.size], np.bincount(index, weights).astype(float)
         designs = (Dense.ones(y.size),) * len(self.designs)
-        return Likelihood(y, designs, offset, weights, distribution=self.distribution)
+        return Likelihood(y, designs, offset, weights, self.upper, distribution=self.distribution)
 
     def row_difference(self, other: SummedLikelihood) -> str | None:
         if not isinstance(other, Likelihood):
@@ -217,6 +224,10 @@ class Likelihood(Block, SummedLikelihood):
             return f"one has {self.y.size} rows and the other {other.y.size}"
         if not np.array_equal(self.y, other.y):
             return "their responses differ, or are in another order"
+        if not np.array_equal(
+            *(own.y if own.upper is None else own.upper for own in (self, other))
+        ):
+            return "their upper bounds differ"
         same = np.array_equal(self.frequencies, other.frequencies)
         return None if same else "their weights differ"
 

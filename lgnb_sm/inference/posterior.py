@@ -155,5 +155,5 @@ class Posterior:
     def _tabulated(self) -> bool:
         """Whether a table beats quadrature. Its error grows with the size of the counts."""
         likelihood = self.likelihood
-        dear = likelihood.distribution.k_linear == 1 and likelihood.distribution.has_normal_effect
-        return dear and likelihood.totals.rows >= _TABULATE_FROM and likelihood.totals.mean < 50
+        many = likelihood.totals.rows >= _TABULATE_FROM
+        return likelihood.repays_tables and many and likelihood.totals.mean < 50

@@ -12,7 +12,7 @@ import numpy as np
 from lgnb_sm._numeric import BLOCK, Array, added, blocks, spans
 from lgnb_sm._threads import mapped_if_dear
 from lgnb_sm.designs import Design
-from lgnb_sm.distributions import Counts
+from lgnb_sm.distributions import Counts, observed
 from lgnb_sm.distributions.jets import Jet
 
 Sums = tuple[Array, ...]
@@ -28,17 +28,25 @@ def row_arguments(designs: Sequence[Design], offset: Array, params: Array) -> li
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Counts, with a design for each linear predictor. A weight multiplies a row's log-density."""
+    """Counts, with a design for each linear predictor. A weight multiplies a row's log-density.
+
+    With ``upper``, a count is known only to lie between ``y`` and that bound.
+    """
 
     y: Array
     designs: tuple[Design, ...]
     offset: Array
     weights: Array | None = None
+    upper: Array | None = None
+
+    def counts(self, rows: Array | slice = slice(None)) -> Counts:
+        """What is known of some rows' counts."""
+        return observed(self.y[rows], None if self.upper is None else self.upper[rows])
 
     @cached_property
     def chunks(self) -> list[tuple[slice, Counts]]:
         """The counts, in pieces that stay in cache."""
-        return [(rows, Counts(self.y[rows])) for rows in blocks(self.y.size, BLOCK)]
+        return [(rows, self.counts(rows)) for rows in blocks(self.y.size, BLOCK)]
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -119,7 +127,8 @@ class Block:
     def piece(self, rows: Array | slice) -> Block:
         weights = None if self.weights is None else self.weights[rows]
         designs = tuple(design.take(rows) for design in self.designs)
-        return Block(self.y[rows], designs, self.offset[rows], weights)
+        upper = None if self.upper is None else self.upper[rows]
+        return Block(self.y[rows], designs, self.offset[rows], weights, upper)
 
 
 class Totals(NamedTuple):

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
-from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.posterior import Posterior
@@ -43,7 +42,7 @@ def _skew(x: Array, covariance: Array, likelihood: Likelihood) -> tuple[Array]:
             some = likelihood.take(rows.start + at)
             moved = [np.repeat(argument, 3, axis=0) for argument in some.arguments(x[None])]
             moved[i] += np.outer([-1, 0, 1], sd[at])
-            slopes = some.distribution.linear_slopes(Counts(some.y), *moved)[1][i]
+            slopes = some.distribution.linear_slopes(some.counts(), *moved)[1][i]
             change[part] += some.designs[i].transposed_times(
                 some.weighted(np.array([0.5, -1, 0.5]) @ slopes)
             )

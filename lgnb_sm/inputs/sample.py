@@ -55,12 +55,13 @@ class Origin(NamedTuple):
 
 @dataclass
 class Sample:
-    """Complete rows. ``vectors`` holds those of offset, exposure, weights and labels given.
+    """Complete rows. ``vectors`` holds any offset, exposure, weights, upper bounds and labels.
 
     ``sources`` names the column that each came from, or is None for an array. ``index`` is
     None if the input was not pandas, and ``frame`` holds the variables of the formulas, with
     the pieces computed from them. ``dropped`` counts the incomplete rows, and ``notes`` tells
-    of any others that were left out.
+    of any others that were left out. The one column of ``offset_formula`` is the offset, if the
+    formula has ``offset()``.
     """
 
     response: str
@@ -76,6 +77,7 @@ class Sample:
     effects: list[LabelledEffect] = field(default_factory=list)
     text: str | None = None  # the whole formula
     notes: list[str] = field(default_factory=list)
+    offset_formula: Formula | None = None
 
     @property
     def total_offset(self) -> Array:
@@ -97,6 +99,7 @@ class Sample:
                 p._replace(formula=p.formula and p.formula.without_rows(count)) for p in self.parts
             ],
             effects=[effect.without_rows(count) for effect in self.effects],
+            offset_formula=self.offset_formula and self.offset_formula.without_rows(count),
             vectors={},
             index=None if self.index is None else pd.RangeIndex(0),
             frame=None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from lgnb_sm.inputs import columns
 
 WEIGHTS = ("freq_weights", "weights", "var_weights")
 NUMERIC = ("offset", "exposure", *WEIGHTS)
+#: These describe how a count was seen, so new rows need none of them.
+OF_RESPONSE = (*WEIGHTS, "upper")
 
 
 def subset_mask(subset: Any, index: pd.Index, frame: pd.DataFrame | None) -> Array:
@@ -35,10 +38,13 @@ def subset_mask(subset: Any, index: pd.Index, frame: pd.DataFrame | None) -> Arr
 
 
 def checked_vectors(given: Mapping[str, pd.Series], keep: Array) -> dict[str, Array]:
-    """Offset, exposure, weights and labels on the rows kept."""
+    """Offset, exposure, weights, upper bounds and labels on the rows kept."""
     vectors = {}
     for role, series in given.items():
         subject = columns.described(role, series)
+        if role == "upper":
+            vectors[role] = columns.numbers(series[keep], role)
+            continue
         if role not in NUMERIC:
             vectors[role] = columns.plain(series[keep]).to_numpy()
             continue
@@ -86,6 +92,14 @@ class Selection:
             raise MissingDataError(
                 f"Values are missing: {listed}. Pass missing='drop' to skip them."
             )
+        if (bounds := given.get("upper")) is not None:
+            others = (gap for name, gap in gaps.items() if name != (bounds.name or "upper"))
+            if lost := int((incomplete & ~np.logical_or.reduce([~wanted, *others])).sum()):
+                warnings.warn(
+                    f"{columns.described('upper', bounds)} is missing in {lost} row(s), which are "
+                    "dropped. For an exact count, repeat the response; for no bound, use np.inf.",
+                    stacklevel=5,
+                )
         for role in WEIGHTS:
             if (series := given.get(role)) is not None:
                 weights = columns.numbers(series[self.keep], role)
@@ -126,3 +140,18 @@ def response(series: pd.Series, name: str) -> Array:
             "column and the rows selected."
         )
     return y
+
+
+def check_ranges(y: Array, upper: Array, response: str, source: str | None) -> None:
+    """Refuse upper bounds that make no ranges of counts, or that leave the mean unbounded."""
+    subject = columns.described("upper", pd.Series(name=source))
+    remedy = "It is the largest value that the count may have: the response itself, if exact."
+    columns.refuse(upper < y, subject, f"below the response {response!r}", remedy)
+    remedy = "Both ends of a range are whole counts, and are included."
+    columns.refuse(upper != np.floor(upper), subject, "fractional", remedy)
+    columns.refuse(y != np.floor(y), f"The response {response!r}", "fractional", remedy)
+    if np.isinf(upper).all():
+        raise ValueError(
+            f"{subject} is infinite in all {y.size} row(s), so nothing bounds the mean from above. "
+            "Give each count that is known exactly its own value as its bound."
+        )

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
-from lgnb_sm.distributions import Counts
+from lgnb_sm.distributions import Counts, observed
+from lgnb_sm.distributions.summation import ENDLESS
 from lgnb_sm.inference.optimize import fixed, marginal
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.rows import Rows
@@ -23,6 +24,16 @@ from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
+
+
+def _of_exact_counts(statistic: Callable[[Fitted], float]) -> Callable[[Fitted], float]:
+    """A statistic that is NaN if some counts are ranges, as the summary's notes then say."""
+
+    @wraps(statistic)
+    def or_nan(self: Fitted) -> float:
+        return np.nan if "upper" in self.model.sample.sources else statistic(self)
+
+    return or_nan
 
 
 class Fitted(Estimated):
@@ -66,8 +77,21 @@ class Fitted(Estimated):
 
     @property
     def _y(self) -> Array:
+        """The counts, for a statistic that needs each one exactly."""
+        self._require("a residual or test of exact counts")
+        return self._bounds[0]
+
+    @property
+    def _bounds(self) -> tuple[Array, Array]:
+        """The least and the most that each count may be."""
         self.model.require_data()
-        return self.model.sample.y
+        sample = self.model.sample
+        return sample.y, sample.vectors.get("upper", sample.y)
+
+    def _log_probabilities(self) -> RowFunction:
+        """Each row's log-probability of what was seen: its count, or its range."""
+        (y, upper), d = self._bounds, self.model.distribution
+        return lambda span, v: d.logpmf(observed(y[span], upper[span]), *v)
 
     def _total(self, values: Array) -> float:
         return float((self.model.case_weights * values).sum())
@@ -174,7 +198,7 @@ class Fitted(Estimated):
             return np.nan
         if not self.model.has_data:  # a file from before it was kept
             return self.llf
-        terms = self._point.average(self._rows, self._point.log_pmf_function(self._y))
+        terms = self._point.average(self._rows, self._log_probabilities())
         return self._total(terms * self._precision_weights)
 
     @cached_property
@@ -271,25 +295,29 @@ class Fitted(Estimated):
     def resid_quantile(self, seed: Any = None) -> Any:
         """Randomised quantile residuals, which are standard normal if the model is right.
 
-        They condition on one draw of any random effects, given the counts.
+        They condition on one draw of any random effects, given the counts. That of a range is
+        uniform over the whole range's probability.
         """
         self._require("resid_quantile()")
         self.model.require_counts()
-        rows, y, rng = self._rows, self._y, np.random.default_rng(seed)
-        share = rng.random(y.size)
+        rows, rng = self._rows, np.random.default_rng(seed)
+        share = rng.random(len(rows))
         mixture = self._given_effects(rng) if self.model.is_mixed else self._mixture
-        mass = mixture.pmf(rows, y)
-        above = mixture.sf(rows, y) + share * mass
+        logs, upper = self._log_probabilities(), self._bounds[1]
+        mass, closed = mixture.average(rows, lambda span, v: np.exp(logs(span, v))), upper < ENDLESS
+        above = closed * mixture.sf(rows, np.where(closed, upper, 0)) + share * mass
         # Far in the lower tail, the row's own probability is the best bound available.
         below = np.maximum(1 - above, (1 - share) * mass)
         tail = stats.norm.isf(np.maximum(np.minimum(above, below), 1e-300))
         return rows.labelled(np.where(above < below, tail, -tail))
 
     @cached_property
+    @_of_exact_counts
     def deviance(self) -> float:
         return self._total(self.resid_deviance**2)
 
     @cached_property
+    @_of_exact_counts
     def pearson_chi2(self) -> float:
         return self._total(self.resid_pearson**2)
 
@@ -302,19 +330,23 @@ class Fitted(Estimated):
         return self.pearson_chi2 / self.df_resid if self.df_resid else np.nan
 
     @cached_property
+    @_of_exact_counts
     def mad(self) -> float:
         """The mean absolute difference between counts and fitted means."""
         return self._total(np.abs(self.resid_response)) / self.nobs
 
     @cached_property
     @quiet
+    @_of_exact_counts
     def mspe(self) -> float:
         """The mean squared difference between counts and fitted means."""
         return self._total(self.resid_response**2) / self.nobs
 
     @cached_property
     def observed_zeros(self) -> float:
-        return self._total(1.0 * (self._y == 0))
+        """The number of zeros; NaN if some range may or may not be one."""
+        y, upper = self._bounds
+        return np.nan if upper[y == 0].any() else self._total(1.0 * (y == 0))
 
     @cached_property
     def expected_zeros(self) -> float:

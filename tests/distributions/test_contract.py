@@ -37,6 +37,7 @@ class Consul(d.Distribution):
 
 
 COUNTS = [*d.FAMILIES.values(), d.LGNB(4.0), d.FixedNB2(2.0), Consul()]
+COUNTS += [d.NBP(1.5), d.PowerGeneralizedPoisson(1.5)]
 WRAPPERS = [lambda base: base, d.ZeroInflated, d.Hurdle, d.ZeroTruncated]
 
 
@@ -61,7 +62,7 @@ def test_a_family_is_the_poisson_where_it_says(base):
     held, y = base.values_giving(d.Poisson()), np.arange(12.0)
     assert (held is None) == bool(base.fixed)
     if held is not None:
-        theta = [np.array([held[name]]) for name in base.dispersion]
+        theta = [np.nan_to_num([held[name]], nan=1.7) for name in base.dispersion]
         found = base.logpmf(d.Counts(y), np.array([1.0]), *theta)
         assert_allclose(found, stats.poisson.logpmf(y, np.e), atol=1e-6)
 

@@ -22,9 +22,9 @@ RUNAWAY = 1e5
 
 
 def dispersion_unit(likelihood: SummedLikelihood, theta: Array) -> float:
-    """The dispersion that doubles a typical row's variance, or the current one if larger."""
-    typical = 1 + likelihood.totals.mean
-    return max(theta.sum(), typical ** (1 - likelihood.distribution.count.variance_power))
+    """The family's unit of dispersion, at a typical row."""
+    family = likelihood.distribution.count
+    return family.dispersion_unit(1 + likelihood.totals.mean, theta) if theta.size else 1.0
 
 
 def local_maximum(
@@ -123,7 +123,7 @@ def _varying_starts(likelihood: Likelihood) -> Iterator[Array]:
     unit = d.count.link_sign * _least_squares(likelihood, likelihood.designs[-1], ones, ones)
     least = 0.1 * dispersion_unit(likelihood, theta)
     yield np.concatenate([coefficients, np.log(max(theta[0], least)) * unit, theta[1:]])
-    if theta[1:].any():
+    if theta[1:].any() and d.count.has_normal_effect:
         yield np.concatenate([coefficients, np.log(theta.sum()) * unit, 0 * theta[1:]])
 
 
@@ -187,7 +187,8 @@ def starts(likelihood: Likelihood) -> Iterator[Array]:
     if edges := distribution.edges():
         ends = np.zeros((len(edges), likelihood.k_params))
         for end, (edge, kept) in zip(ends, edges, strict=True):
-            end[np.r_[:p, p + np.array(kept)]] = fit(likelihood.under(edge)).x
+            x = fit(likelihood.under(edge)).x
+            end[:] = np.append(x[:p], distribution.at_edge(edge, kept, x[p:]))
         best, *others = ends[np.argsort(-likelihood.value(ends))]
         yield best
         # A search from infinite dispersion crawls, so a poorer edge out there is no start.

@@ -98,9 +98,12 @@ def _sampler(
                 "and the sum of the weights, too much for these data. Leave out collapse=False."
             )
         return PublishedSampler(rng, Sweep(posterior, constant, False), start, count), []
-    skipped = (
-        "With weights this large" if too_many else "With dispersion=" * (len(model.slices) > 1)
-    )
+    reasons = {
+        "With weights this large": too_many,
+        "With dispersion=": len(model.slices) > 1,
+        "With upper=": model.likelihood.upper is not None,
+    }
+    skipped = next((reason for reason, holds in reasons.items() if holds), "")
     sweep = Sweep(posterior, constant, True) if method == "gibbs" and not skipped else None
     sampler = CollapsedSampler(rng, posterior, start, count, sweep, constant)
     note = f"{skipped} the Gibbs sweep is skipped. The posterior is the same."

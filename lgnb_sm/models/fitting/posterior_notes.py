@@ -114,7 +114,7 @@ def add(model: Specification, record: Fit) -> None:
             "With under ten positive counts for each parameter, variational intervals can be much "
             "too narrow. Check them with method='mh'."
         )
-    if len(theta) == 2:
+    if len(theta) == 2 and d.has_normal_effect:
         record.notes += _split(theta)
     if not model.effects and model.maximum.converged:
         record.notes += _prior_pull(model, kappa)

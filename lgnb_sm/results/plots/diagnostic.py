@@ -17,9 +17,12 @@ _MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
 
 
 def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Array, Array]:
-    """Each bar's last count, and its observed and expected frequency. Large counts share bars."""
+    """Each bar's last count, and its observed and expected frequency. Large counts share bars.
+
+    So do the counts of a range, and no bar reaches into an open-ended one.
+    """
     results.model.require_counts()
-    y, rows, mixture = results._y, results._rows, results._mixture
+    (y, upper), rows, mixture = results._bounds, results._rows, results._mixture
     top = (
         max(np.quantile(y, 0.995) if y.max() > 30 else y.max(), 1)
         if max_count is None
@@ -36,6 +39,14 @@ def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Arra
         few = mixture.thinned(16)
         below = [weights @ (1 - few.sf(rows, np.full(y.size, end))) for end in ends]
         expected = np.maximum(np.diff(below, prepend=0), 0)
+    whole = np.array([not ((y <= end) & (end < upper)).any() for end in ends], bool)
+    if not whole.any():
+        raise ValueError(
+            "plot_rootogram() has no bar to draw, as the ranges of upper= overlap at every count. "
+            "Use plot_residuals()."
+        )
+    if not whole.all():
+        ends, expected = ends[whole], np.diff(expected.cumsum()[whole], prepend=0)
     return ends, np.bincount(np.searchsorted(ends, y), weights, ends.size + 1)[:-1], expected
 
 
@@ -158,8 +169,12 @@ def dispersion(results: Fitted, ax: Any = None) -> Any:
     sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
     if not (posterior and d.dispersion):
         (ax,) = panels(ax, 1, (6.4, 2.4))
-        other = {"inverse_gaussian_poisson": "Inverse Gaussian"}.get(d.count.name, "Gamma")
-        parts = [np.log1p(alpha[0] if d.dispersion else results.kappa), sigma2[0]]
+        others = {
+            "inverse_gaussian_poisson": "Inverse Gaussian",
+            "generalized_poisson": "Branching",
+        }
+        other = others.get(d.count.name, "Gamma")
+        parts = [np.log1p(alpha[0] if d.has_normal_effect else results.kappa), sigma2[0]]
         ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=FILL), fmt=" %.3g")
         ax.set(xlabel="Contribution to log(1 + kappa)", title=f"kappa = {results.kappa:.3g}")
         ax.margins(x=0.15)

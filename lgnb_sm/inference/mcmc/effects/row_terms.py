@@ -84,4 +84,5 @@ _QUICK: dict[type, type[RowTerms]] = {Poisson: _PoissonTerms, NB2: _NB2Terms}
 
 
 def row_terms(likelihood: Likelihood) -> RowTerms:
-    return _QUICK.get(type(likelihood.distribution), RowTerms)(likelihood)
+    quick = _QUICK if likelihood.upper is None else {}
+    return quick.get(type(likelihood.distribution), RowTerms)(likelihood)
