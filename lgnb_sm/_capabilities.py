@@ -67,12 +67,6 @@ _RULES = (
     # Models
     _Rule(
         (ABSORBED,),
-        (RANDOM,),
-        "absorbed levels are maximised, and random ones integrated",
-        "Write the absorbed factor as C(f), or as (1 | f).",
-    ),
-    _Rule(
-        (ABSORBED,),
         (ZERO_PART, TRUNCATION, DISPERSION),
         "an intercept for each level biases the other part's estimates",
         "Write the factor as C(f), or as (1 | f).",
@@ -182,18 +176,6 @@ _RULES = (
         (ABSORBED,),
         "they have no distribution, and hold the intercept",
         "Fit (1 | g) instead.",
-    ),
-    _Rule(
-        ("get_prediction()",),
-        (ABSORBED,),
-        "the absorbed levels have no standard errors",
-        "Use predict() or get_distribution(), or fit the factors as C(f).",
-    ),
-    _Rule(
-        ("get_margeff(at='mean', 'median' or 'zero')",),
-        (ABSORBED,),
-        "the absorbed levels have no typical value",
-        "Use at='overall'.",
     ),
     _Rule(
         ("get_prediction(which='var', average=True)",),

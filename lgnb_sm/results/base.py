@@ -106,7 +106,6 @@ class CountResults(StatsmodelsNames):
         ``average`` gives their mean over the rows, weighted by ``agg_weights``; for the rows of
         the fit, by default by its own weights.
         """
-        self._require("get_prediction()")
         which = quantities.spelt(which)
         rows = self._rows_for(exog, transform, columns)
         if average:

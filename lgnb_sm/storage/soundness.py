@@ -206,14 +206,18 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
     sampled = posterior and bool(built.effects)
     sound = _is_array(latent, None, k + size + own) and latent.size if sampled else latent is None
     require(sound and (modes is not None) == (bool(built.effects) and not posterior), "the effects")
+    for effect in built.gaussian:
+        if effect.absorbed and (transform := getattr(effect, "transform", None)) is not None:
+            require(_is_array(transform, effect.size, effect.width, effect.width), "the slopes")
     if "null_space" in built.facts:
         levels, coefficients, effects, slack = built.facts["null_space"]
-        require(_is_array(levels, size, 2) and _is_array(slack, None), "the null space")
+        absorbed = int(built.absorbed_places.sum())
+        require(_is_array(levels, absorbed, 2) and _is_array(slack, None), "the null space")
         columns = (built.k_coef + slack.size) * bool(slack.size)
         require(_is_array(coefficients, columns, slack.size), "the null space")
-        require(_is_array(effects, size, slack.size), "the null space")
+        require(_is_array(effects, absorbed, slack.size), "the null space")
     if modes is not None:
-        width = k + built.absorbs
+        width = k + built.only_absorbs
         wanted = {
             "values": [size],
             "theta": [own],
@@ -223,7 +227,9 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
         require(
             all(_is_array(modes[name], *shape) for name, shape in wanted.items()), "the effects"
         )
-        require((modes["precision"] is None) == built.absorbs and "llf" in details, "the effects")
+        require(
+            (modes["precision"] is None) == built.only_absorbs and "llf" in details, "the effects"
+        )
 
 
 def statistics(saved: Mapping[str, Any], built: Specification) -> None:
