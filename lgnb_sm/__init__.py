@@ -21,6 +21,7 @@ from lgnb_sm.models.classes import (
     ZeroInflated,
     ZeroTruncated,
 )
+from lgnb_sm.models.cross_validation import cross_validate
 from lgnb_sm.models.dispersion import estimate_dispersion
 from lgnb_sm.models.factorization import factorize
 from lgnb_sm.models.multivariate import MultivariateLGNB
@@ -53,6 +54,7 @@ __all__ = [
     "__version__",
     "capabilities",
     "compare",
+    "cross_validate",
     "datasets",
     "distance_weights",
     "estimate_dispersion",
@@ -61,3 +63,12 @@ __all__ = [
     "load",
     "priors",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """``lgnb_sm.sklearn`` is imported on first use, as scikit-learn is optional."""
+    if name == "sklearn":
+        from importlib import import_module
+
+        return import_module("lgnb_sm.sklearn")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

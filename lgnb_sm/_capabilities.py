@@ -41,6 +41,9 @@ VB = "method='vb'"
 PUBLISHED = "collapse=False"
 DASK = "a Dask DataFrame"
 OUTCOMES = "several outcomes"
+NO_MIXTURE = "a hurdle, truncation, or a family that is no Poisson mixture"
+SITE_EFFECTS = "empirical Bayes for sites with their own or an unseen level"
+IN_RANGES = "rows whose count is known only to lie in a range"
 
 _EFFECTS = (RANDOM, ABSORBED)
 _RESTRICTED = (CONSTRAINTS, PENALTY)
@@ -286,6 +289,30 @@ _RULES = (
         (*_EFFECTS, DASK),
         "that package predicts from the design matrix alone",
         "Use get_margeff().",
+    ),
+    _Rule(
+        ("empirical_bayes()", "before_after()"),
+        (NO_MIXTURE, QUASI, GMM, INSTRUMENTS, AMOUNTS, VAR_WEIGHTS),
+        "it needs the distribution of a site's Poisson rate about its prediction",
+        "Fit a negative binomial, LGNB or zero-inflated model to the counts.",
+    ),
+    _Rule(
+        (SITE_EFFECTS,),
+        _EFFECTS,
+        "the effect is then itself the site's heterogeneity",
+        "Fit without that effect; or, for a site of the fit, use predict().",
+    ),
+    _Rule(
+        ("empirical_bayes()", "before_after()", "plot_cure()", "plot_lift()"),
+        (IN_RANGES,),
+        "it adds up the counts",
+        "Pass data= with exact counts, or use score_predictions().",
+    ),
+    _Rule(
+        ("cross_validate()",),
+        (DASK, OUTCOMES),
+        "it refits one outcome to some of the rows in memory",
+        "Validate one outcome at a time, on a pandas or polars frame.",
     ),
     # Dask frames, and several outcomes
     _Rule(

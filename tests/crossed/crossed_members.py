@@ -25,6 +25,7 @@ ARGUMENTS = {
     "plot_residuals": lambda res, rows: {"seed": 0},
     "plot_intensity": lambda res, rows: {"term": "x"},
     "moran": lambda res, rows: {"weights": np.eye(15, k=1) + np.eye(15, k=-1), "area": rows.t},
+    "before_after": lambda res, rows: {"data": rows, "site": "f", "after": rows.t > 7},
     "save": lambda res, rows: {"fname": io.BytesIO()},
 }
 
