@@ -24,8 +24,8 @@ MODELS = {
 STEPS = {
     "summary": lambda res, data: str(res.summary()),
     "predict": lambda res, data: res.predict(data),
-    "get_prediction": lambda res, data: res.get_prediction(data, **one(res)).summary_frame(),
-    "get_margeff": lambda res, data: res.get_margeff(**one(res)).summary_frame(),
+    "get_prediction": lambda res, data: res.get_prediction(data).summary_frame(),
+    "get_margeff": lambda res, data: margins(res).summary_frame(),
     "save": lambda res, data: res.save(io.BytesIO()),
 }
 
@@ -47,6 +47,10 @@ def problem(model, rows):
         return "zero_inflated", "y ~ x0 + x1 + x2 | x0", data
     data["other"] = rng.poisson(rng.gamma(2 + data.y, 0.3))
     return "mvlgnb", "y + other ~ x0 + x1", data
+
+
+def margins(res):
+    return res.get_margeff(**{"outcome": "y"} if "other" in res.model.formula else {})
 
 
 def megabytes(field):
