@@ -15,6 +15,8 @@ ABSORBED = "absorbed effects"
 ZERO_PART = "a zero part"
 TRUNCATION = "truncation"
 DISPERSION = "dispersion="
+RANGES = "upper="
+OFFSET_TERM = "offset() in a formula"
 NOT_LGNB = "a distribution other than the LGNB"
 OTHER_FAMILY = "a family that does not list it in model.methods"
 NO_KAPPA = "a variance that is not quadratic in one kappa"
@@ -73,6 +75,27 @@ _RULES = (
         (ZERO_PART, TRUNCATION, DISPERSION),
         "an intercept for each level biases the other part's estimates",
         "Write the factor as C(f), or as (1 | f).",
+    ),
+    _Rule(
+        (ABSORBED, QUASI, MOMENTS, VB, PUBLISHED, DASK, OUTCOMES),
+        (RANGES,),
+        "it is built on each row's exact count",
+        "Use method='mle' or 'mh' on one outcome in memory, with a factor as C(f) or (1 | f).",
+    ),
+    _Rule(
+        (
+            *("a residual or test of exact counts", "overdispersion_tests()", "zero_test()"),
+            *("lr_test(bootstrap=)", "get_influence()", "get_diagnostic()"),
+        ),
+        (RANGES,),
+        "some counts are known only to lie in a range",
+        "Use resid_quantile(), plot_residuals(), plot_rootogram(), or lr_test() on a nested fit.",
+    ),
+    _Rule(
+        (OFFSET_TERM,),
+        (DASK, OUTCOMES),
+        "the offset is read there from a column",
+        "Compute it as one, and pass it as offset=.",
     ),
     _Rule(
         (WEIGHTS, VAR_WEIGHTS),
@@ -281,7 +304,7 @@ _RULES = (
     _Rule(
         ("family", "plot_dispersion()"),
         (NO_KAPPA,),
-        "a COM-Poisson and a model with dispersion= have no one variance function",
+        "a COM-Poisson, an NB-P and a model with dispersion= have no one variance function",
         "Use get_distribution() or plot_posterior().",
     ),
     _Rule(

@@ -115,6 +115,7 @@ def from_formula(
     data, left_out = columns.as_frame(data, lazy=True), left_out or LeftOut()
     asked = written.read(formula, others, data, options, engines.current(), caller)
     slopes = list(dict.fromkeys(request.slopes for _, request in asked.requests if request.slopes))
+    slopes += [asked.offset] if asked.offset else []  # it is evaluated as they are
     first = [f"{asked.sides[0]} + {asked.instrumented.excluded}"] if asked.instrumented else []
     wanted = selection.subset_mask(options.get("subset"), data.index, data)
     found = _Evaluation(asked.response, asked.sides + slopes + first, data, wanted, caller)
@@ -144,6 +145,9 @@ def from_formula(
         text: (made, design.columns())
         for text, (made, design) in zip(slopes, learnt[count:], strict=True)
     }
+    offset, column = of_slopes.get(asked.offset or "", (None, None))
+    if column is not None:
+        chosen.vectors["offset"], chosen.sources["offset"] = column.sum(axis=1), None
     effects: list[LabelledEffect] = []
     for part, request in asked.requests:
         effects += request.build(part, labels(), of_slopes.get(request.slopes or ""))
@@ -166,6 +170,7 @@ def from_formula(
         frame,
         Origin(data.index, data, chosen.keep, left_out, rebuild),
         effects,
-        formula.strip() if effects or first else f"{found.response} ~ {formulas[0].text}",
+        formula.strip() if effects or first or offset else f"{found.response} ~ {formulas[0].text}",
         notes + list(dict.fromkeys(note for effect in effects for note in effect.notes)),
+        offset_formula=offset,
     )

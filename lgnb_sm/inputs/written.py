@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm.inputs import columns, instruments, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes
 from lgnb_sm.inputs.effects.base import Request
-from lgnb_sm.inputs.formulas import habits, scope, syntax
+from lgnb_sm.inputs.formulas import habits, offsets, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.engines import Engine
 
@@ -21,6 +21,7 @@ class Written(NamedTuple):
     requests: list[tuple[int, Request]]  # each with the number of its part
     absorbed: list[absorbed.Absorb]
     instrumented: instruments.Instrumented | None  # the mean's side ends in its endogenous terms
+    offset: str | None  # a right-hand side, whose one column is the offset
 
 
 def _effect(term: str, caller: Mapping[str, Any]) -> Sequence[Request] | None:
@@ -56,6 +57,7 @@ def read(
     formula, instrumented = instruments.split(formula)
     formula, after_bar = syntax.at_bar(formula)
     left, right = (side.strip() for side in syntax.sides(formula))
+    right, offset = offsets.taken_out(right, others, options.get("offset"), engine, caller)
     if instrumented:
         right = f"{right} + {instrumented.endogenous}"
     factors = [] if after_bar is None else absorbed.parse(after_bar)
@@ -66,6 +68,9 @@ def read(
     requests += [(0, factor) for factor in factors]
     with explained(left):
         taken = {name for name, _ in scope.uses(left)}
+    with explained(offset or left):
+        codes = [code for term in engine.factors(offset or "0") for code in term]
+        taken |= {name for code in codes for name, _ in scope.uses(code)}
     taken |= {name for _, request in requests for name in request.needs}
     taken |= instrumented.needs if instrumented else set()
     for role, value in options.items():
@@ -77,4 +82,4 @@ def read(
     texts = [syntax.with_dot(text, unused, engine) for text in sides]
     for text in texts + [request.slopes for _, request in requests if request.slopes]:
         syntax.check_powers(text, engine)
-    return Written(left, texts, requests, factors, instrumented)
+    return Written(left, texts, requests, factors, instrumented, offset)

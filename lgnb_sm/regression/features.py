@@ -20,6 +20,7 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
         can.ZERO_PART: isinstance(distribution.uniform, TwoPart),
         can.TRUNCATION: isinstance(distribution.uniform, ZeroTruncated),
         can.DISPERSION: distribution.uniform is not distribution,
+        can.RANGES: "upper" in sample.sources,
         can.NO_KAPPA: not distribution.has_kappa,
         can.INSTRUMENTS: instruments.of(sample) is not None,
         can.WEIGHTS: "weights" in sample.sources,

@@ -57,7 +57,8 @@ class _Attached:
     """What a model has beyond plain data. Copies share it; pickle takes what it can carry."""
 
     def __init__(self, sample: Sample) -> None:
-        self.namespaces = [formula.namespace for formula in sample.formulas]
+        formulas = filter(None, [*sample.formulas, sample.offset_formula])
+        self.namespaces = [formula.namespace for formula in formulas]
         self.origin = sample.origin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> _Attached:

@@ -134,6 +134,7 @@ def _sample_state(sample: Sample) -> dict[str, Any]:
         "frame": sample.frame,
         "text": sample.text,
         "notes": sample.notes,
+        "offset_formula": sample.offset_formula and sample.offset_formula.state(),
     }
 
 
@@ -165,6 +166,7 @@ def _sample_from(saved: State, effects: list[State], user_scope: State) -> Sampl
         frame=saved["frame"],
         effects=[_effect_from(effect, user_scope) for effect in effects],
         text=saved["text"],
+        offset_formula=(own := saved.get("offset_formula")) and Formula.restore(own, user_scope),
         notes=saved["notes"],
     )
 
@@ -182,6 +184,8 @@ def model_state(model: Specification) -> dict[str, Any]:
         "kind": d.name,
         "family": d.count.name,
         "r": getattr(d.count, "r", None) if d.fixed else None,
+        "power": getattr(d.count, "power", None),
+        "truncation": max(d.least - 1, 0),
         "varying_dispersion": d.uniform is not d,
         "methods": list(model.methods),
         "sample": _sample_state(model.sample),
@@ -193,8 +197,14 @@ def model_state(model: Specification) -> dict[str, Any]:
 
 def _distribution(state: State) -> Distribution:
     r, family = state["r"], state["family"]
-    d = distributions.WITH_R[family](r) if r else distributions.FAMILIES[family]
-    d = _ZEROS[state["kind"]](d) if state["kind"] in _ZEROS else d
+    if (power := state.get("power")) is not None:
+        d = distributions.WITH_POWER[family](float(power))
+    else:
+        d = distributions.WITH_R[family](r) if r else distributions.FAMILIES[family]
+    if truncation := state.get("truncation"):
+        d = distributions.ZeroTruncated(d, int(truncation))
+    elif state["kind"] in _ZEROS:
+        d = _ZEROS[state["kind"]](d)
     return distributions.VaryingDispersion(d) if state["varying_dispersion"] else d
 
 

@@ -110,6 +110,7 @@ def _rows(sample: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
         y.min() >= 0 and y.max() == facts["largest"] and (y % 1).any() == facts["fractional"],
         "the counts",
     )
+    require((vectors.get("upper", y) >= y).all(), "the upper bounds")
     for role in ("exposure", *WEIGHTS):
         require(np.min(vectors.get(role, 1)) > 0, f"the {role}")
     total = vectors["freq_weights"].sum() if "freq_weights" in vectors else y.size

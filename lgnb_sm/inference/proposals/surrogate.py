@@ -36,9 +36,7 @@ class Surrogate:
     @classmethod
     def build(cls, likelihood: SummedLikelihood, centre: Array) -> Surrogate | None:
         """The surrogate about these coefficients, or None where it would save nothing."""
-        distribution = likelihood.distribution
-        dear = distribution.k_linear == 1 and distribution.has_normal_effect
-        if not (dear and isinstance(likelihood, Likelihood)):
+        if not (likelihood.repays_tables and isinstance(likelihood, Likelihood)):
             return None
         if likelihood.y.mean() > _LARGEST_MEAN:
             return None
