@@ -159,6 +159,10 @@ def several_from_formula(
     data, engine = columns.as_frame(data, lazy=True), engines.current()
     if (asked := written.read(formula, [], data, {}, engine, caller)).requests:
         can.require(can.OUTCOMES, can.ABSORBED if asked.absorbed else can.RANDOM)
+    if asked.instrumented:
+        can.require(can.INSTRUMENTS, can.OUTCOMES)
+    if asked.offset:
+        can.require(can.OFFSET_TERM, can.OUTCOMES)
     left, right = syntax.sides(formula)
     terms = _left_terms(left)
     names = list(map(_name, terms))

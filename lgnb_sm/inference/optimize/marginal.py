@@ -99,7 +99,8 @@ class Marginal:
     def precision(self, prior: Prior, information: Array) -> Array:
         """The entries of H = Λ'Z'WZΛ + Q."""
         entries = self.system.precision(prior, information)
-        entries[:, self._absorbed] *= 1 + _RIDGE
+        # The floor is for a slope that its level's rows do not identify, whose column is zero.
+        entries[:, self._absorbed] = np.maximum(entries[:, self._absorbed] * (1 + _RIDGE), _RIDGE)
         return entries
 
     def _integrated_root(self, mode: Mode) -> tuple[Cholesky, Array]:

@@ -146,6 +146,10 @@ class Request:
                 frame, named[role] = with_column(frame, given[role], role)
         engine = engines.current()
         asked = written.read(formula, others, meta, named, engine, caller)
+        if asked.instrumented:
+            can.require(can.INSTRUMENTS, can.DASK)
+        if asked.offset:
+            can.require(can.OFFSET_TERM, can.DASK)
         if asked.requests:
             can.require(can.ABSORBED if asked.absorbed else can.RANDOM, can.DASK)
         factors = [[[asked.response]]]

@@ -24,6 +24,8 @@ offset, exposure, freq_weights : str, Series or array_like, optional
     exposure is added to the log-mean. Frequency weights count repeated rows.
 weights, var_weights : str, Series or array_like, optional
     Sampling weights, which make the errors robust; or weights that divide the variance.
+upper : str, Series or array_like, optional
+    Each count lies between the response and this bound, both included. Infinity is top-coding.
 subset : array_like, optional
     A mask, or row labels.
 missing : {"drop", "raise"}
@@ -34,11 +36,14 @@ spatial : CAR or SAR, optional
 eval_env : dict, optional
     The names that the formula may use, in place of the caller's."""
 _OWN = {
+    "p": "p : float\n    The known power of the mean in the variance.",
+    "truncation": "truncation : int, default 0\n    Only counts above it are seen.",
     "r": "r : float, optional\n    Fixes the gamma shape, which is otherwise estimated.",
-    "loglike_method": 'loglike_method : {"nb2", "nb1", "geometric"}',
+    "loglike_method": 'loglike_method : {"nb2", "nb1", "geometric", "nbp"}',
     "family": (
         'family : {"poisson", "nb2", "nb1", "lgnb", "lognormal_poisson", '
-        '"inverse_gaussian_poisson", "compoisson"}\n    The distribution of the count part.'
+        '"inverse_gaussian_poisson", "compoisson", "nbp", "generalized_poisson"}\n'
+        "    The distribution of the count part."
     ),
     "inflation": 'inflation : str\n    The formula of the structural zeros; by default ``"~ 1"``.',
     "hurdle": "hurdle : str, optional\n    The formula of the logit; by default the mean's terms.",

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm import _threads
+from lgnb_sm import _progress, _threads
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
 from lgnb_sm.models.fitting.restrictions import Restriction
@@ -106,7 +106,8 @@ def fit(
     callback, warn = given.pop("callback", None), given.pop("warn_convergence", True)
     for ignored in ("disp", "full_output", *_STEERING, *["seed", "progress"] * exact):
         given.pop(ignored, None)
-    with _threads.using(given.pop("n_jobs", None)):
+    shown = _progress.elapsed("Fitting", asked.get("progress"))
+    with _threads.using(given.pop("n_jobs", None)), shown:
         if exact:
             precise = any(name in asked for name in _TOLERANCES)
             model, record, alerts = point.fit(

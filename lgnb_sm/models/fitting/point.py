@@ -258,7 +258,7 @@ def fit(
             )
         interior = _interior(model, found)
         covariance = _information_inverse(model, found, interior, solution and solution.basis)
-    if model.absorbs:
+    if model.only_absorbs:
         covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
     details["iterations"], lost = found.iterations, details.get("k_constr", 0)
     if method == "quasi":
@@ -268,7 +268,7 @@ def fit(
     if cov_type != "nonrobust":
         plain = effect_modes.reported(model, found, covariance)[1]
         details["normalized_cov"] = plain * (1 if method == "moments" else model.outcome_scale)
-        bread = covariance * np.pad(interior, (0, model.absorbs))
+        bread = covariance * np.pad(interior, (0, model.only_absorbs))
         k = (
             int(interior.sum())
             - lost

@@ -29,7 +29,9 @@ def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
             f"{zero[0]} is 0, on its boundary: the counts are as dispersed as "
             f"{d.count.label} allows."
         ]
-    if len(zero) < len(d.count.dispersion):
+    if zero == ["p"]:
+        return ["p is 0, on its boundary: the excess variance does not grow with the mean."]
+    if len(zero) < len(d.count.dispersion) and d.count.has_normal_effect:
         simpler = "NB2" if zero == ["sigma2"] else "lognormal-Poisson"
         return [
             f"{zero[0]} is 0, on its boundary: the {simpler} part explains all the over-dispersion."
@@ -39,6 +41,8 @@ def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
     return [
         f"The data show no over-dispersion{' beyond the effects' * bool(model.effects)}: "
         f"{' and '.join(zero)} = 0, on the boundary, so this is the Poisson fit."
+        + " For under-dispersed counts, use compoisson."
+        * ("generalized" in d.count.name)
     ]
 
 
@@ -114,6 +118,8 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
     d, k = model.distribution, len(model.transform)
     theta, record.details["unidentified"] = found.x[model.k_coef : k], []
     alerts = _separated(model, found, record)
+    if d.dispersion == ("alpha", "p") and not theta[0]:  # the Poisson has no power
+        record.details["unidentified"].append(k - 1)
     if theta.sum() > fixed.RUNAWAY * (model.largest if d.count.variance_power == 1 else 1):
         record.details["unidentified"] += [
             *np.flatnonzero(model.constant).tolist(),

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.scores import Clusters, ScoresOf
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import levels_of
@@ -133,7 +134,7 @@ def singletons(model: Specification) -> Array | None:
     left = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights.astype(float)
     rows = np.arange(model.n_rows)
     while rows.size:
-        codes = [effect.codes[rows] for effect in model.effects]
+        codes = [term.codes[rows] for term, _ in flat.intercepts(model.absorption.system)]
         alone = np.logical_or.reduce([(np.bincount(own, left[rows]) == 1)[own] for own in codes])
         if not alone.any():
             break
@@ -159,11 +160,15 @@ def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
         of_level[levels] = codes
         return bool((of_level[levels] == codes).all())
 
-    factors = [effect.codes[rows] for effect in model.effects]
-    free = [own for own in factors if not any(nested(own, codes[rows]) for codes in clusters)]
+    factors = [
+        (term.codes[rows], term.effect.width)
+        for term in model.likelihood.terms
+        if term.effect.absorbed
+    ]
+    free = [f for f in factors if not any(nested(f[0], codes[rows]) for codes in clusters)]
     if len(free) == len(factors):
         return rank
-    return min(1 + sum(np.unique(own).size - 1 for own in free), rank)
+    return min(1 + sum(np.unique(own).size * width - 1 for own, width in free), rank)
 
 
 def meat(
