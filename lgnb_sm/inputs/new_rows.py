@@ -15,7 +15,7 @@ from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows
 from lgnb_sm.inputs.formulas import unseen
-from lgnb_sm.inputs.formulas.formula import check_finite
+from lgnb_sm.inputs.formulas.formula import Formula, check_finite
 from lgnb_sm.inputs.from_arrays import design_from
 from lgnb_sm.inputs.labels import positions
 from lgnb_sm.inputs.rows import Rows
@@ -160,10 +160,13 @@ class RowBuilder:
         return bool(found.any() and same and np.array_equal(rows.offset, offset[found]))
 
     def _from_formulas(
-        self, frame: pd.DataFrame, complete: Array, slopes: bool, refuse: bool
+        self, frame: pd.DataFrame, complete: Array, sloped: list[Formula], refuse: bool
     ) -> list[Design]:
-        """The design of each formula. Rows that lack a term or a known level leave ``complete``."""
-        formulas = self.sample.formulas[: None if slopes else len(self.sample.parts)]
+        """The design of each part, and then of ``sloped``.
+
+        Rows that lack a term or a known level leave ``complete``.
+        """
+        formulas = self.sample.formulas[: len(self.sample.parts)] + sloped
         names = dict.fromkeys(name for formula in formulas for name in formula.kinds)
         data = {n: columns.column_of(frame, n, "the formula").reset_index(drop=True) for n in names}
         for name in set().union(*(formula.plan.direct for formula in formulas)):
@@ -210,9 +213,15 @@ class RowBuilder:
             raise TypeError(
                 "A formula fit predicts from a DataFrame. For a design, pass transform=False."
             )
-        if not by_formula and effects != "zero" and len(sample.formulas) > count:
+        sloped = [
+            own.formula
+            for own, effect in zip(sample.effects, self.effects, strict=True)
+            if own.formula and (effects != "zero" or effect.systematic)
+        ]
+        if not by_formula and sloped:
             raise ValueError(
-                "A model with random slopes predicts from a DataFrame, with transform=True."
+                "A model with smooths or random slopes predicts from a DataFrame, with "
+                "transform=True."
             )
         framed = by_formula or isinstance(exog, pd.DataFrame) or columns.is_polars(exog)
         frame = columns.as_frame(exog, lazy=by_formula) if framed else None
@@ -238,7 +247,7 @@ class RowBuilder:
         for design, part in zip(designs, sample.parts, strict=False):
             check_finite(design, part.names)
         if frame is not None and by_formula:
-            designs = self._from_formulas(frame, complete, effects != "zero", refuse)
+            designs = self._from_formulas(frame, complete, sloped, refuse)
         if not complete.any():
             if not refuse or (by_formula and designs and any(f.omitted for f in sample.formulas)):
                 return nothing
@@ -248,25 +257,25 @@ class RowBuilder:
             )
         vectors = checked_vectors({r: v for r, v in series.items() if r not in spare}, complete)
         vectors |= {r: v[complete].to_numpy(object) for r, v in series.items() if r in spare}
-        offset, terms, slopes = (
-            total_offset(vectors, int(complete.sum())),
-            [],
-            iter(designs[count:]),
-        )
+        offset = total_offset(vectors, int(complete.sum()))
+        slopes = iter(designs[count:])
+        terms = []
         seen = any(e.role for e in sample.effects) and self._are_of_fit(
             index[complete], designs[0], offset
         )
         new = NewRows(keys[complete], vectors, index[complete], seen)
-        for labelled, effect in zip(
-            sample.effects * (effects != "zero"), self.effects, strict=False
-        ):
+        for labelled, effect in zip(sample.effects, self.effects, strict=True):
+            if effects == "zero" and not effect.systematic:
+                terms.append(Term(effect, labelled.predictor, offset).at_zero())
+                continue
             needed = effects == "conditional" or labelled.role in self._mapped
             codes, places = (
                 labelled.locate(new) if needed else _located_where_labelled(labelled, new)
             )
-            values = next(slopes).columns(labelled.slopes) if labelled.formula else None
-            terms.append(Term(effect, labelled.predictor, codes, values, places))
+            term = Term(effect, labelled.predictor, codes, None, places, effect.basis)
+            if labelled.formula:
+                term = labelled.with_columns(term, next(slopes).columns(labelled.slopes))
+            terms.append(term)
         labels = None if frame is None else index
-        return Rows(
-            tuple(designs[:count]), offset, tuple(terms), labels, complete, effects == "marginal"
-        )
+        rows = Rows(tuple(designs[:count]), offset, tuple(terms), labels, complete)
+        return rows if effects == "conditional" else rows.with_effects(effects)

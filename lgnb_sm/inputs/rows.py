@@ -17,7 +17,8 @@ class Rows:
     """Complete rows. ``complete`` marks them among all that were asked for, which ``index`` labels.
 
     ``terms`` holds all of the model's effects, or none to set them to zero. If ``marginal``,
-    what the fit learned of each level is set aside, and every effect is integrated out.
+    what the fit learned of each level is set aside, and every effect but a smooth is
+    integrated out.
     ``doubt`` is a further variance to integrate over, for each row of some linear predictors.
     """
 
@@ -68,5 +69,8 @@ class Rows:
         return pd.DataFrame(full, index=self.index, columns=columns)
 
     def with_effects(self, how: str) -> Rows:
-        """The same rows with their effects at "zero", or "marginal"."""
-        return replace(self, terms=()) if how == "zero" else replace(self, marginal=True)
+        """The same rows with their effects at "zero", or "marginal". Smooths stay in place."""
+        if how != "zero":
+            return replace(self, marginal=True)
+        terms = tuple(term if term.effect.systematic else term.at_zero() for term in self.terms)
+        return replace(self, terms=terms if any(t.effect.systematic for t in terms) else ())

@@ -18,6 +18,7 @@ from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mi
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results import random_effects
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses import robust
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
@@ -275,9 +276,11 @@ class MLResults(CountResults):
         """Conditional modes. Their errors include those of the parameters."""
         modes, own = self._fit.modes, self._conditional
         assert modes is not None and own is not None
-        sd = np.sqrt(own.of_values() + (modes.slopes @ modes.covariance * modes.slopes).sum(axis=1))
+        shown = random_effects.shown(self.model)
+        values, slopes = shown @ modes.values, shown @ modes.slopes
+        sd = np.sqrt(own.of_values(shown) + (slopes @ modes.covariance * slopes).sum(axis=1))
         half = stats.norm.isf(alpha / 2) * sd
-        return np.column_stack([modes.values, sd, modes.values - half, modes.values + half])
+        return np.column_stack([values, sd, values - half, values + half])
 
 
 class QuasiResults(MLResults):

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse, stats
 import lgnb_sm.formula.api as smf
 from lgnb_sm.effects.base import Term
 from lgnb_sm.effects.groups import Absorbed, Intercepts, Slopes, Unpenalized
-from lgnb_sm.effects.penalized import Penalized, diagonalised
+from lgnb_sm.effects.penalized import Penalized
 from lgnb_sm.effects.series import AR1
 from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.algebra.system import EffectSystem
@@ -70,15 +70,6 @@ def test_the_system_equals_its_matrices_written_out(seed, order, count):
     assert_allclose(before[0], np.diag(z @ np.linalg.solve(q, z.T)), atol=1e-12)
 
 
-def test_a_tensor_product_keeps_its_penalties_and_null_space():
-    penalties = [np.kron(differences(4, 2), np.eye(5)), 7 * np.kron(np.eye(4), differences(5, 1))]
-    penalized, null, diagonals = diagonalised(penalties)
-    assert null.shape == (20, 2)
-    for penalty, diagonal in zip(penalties, diagonals, strict=True):
-        assert_allclose(penalized.T @ penalty @ penalized, np.diag(diagonal), atol=1e-8)
-        assert_allclose(penalty @ null, 0, atol=1e-10)
-
-
 @pytest.mark.parametrize("kind", ["poisson", "negativebinomial"])
 def test_absorbed_beside_random_effects_equal_dummies(kind, epilepsy):
     make = getattr(smf, kind)
@@ -98,7 +89,8 @@ def test_reml_of_a_penalised_curve_against_the_formula_written_out(epilepsy):
     """A second-order random walk over six ranges of age, whose straight part is flat."""
     likelihood = smf.poisson("y ~ lbase", epilepsy).likelihood
     codes = np.minimum((epilepsy.age.to_numpy() - 18) // 4, 5).astype(int)
-    penalized, _, diagonals = diagonalised([differences(6, 2)])
+    values, vectors = np.linalg.eigh(differences(6, 2))
+    penalized, diagonals = vectors[:, 2:], values[None, 2:]
     line = np.arange(6.0)[:, None]
     terms = (
         Term(Penalized(diagonals), 0, codes, basis=penalized),

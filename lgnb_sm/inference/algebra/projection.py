@@ -2,15 +2,89 @@
 
 A term's design is Z = A B, where A has one entry in each row and B is the basis. So
 Z_a'WZ_b = B_a' T B_b, and only the sparse table T = A_a'WA_b needs a pass over the rows (Wood, Li,
-Shaddick and Augustin, 2017).
+Shaddick and Augustin, 2017). Between two dense bases, it is quicker to write out a few rows at a
+time.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, blocks, entries_at, rows_for
+from lgnb_sm._numeric import Array, Sparse, blocks, entries_at, rows_for, spans
+from lgnb_sm._threads import mapped
+from lgnb_sm.effects.base import Term
+
+_IN_CACHE = 2**16  # numbers in a block of rows
+_KEPT = 2**22  # numbers up to which the blocks are written out only once
+
+
+class DenseProducts:
+    """Z'WZ for all the ``terms``, by their numbers, that have a dense basis.
+
+    The matrix is held flat, with the terms in the order of their predictors.
+    """
+
+    def __init__(self, terms: Mapping[int, Term]) -> None:
+        self._terms = dict(sorted(terms.items(), key=lambda item: item[1].predictor))
+        listed = list(self._terms.values())
+        own = spans(term.effect.size * term.effect.width for term in listed)
+        self._spans, self.width = dict(zip(self._terms, own, strict=True)), own[-1].stop
+        self._parts: dict[int, slice] = {}
+        for term, at in zip(listed, own, strict=True):
+            self._parts[term.predictor] = slice(self._parts.get(term.predictor, at).start, at.stop)
+        self._pairs = list(combinations_with_replacement(self._parts, 2))
+        self._rows = count = listed[0].codes.size
+        self._blocks = list(blocks(count, max(_IN_CACHE // self.width, 256)))
+        self._kept = self._written(slice(0, count)) if count * self.width <= _KEPT else None
+
+    def places(self, first: int, second: int, rows: Array, columns: Array) -> Array:
+        """Where some entries between two terms lie."""
+        return (self._spans[first].start + rows) * self.width + self._spans[second].start + columns
+
+    def _written(self, rows: slice) -> Array:
+        """Some rows of Z, transposed."""
+        z = np.empty((self.width, rows.stop - rows.start))
+        for term, at in zip(self._terms.values(), self._spans.values(), strict=True):
+            assert isinstance(term.basis, np.ndarray)
+            z[at] = term.basis.take(term.codes[rows], axis=0).T
+            if term.columns is not None:
+                z[at] *= term.columns[rows, 0]
+        return z
+
+    def _block(self, rows: slice) -> Array:
+        return self._written(rows) if self._kept is None else self._kept[:, rows]
+
+    def __call__(self, weight: Callable[[int, int], Array]) -> Array:
+        weights = {pair: weight(*pair) for pair in self._pairs}
+
+        def of_block(rows: slice) -> Array:
+            z, found = self._block(rows), np.empty((self.width, self.width))
+            for (a, b), w in weights.items():
+                i, j = self._parts[a], self._parts[b]
+                found[i, j] = (z[i] * w[rows]) @ z[j].T
+                if a != b:
+                    found[j, i] = found[i, j].T
+            return found
+
+        return sum(mapped(of_block, self._blocks), np.zeros(())).ravel()
+
+    def adjoint(self, entries: Array) -> dict[tuple[int, int], Array]:
+        """z_i'E z_i for each row, split by pairs of predictors."""
+        e, found = entries.reshape(self.width, -1), np.empty((len(self._pairs), self._rows))
+        parts = [(self._parts[a], self._parts[b]) for a, b in self._pairs]
+        middles = [e[i, j] if i == j else e[i, j] + e[j, i].T for i, j in parts]
+
+        def fill(rows: slice) -> None:
+            z = self._block(rows)
+            for (i, j), middle, values in zip(parts, middles, found, strict=True):
+                values[rows] = np.einsum("kr,kr->r", z[i], middle @ z[j])
+
+        list(mapped(fill, self._blocks))
+        return dict(zip(self._pairs, found, strict=True))
 
 
 class Projection:

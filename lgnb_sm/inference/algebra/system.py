@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -35,13 +35,13 @@ class Prior(NamedTuple):
 class _Panel(NamedTuple):
     """Z'WZ between two terms: a block for each pair of their levels that share a row.
 
-    Its entries are the rows' sums at ``table``; or if either term has a basis, their projection.
+    Its entries are the sums at ``table``, or their ``projection`` if it has one.
     """
 
     first: int
     second: int
     span: slice
-    table: slice
+    table: slice | Array  # an array is of places among the ``DenseProducts``
     projection: projection.Projection | None
 
 
@@ -60,7 +60,14 @@ def _block_places(first: Array, second: Array, widths: tuple[int, int]) -> tuple
 def _basis(term: Term) -> Array | Sparse:
     """The term's basis, which is the identity if it has none."""
     size = term.effect.size * term.effect.width
-    return sparse.eye_array(size, format="csr") if term.basis is None else term.basis
+    basis: Sparse = term.basis
+    return sparse.eye_array(size, format="csr") if basis is None else basis
+
+
+def _whole_blocks(a: Term, b: Term) -> tuple[Array, Array]:
+    """The rows and columns of a block for every pair of levels."""
+    first, second = np.divmod(np.arange(a.effect.size * b.effect.size), b.effect.size)
+    return _block_places(first, second, (a.effect.width, b.effect.width))
 
 
 def _projection(a: Term, b: Term, table: tuple[Array, Array]) -> projection.Projection:
@@ -112,6 +119,13 @@ class EffectSystem:
             bases = linalg.aslinearoperator(self._bases)
             self.designs = {k: linalg.aslinearoperator(a) @ bases for k, a in self._codes.items()}
         self._transposed = {predictor: z.T for predictor, z in self.designs.items()}
+        #: The treatment of each value.
+        self.treatments = np.concatenate(
+            [
+                np.tile([e.treatment] * (e.width - e.flat) + ["flat"] * e.flat, e.size)
+                for e in self.effects
+            ]
+        )
         self._lay_out_panels()
         self._lay_out_links()
         self.diagonal = np.flatnonzero(self.rows == self.columns)
@@ -121,8 +135,17 @@ class EffectSystem:
         rows, columns, summed, count = [], [], 0, 0
         self._panels: list[_Panel] = []
         sources: dict[tuple[int, int], tuple[list[Array], list[Array]]] = {}
+        dense = {s: t for s, t in enumerate(self.terms) if isinstance(t.basis, np.ndarray)}
+        self._dense = projection.DenseProducts(dense) if dense else None
         for s, t in combinations_with_replacement(range(len(self.terms)), 2):
             a, b = self.terms[s], self.terms[t]
+            if self._dense and s in dense and t in dense:
+                i, j = _whole_blocks(a, b)
+                span, count = slice(count, count + i.size), count + i.size
+                self._panels.append(_Panel(s, t, span, self._dense.places(s, t, i, j), None))
+                rows.append(self.spans[s].start + i)
+                columns.append(self.spans[t].start + j)
+                continue
             sizes, widths = zip(a.table_shape, b.table_shape, strict=True)
             if s == t:
                 first = second = np.arange(sizes[0])
@@ -185,13 +208,13 @@ class EffectSystem:
         """Λ, Q and ln det Q at ``theta``, shaped (batch, parameter)."""
         diagonals, links, loadings, log_det = [], [], [], np.zeros(len(theta))
         for effect, at in zip(self.effects, self.parameters, strict=True):
-            entries, own = effect.precision(theta[:, at])
-            if effect.width > 1:
-                entries = entries.repeat(effect.width, axis=1)
+            entries, own = effect.value_precision(theta[:, at])
+            if effect.flat:
+                entries = entries * (np.arange(effect.width) < effect.width - effect.flat)
             diagonals.append(entries[:, : effect.size * effect.width])
             links.append(entries[:, effect.size * effect.width :])
             loadings.append(effect.loading(theta[:, at]))
-            log_det = log_det + effect.width * own
+            log_det = log_det + own
         return Prior(loadings, np.hstack(diagonals + links), log_det)
 
     def load(self, prior: Prior, values: Array, transposed: bool = False) -> Array:
@@ -242,13 +265,16 @@ class EffectSystem:
 
     def information(self, weight: Callable[[int, int], Array]) -> Array:
         """The entries of Z'WZ, given W between any two predictors. It is no batch."""
-        first, *others = (matrix @ weight(*key) for key, matrix in self._sums.items())
-        sums = sum(others, first)
+        tables = [matrix @ weight(*key) for key, matrix in self._sums.items()]
+        sums = reduce(np.add, tables) if tables else np.empty(0)
         if self._bases is None:
             return sums
-        return np.concatenate(
-            [p.projection(sums[p.table]) if p.projection else sums[p.table] for p in self._panels]
-        )
+        products = self._dense(weight) if self._dense else np.empty(0)
+        found = np.empty(self._count)
+        for _, _, span, table, project in self._panels:
+            own = (sums if isinstance(table, slice) else products)[table]
+            found[span] = project(own) if project else own
+        return found
 
     def coupling(self, weights: Array, designs: Sequence[Design]) -> Array:
         """Z'WX, where ``weights[a, b]`` is W between two predictors. It is no batch."""
@@ -292,10 +318,18 @@ class EffectSystem:
         """The covariance between each row's predictors, doubled where they differ, from ``v``'s."""
         loadings = [loading.swapaxes(1, 2) for loading in prior.loadings]
         entries = self._congruent(loadings, (inverse * self.multiplicity)[None, : self._count])[0]
-        if self._bases is not None:
-            own = [(p.projection, entries[p.span]) for p in self._panels]
-            entries = np.concatenate([project.adjoint(x) if project else x for project, x in own])
-        return {key: matrix.T @ entries for key, matrix in self._sums.items()}
+        if self._bases is None:
+            return {key: matrix.T @ entries for key, matrix in self._sums.items()}
+        sums, products = [np.empty(0)], np.zeros(self._dense.width**2 if self._dense else 0)
+        for _, _, span, table, project in self._panels:
+            if isinstance(table, slice):
+                sums.append(project.adjoint(entries[span]) if project else entries[span])
+            else:
+                products[table] = entries[span]
+        found = self._dense.adjoint(products) if self._dense else {}
+        for key, matrix in self._sums.items():
+            found[key] = matrix.T @ np.concatenate(sums) + found.get(key, 0)
+        return found
 
     def report(self, theta: Array) -> Array:
         """The effects' parameters as ``params`` shows them."""

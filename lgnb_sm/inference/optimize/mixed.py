@@ -12,7 +12,7 @@ from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import absorbed, fixed
+from lgnb_sm.inference.optimize import absorbed, fixed, smoothness
 from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal, takes_quadrature
 from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction, maximize
 
@@ -265,12 +265,16 @@ def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Sear
 def _multistart(
     marginal: Marginal, points: Iterable[Array], maxiter: int
 ) -> tuple[_Search | None, int]:
-    """The best of several starts. A large problem takes the first that works."""
+    """The best of several starts. A large problem takes the first that works.
+
+    So does one with only smooths in its mean, for which a working model gives a good start.
+    """
     likelihood = marginal.likelihood
-    thorough = likelihood.y.size <= _THOROUGH_UP_TO
+    smooths = all(effect.systematic for effect in marginal.system.effects if effect.random)
+    thorough = likelihood.y.size <= _THOROUGH_UP_TO and not (smooths and marginal.m == 1)
     best, taken = None, 0
     for x in points:
-        search = _Search(marginal, x)
+        search = _Search(marginal, *(smoothness.start(marginal, x) if smooths else (x, None)))
         if search.best is None:
             continue
         steps = search.approach(maxiter)
@@ -279,7 +283,7 @@ def _multistart(
             best.point.value + 1e-6,
         ):
             best, taken = search, steps
-        clear = np.abs(search.x[marginal.k + marginal.system.scales]).min() > 0.01
+        clear = smooths or np.abs(search.x[marginal.k + marginal.system.scales]).min() > 0.01
         if not (thorough or likelihood.distribution.edges()) and clear and search.settled:
             break
     return best, taken

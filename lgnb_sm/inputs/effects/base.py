@@ -92,7 +92,11 @@ class LabelledEffect(ABC):
         return np.ones(len(frame), bool)
 
     def term(self, effect: Effect) -> Term:
-        return Term(effect, self.predictor, self.codes, self.columns)
+        return Term(effect, self.predictor, self.codes, self.columns, basis=effect.basis)
+
+    def with_columns(self, term: Term, columns: Array) -> Term:
+        """Its term for some rows, which have these values of ``slopes``."""
+        return term._replace(columns=columns)
 
     def without_rows(self, count: int) -> Self:
         columns = None if self.columns is None else self.columns[:0].copy()

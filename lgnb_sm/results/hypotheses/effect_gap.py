@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.effects.base import Term
 
 
@@ -21,9 +21,26 @@ def _spans(large: Array, small: Array) -> bool:
     return bool(np.abs(left).max() <= 1e-8 * np.abs(small).max())
 
 
+def _same_smooth(large: Term, small: Term) -> bool:
+    """Whether two smooths give their penalised parts the same covariance."""
+    a, b = large.effect, small.effect
+    if (type(a), a.names, large.predictor) != (type(b), b.names, small.predictor):
+        return False
+    rows, found = evenly_spaced(large.codes.size, 300), []
+    for term in (large, small):
+        sds = term.effect.loading(1.0 + np.arange(len(a.names)))
+        z = term.take(rows).times(sds[: len(sds) - term.effect.flat])
+        found.append(z.T @ z)
+    return bool(np.abs(found[0] - found[1]).max() <= 1e-6 * np.abs(found[0]).max())
+
+
 def _holds(large: Term, small: Term) -> bool:
     """Whether the covariance of ``small`` is a case of that of ``large``."""
     a, b = large.effect, small.effect
+    if a.systematic or b.systematic:
+        return _same_smooth(large, small)
+    if same_levels(large, small) and small.columns is None and a.includes(b):
+        return True
     if not (same_levels(large, small) and _spans(large.multipliers, small.multipliers)):
         return False
     if not (a.links[0].size or b.links[0].size):
