@@ -21,6 +21,7 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import random_effects
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses import robust
+from lgnb_sm.results.prediction import level_errors
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive
@@ -261,10 +262,7 @@ class MLResults(CountResults):
 
     @cached_property
     def _conditional(self) -> ConditionalCovariance | None:
-        modes = self._fit.modes
-        if modes is None or modes.precision is None:
-            return None
-        return ConditionalCovariance(self.model.gaussian, modes.theta, modes.precision)
+        return level_errors.conditional(self.model, self._fit, self._point)
 
     @quiet
     def _effect_variances(self, rows: Rows) -> dict[int, Array]:

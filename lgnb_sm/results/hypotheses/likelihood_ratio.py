@@ -41,7 +41,10 @@ def _default_null(large: Likelihood) -> Likelihood:
         return large.under(d.with_count(Poisson()))
     if isinstance(d, ZeroInflated):
         return large.under(Poisson())
-    return large if any(term.effect.absorbed for term in large.terms) else large.without_effects
+    kept = tuple(term for term in large.terms if term.effect.absorbed)
+    if len(kept) == len(large.terms):
+        return large
+    return replace(large, terms=kept) if kept else large.without_effects
 
 
 def _null_label(large: Likelihood, small: Likelihood) -> str:
