@@ -74,7 +74,15 @@ def _rules(law: _Law) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def _solved(mean: Array, nu: Array, order: int = 0) -> tuple[_Law, Array]:
-    """Each row's law. With ``order``, also the moments that its derivatives need."""
+    """Each row's law. With ``order``, also the moments that its derivatives need.
+
+    Neighbours with the same arguments, such as the counts of one range, are solved once.
+    """
+    new = np.ones(mean.size, bool)
+    new[1:] = (mean[1:] != mean[:-1]) | (nu[1:] != nu[:-1])
+    if not new.all():
+        (law, moments), place = _solved(mean[new], nu[new], order), new.cumsum() - 1
+        return law.take(place), moments[:, place]
     law = _Law(mean, nu, -np.log1p(1 / mean), np.zeros(mean.size))
     moments = np.zeros((7, mean.size))
     for rows, x, log_weights in _rules(law):

@@ -29,10 +29,14 @@ class Part(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """Masks of the caller's rows: those that lack a cluster, and those that are separated."""
+    """Masks of the caller's rows: those that lack a cluster, and those that are separated.
+
+    Rows that are ``held_out`` of a fold are not even seen by the terms.
+    """
 
     missing: Array | None = None
     separated: Array | None = None
+    held_out: Array | None = None
 
 
 class Origin(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm import _threads
+from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs import options as checks
@@ -149,7 +149,8 @@ class MultivariateLGNB(JointSpecification):
         given = {name: value for name, value in given.items() if name not in ignored}
         if len(self.margins) == 1:
             return MultivariateResultsWrapper(MultivariateResults(self, self._alone(method, given)))
-        with _threads.using(given.pop("n_jobs", None)):
+        shown = _progress.elapsed("Fitting", options.get("progress"))
+        with _threads.using(given.pop("n_jobs", None)), shown:
             record, alerts = fitter(self, **given)
         record.notes[:0] = alerts
         for message in alerts:

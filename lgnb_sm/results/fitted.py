@@ -138,6 +138,7 @@ class Fitted(Estimated):
             return self._moments.take(rng.integers(len(self._moments), size=1))
         x = np.append(np.linalg.solve(model.transform, self._distribution_params), modes.theta)
         values = marginal.conditional_draw(rng, model.likelihood, x)
+        values = model.in_user_units(values, self.params[: model.k_coef])
         return replace(self._point, effects=EffectDraws(values[None], modes.theta[None]))
 
     @property

@@ -84,6 +84,7 @@ def test_no_dispersion_is_the_poisson(dist):
     assert_allclose(dist.sf(y, *v), stats.poisson.sf(y, np.exp(2)), atol=1e-8)
     if dist.dispersion and dist.has_kappa:  # the score of a Poisson mixture
         score = ((y - np.exp(2)) ** 2 - y) / 2 / np.exp(2) ** (2 - dist.variance_power)
+        score *= dist.kappa(*[0] * (len(v) - 2), 1e-9) / 1e-9
         assert_allclose(dist.derivatives(Counts(y), *v).gradient[-1], score, rtol=1e-6, atol=1e-6)
 
 
