@@ -88,6 +88,13 @@ def _criterion(
     return Criterion(kind, total, float(se), p, message or None, rows.labelled(elpd), pareto)
 
 
+def difference(one: Criterion, other: Criterion, weights: Array) -> tuple[float, float]:
+    """Σ w d, and its standard error √Σ w (d - mean d)², for the rows' differences d in elpd."""
+    gaps = np.asarray(one.pointwise) - np.asarray(other.pointwise)
+    total = float((weights * gaps).sum())
+    return total, float(np.sqrt((weights * (gaps - total / weights.sum()) ** 2).sum()))
+
+
 def _rows_named(given: Scored, flagged: Array) -> str:
     index, at = given.rows.index, np.flatnonzero(flagged)
     labels = ", ".join(map(str, at[:5] if index is None else index[at[:5]]))
@@ -147,7 +154,9 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
         export.add("posterior", export.name(name), by_chain(flat[:, j]))
     for title, labels, at in random_effects.by_value(model):
         level = export.dimension(f"{title}_level", labels)
-        export.add("posterior", export.name(f"{title}_effect"), by_chain(flat[:, k:][:, at]), level)
+        shown = random_effects.shown(model)[at]
+        values = flat[:, k : k + shown.shape[1]] @ shown.T
+        export.add("posterior", export.name(f"{title}_effect"), by_chain(values), level)
     weighted = model.nobs != model.n_rows
     if log_likelihood is None:
         log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7

@@ -151,8 +151,7 @@ def test_compare():
         assert_allclose(frame.loc[res.params.index, kind], res.params)
         assert_allclose(frame.loc[["DIC", "kappa"], kind], [res.dic, res.kappa])
     assert all("Zeros expected" in text for text in (str(table), table.as_html(), table.as_latex()))
-    with pytest.raises(ValueError, match="not fitted to the same rows"):
-        lgnb_sm.compare([fitted("poisson"), fitted("truncated")])
+    assert "ΔAIC" not in str(lgnb_sm.compare([fitted("poisson"), fitted("truncated")]))
 
 
 def test_names_stay_text():

@@ -71,6 +71,6 @@ class Check:
         return self.summary().as_html()
 
     def plot(self, ax: Any = None) -> Figure:
-        """On four axes: a QQ plot, residuals against means, and the tests of dispersion and zeros."""
+        """On four axes: a QQ plot, residuals against means, the dispersion and the zeros."""
         found, tests = self._found, self.summary_frame()
         return plots.check(found.residuals, found.means, tests, self.simulated, self._title, ax)

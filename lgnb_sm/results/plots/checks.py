@@ -105,7 +105,8 @@ def predictive(
     at, label = np.arange(firsts.size), f"Replicated: median and {100 * (1 - alpha):g}% interval"
     ax.bar(at, found[0], color=FILL, label="Observed")
     ax.errorbar(at, middle, [middle - low, high - middle], fmt="o", color=LINE, ms=3, label=label)
-    ticks = at[::-1][:: -(-at.size // (8 if firsts[-1] > 999 else 16))]
+    step = -(-at.size // (8 if firsts[-1] > 999 else 16))
+    ticks = np.append(at[:-step:step], at[-1])
     ax.set_xticks(ticks, [f"{firsts[j]:.0f}" + "+" * int(j == at[-1]) for j in ticks])
     grouped = " (lower end of each bar)" * bool(firsts[-1] != at[-1])
     ax.set(xlabel=literal(results.model.endog_names) + grouped, ylabel="Frequency")
