@@ -67,7 +67,7 @@ def scored(results: Fitted) -> Scored:
     every, model = results._all, results.model
     most = max(4000, 2 * 10**6 // model.n_rows) if model.n_rows < 20_000 else 500
     draws, rows = every.take(evenly_spaced(len(every), most)), results._rows
-    reduce = partial(draws.reduce, rows, draws.log_pmf_function(results._y))
+    reduce = partial(draws.reduce, rows, results._log_probabilities())
     return Scored(reduce, model.case_weights, rows)
 
 
@@ -161,10 +161,15 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
     if log_likelihood is None:
         log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7
     if log_likelihood:
-        name, row, y = export.name(model.endog_names), export.name("observation"), results._y
-        values = draws.per_draw(results._rows, draws.log_pmf_function(y))
+        name, row = export.name(model.endog_names), export.name("observation")
+        values, (y, upper) = (
+            draws.per_draw(results._rows, results._log_probabilities()),
+            results._bounds,
+        )
         export.add("log_likelihood", name, by_chain(values), row)
         export.add("observed_data", name, y, row)
+        if upper is not y:
+            export.add("observed_data", export.name("upper"), upper, row)
     if log_likelihood and weighted and model.freq_weights is not None:
         export.add("constant_data", export.name("freq_weights"), model.freq_weights, row)
         message = (

@@ -31,7 +31,7 @@ class Variances(NamedTuple):
 def variances(results: Fitted) -> Variances:
     """Var(Xβ); each grouping's mean of z'Σz over the rows; and trigamma(λ² / Var(Y | λ)).
 
-    λ is the mean count, or with a zero part or truncation the count part's mean fitted value.
+    λ is the mean count, or the count part's mean fitted value where the counts are not its own.
     Absorbed effects and smooths belong to Xβ, and the offset does not.
     """
     model, point, rows = results.model, results._point, results._rows
@@ -49,7 +49,8 @@ def variances(results: Fitted) -> Variances:
         if 0 in left:
             random[own.name] = random.get(own.name, 0.0) + mean(left[0])
     eta, *theta = d.of_count(*point.arguments(rows)[0])
-    level = mean(results._y if d.uniform == d.count else np.exp(eta))
+    plain = d.uniform == d.count and "upper" not in model.sample.vectors
+    level = mean(results._y if plain else np.exp(eta))
     variance = results.scale * mean(d.count.variance(np.log([[level]]), *theta))
     observation = float(special.polygamma(1, level**2 / variance))
     return Variances(mean((linear[0] - mean(linear[0])) ** 2), random, observation)

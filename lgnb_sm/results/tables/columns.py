@@ -231,7 +231,7 @@ def _column(results: Any) -> Column:
     stock = hasattr(getattr(fit, "model", None), "exog_names") and hasattr(fit, "params")
     if not stock or type(fit).__module__.startswith("lgnb_sm") or np.ndim(fit.params) != 1:
         raise TypeError(
-            "Pass a list or dict of fitted regressions of one outcome, from lgnb_sm or statsmodels, "
+            "Pass a list or dict of fits of one outcome, from lgnb_sm or statsmodels, "
             f"not {type(results).__name__}. A model needs .fit() first."
         )
     return Column(fit)
