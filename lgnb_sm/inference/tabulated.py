@@ -1,6 +1,6 @@
 """A likelihood of many rows that each need quadrature, evaluated through tables.
 
-The points that a sampler offers differ little in any row's log-mean. So they share one table's
+The points that a sampler proposes differ little in any row's log-mean. So they share one table's
 layout, and each needs only the first five moments of the rows' positions in every cell.
 """
 
@@ -119,6 +119,7 @@ def _together(likelihood: Likelihood, params: Array) -> Array:
 
 
 def _of_share(likelihood: Likelihood, params: Array) -> Array:
+    """Log-likelihoods from one shared table, and from its own where that fails for a point."""
     totals = _together(likelihood, params)
     rest = np.flatnonzero(~np.isfinite(totals))
     pieces = [likelihood.piece(rows) for rows in _even(likelihood.y.size, _ROWS_ALONE)]
@@ -134,6 +135,7 @@ def log_likelihoods(params: Array, likelihood: Likelihood) -> Sums:
 
 
 def _block_derivatives(distribution: Distribution, params: Array, block: Block) -> Sums:
+    """A block's value, gradient and Hessian, interpolated from a table where that is smaller."""
     eta, *theta = v = block.arguments(params)
     table = InterpolationTable.build(block.y, eta, eta.size // 2, 2 * STEP)
     if table is None:

@@ -35,6 +35,7 @@ def single(
     priors: Priors | None = None,
     facts: Mapping[str, Any] | None = None,
 ) -> Specification:
+    """The model of one outcome alone."""
     model = object.__new__(Specification)
     model.adopt(distribution, sample, priors, facts)
     return model

@@ -1,4 +1,4 @@
-"""Anderson's acceleration of an iteration that climbs."""
+"""Anderson's acceleration of a fixed-point iteration that raises an objective."""
 
 from __future__ import annotations
 

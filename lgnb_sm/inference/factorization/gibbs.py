@@ -32,6 +32,7 @@ _RARE_TOTAL = 4
 
 
 def _information(weight: Array, design: Array, prior: NormalPrior) -> Array:
+    """Each unit's D' diag(w) D + diag(prior precision), shaped (chain, unit, size, size)."""
     chains, count, size = design.shape
     outer = (design[..., None] * design[..., None, :]).reshape(chains, count, -1)
     gram = (weight @ outer).reshape(chains, -1, size, size)
@@ -107,6 +108,7 @@ class FactorSampler(Sampler):
         return terms.sum(axis=1)
 
     def _rising(self, log_alpha: Array) -> Array:
+        """Σ_i log Γ(y_ij + r_j) / (Γ(r_j) r_j^y_ij), for ``log_alpha`` shaped (chain, column)."""
         columns = np.tile(np.arange(log_alpha.shape[1]), len(log_alpha))
         return self.table.tally.rising(np.exp(log_alpha).ravel(), columns)[0].reshape(
             log_alpha.shape
@@ -146,6 +148,7 @@ class FactorSampler(Sampler):
         self.columns = draw(self.rows, column_prior, omega.mT, target.mT)
 
     def move_sides(self, rng: np.random.Generator) -> None:
+        """Update the rows given the columns, and then the columns given the rows."""
         alpha, (row_prior, column_prior) = np.exp(self.log_alpha)[:, None], self._priors()
         cells = self.y, self.y + self.seen / alpha, alpha
         self.rows = _newton_move(rng, self.rows, self.columns, row_prior, cells)

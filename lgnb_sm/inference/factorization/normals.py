@@ -88,7 +88,7 @@ def _expectations(
 ) -> list[Array]:
     """The mean of ``log1p(alpha * exp(eta))``, and if wanted its first two derivatives.
 
-    The second is twice the rule's own slope in the variance, so that steps climb the very
+    The second is twice the rule's own slope in the variance, so that steps raise the very
     objective that judges them. ``nodes`` is odd, and ``variance`` is overwritten.
     """
     (x, w), half = normal_quadrature(nodes), nodes // 2

@@ -91,7 +91,7 @@ def _stretched(rows: Normals, columns: Normals, tau: float) -> tuple[Normals, No
 
 
 def _balanced(model: Model, state: MeanFieldFactors) -> MeanFieldFactors:
-    """Climb along the directions that change no log-mean, where alternating steps crawl."""
+    """Maximise along the directions that change no log-mean, where alternating steps are slow."""
     rows, columns = state.rows, state.columns
     (n, size), p = rows.mean.shape, len(columns.mean)
     for _ in range(2):
@@ -232,9 +232,9 @@ def fit(
     tol: float,
     tick: Callable[[int], object],
 ) -> Solution:
-    """Climb until three accelerated sweeps together move nothing by ``tol``.
+    """Iterate until three accelerated sweeps together move nothing by ``tol``.
 
-    A sweep with the next rule of quadrature must then agree, or the climb goes on with that rule.
+    A sweep with the next rule of quadrature must then agree, or the search goes on with that rule.
     """
     state = guess = _start(rng, table, model)
     recent, anderson, change, rule = [state], Anderson(), np.inf, 0

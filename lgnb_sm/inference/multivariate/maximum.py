@@ -81,6 +81,7 @@ def _newton(
     maxiter: int,
     tol: float,
 ) -> tuple[Layout, newton.Optimum]:
+    """Newton's method under the quadrature rule of this ``level``, with ``alpha`` bounded."""
     layout = Layout.around(point, has_alpha, likelihood.positives)
     objective = partial(likelihood.derivatives, layout, level=level)
     bounded = np.arange(layout.size) >= layout.first_alpha
@@ -134,6 +135,7 @@ def search(
 def fit(
     likelihood: JointLikelihood, coef: Array, rank: int, has_alpha: bool, maxiter: int = 200
 ) -> Maximum:
+    """Search from several starts, then refine the quadrature until two rules agree."""
     point, steps, rivals = search(likelihood, coef, rank, has_alpha, maxiter, _MOST_STARTS)
     for level in range(1, rules.LEVELS):
         before = likelihood.value(point, level - 1)

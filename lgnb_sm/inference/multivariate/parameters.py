@@ -74,6 +74,7 @@ class Layout:
 
     @cached_property
     def free(self) -> Array:
+        """Which loadings are parameters: the anchors' rows form a lower triangle."""
         free = np.ones((self.outcomes, self.rank), bool)
         free[self.anchors] = np.tri(self.rank, dtype=bool)
         return free
@@ -101,6 +102,7 @@ class Layout:
         return np.concatenate(parts[: 2 + self.has_alpha], axis=-1)
 
     def unpack(self, x: Array) -> Parameters:
+        """The inverse of ``pack``."""
         shape = *x.shape[:-1], self.outcomes
         loadings = np.zeros((*shape, self.rank))
         loadings[..., self.free] = x[..., self.k_coef : self.first_alpha]

@@ -53,6 +53,7 @@ class Augmented:
         return eta[:, 0] if isinstance(j, int) else eta
 
     def anchored(self, state: AugmentedState) -> AugmentedState:
+        """The same log-means, as (L R)(R' z) for the R that makes the anchors' rows a triangle."""
         turn = self.layout.rotation(state.point.loadings)
         loadings = state.point.loadings @ turn * self.layout.free
         return AugmentedState(

@@ -34,6 +34,7 @@ class _OwnFactor(NamedTuple):
 
 
 def _own_factor(target: Augmented, state: AugmentedState, j: int) -> _OwnFactor:
+    """The factor along the null vector of the other outcomes' loadings."""
     loadings = state.point.loadings
     axis = np.linalg.svd(np.delete(loadings, j, axis=1))[2][:, -1:]
     scale = np.vecdot(axis, loadings[:, j, None])

@@ -56,12 +56,14 @@ class Collapsed:
         return point._replace(coef=point.coef + point.sigma2[..., None] / 2 * self.constant)
 
     def chart(self, point: Parameters) -> Array:
+        """The unbounded vector t on which q is normal."""
         coef = point.coef - point.sigma2[..., None] / 2 * self.constant
         t = self.layout.pack(self.layout.anchored(point._replace(coef=coef)))
         t[self.logged] = np.log(np.maximum(t[self.logged], 0.05))
         return t
 
     def _log_prior(self, t: Array, point: Parameters) -> float:
+        """The prior's log-density in t, with the chart's Jacobian."""
         r, log_r = self.prior.r, -t[self.layout.first_alpha :]
         total = self.prior.by_outcome(point).sum() + self.volume @ t
         return float(total + (0 if r is None else r.of_log(log_r)[0].sum()))
@@ -114,6 +116,7 @@ class Approximation(NamedTuple):
 
 
 def _standard_points(dimension: int, pairs: int) -> Array:
+    """Antithetic Sobol points, shaped (2 pairs, dimension), with means 0 and variances 1."""
     from scipy.stats import qmc
 
     half = special.ndtri(np.clip(qmc.Sobol(dimension, seed=0).random(pairs), 1e-3, 1 - 1e-3))
@@ -127,6 +130,7 @@ def _standard_points(dimension: int, pairs: int) -> Array:
 def _mode(
     likelihood: JointLikelihood, prior: JointPrior, start: Parameters, constant: Array
 ) -> tuple[Collapsed, newton.Optimum]:
+    """The posterior's mode, with the factors integrated out."""
     layout = Layout.around(start, prior.r is not None, likelihood.positives)
     target = Collapsed(likelihood, prior, layout, constant)
     t = target.chart(start)
@@ -151,6 +155,11 @@ def fit(
     maxiter: int,
     progress: bool | None,
 ) -> Approximation:
+    """Maximise the lower bound over q = N(m, S), by damped natural-gradient steps.
+
+    At its top, E_q[gradient] = 0 and inverse(S) = -E_q[Hessian], of the log-posterior (Opper and
+    Archambeau, 2009). The expectations are means over fixed points.
+    """
     target, mode = _mode(likelihood, prior, start, constant)
     layout = target.layout
     mean, covariance, point = mode.x, positive_inverse(-mode.hessian), target.point(mode.x)

@@ -57,6 +57,7 @@ class SpikeChart:
 
     @cached_property
     def _rows(self) -> Array:
+        """A basis for the coefficients: the spiked ones, then directions uncorrelated with them."""
         rows = self.posterior.coef.ard_rows[self.spikes]
         if not len(rows):
             return np.eye(self.posterior.k_coef)

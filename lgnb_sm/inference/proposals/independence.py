@@ -88,6 +88,7 @@ class LaplaceProposal:
         return np.hstack([centre + inflation * np.exp(log_scale) * (z @ self.root.T), last])
 
     def _standardize(self, x: Array) -> tuple[Array, Array]:
+        """inverse(root) (x - centre) / scale, and the log of that scale."""
         centre, log_scale = self.frame(x)
         residual = (x[:, : len(self.root)] - centre) * np.exp(-log_scale)
         return residual @ self._inverse_root.T, log_scale

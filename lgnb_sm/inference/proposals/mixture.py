@@ -36,6 +36,7 @@ class Components:
 
     @cached_property
     def _log_height(self) -> Array:
+        """Each t component's log-density at its centre, plus the log of its share."""
         k, df = self.centre.shape[1], self.df
         height = special.gammaln((df + k) / 2) - special.gammaln(df / 2)
         height -= k / 2 * np.log(np.pi * df) + np.linalg.slogdet(self.root)[1]

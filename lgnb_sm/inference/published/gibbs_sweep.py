@@ -130,6 +130,7 @@ class Sweep:
         return centre
 
     def _misfit(self, state: Latent) -> Array:
+        """Σ_i (psi_i - x_i'β)², for each chain."""
         gap = self.centre(state.c, state.log_theta)
         gap -= state.psi
         return np.square(gap, out=gap).sum(axis=1)

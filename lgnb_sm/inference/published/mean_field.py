@@ -34,6 +34,7 @@ class GammaFactor(NamedTuple):
 
     @property
     def entropy(self) -> float:
+        """a - log b + log Γ(a) + (1 - a) ψ(a), for the shape a and the rate b."""
         shape = self.shape
         return float(
             shape

@@ -98,6 +98,7 @@ class OneSampleSampler(Sampler):
         self.log_r = self.proposal.quantile(rng.uniform(0.001, 0.999, chains))
 
     def log_marginal(self, log_r: Array) -> Array:
+        """The posterior's log-density in log r, up to a constant, with p integrated out."""
         rising = log_rising(self.counts, np.exp(-log_r)[:, None])[0] @ self.frequencies
         beta = special.betaln(_BETA + self.total, _BETA + self.n * np.exp(log_r))
         value = rising + self.total * log_r + beta + self.prior.of_log(log_r)[0]

@@ -184,7 +184,7 @@ def fit(
 def _coordinate_ascent(
     posterior: Posterior, peak: laplace.Slice, maxiter: int, tol: float
 ) -> Approximation:
-    """Climb the lower bound from the posterior's mode until it rises by less than ``tol``.
+    """Raise the lower bound from the posterior's mode until it rises by less than ``tol``.
 
     The grid and the stand-ins are fitted to the starting normal, and again to each one that
     ascent reaches, until its mean settles. The recorded bound is that of the last round.

@@ -47,6 +47,7 @@ def _weighted_draws(posterior: Posterior, estimate: Array) -> tuple[Array, Array
 
 
 def _medians(values: Array, weights: Array) -> Array:
+    """The weighted median of each column. The weights sum to one."""
     order = np.argsort(values, axis=0)
     middle = np.argmax(weights[order].cumsum(axis=0) >= 0.5, axis=0)
     return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]

@@ -36,7 +36,7 @@ _QUARTER_TURN = 1.55
 #: The sd of the error in the log-density that a fitted transport may have, and still be accepted.
 _FITTED_ERROR = 1.0
 #: Proposals of hyperparameters for each trajectory, where a fitted transport makes them cheap.
-_OFFERS = 3
+_HYPER_MOVES = 3
 
 
 class Position(NamedTuple):
@@ -106,7 +106,7 @@ class BlockedSampler(Sampler):
         """Take fitted maps where they pay, and are close to the full ones."""
         model, proposal = self.model, self.proposal
         self.maps: Callable[[Hyper, Array], TransportMap] = partial(TransportMap, self.expansion)
-        self.offers = 1
+        self.hyper_moves = 1
         if proposal is not None and self.restarts < 2 and fitted_transport.pays(model):
             fitted, errors = fitted_transport.FittedTransport(self.expansion, proposal), []
             for v in proposal.draws[evenly_spaced(len(proposal.draws), 7)]:
@@ -117,7 +117,7 @@ class BlockedSampler(Sampler):
                 )
                 errors.append(full - rough)
             if np.std(errors) < _FITTED_ERROR:
-                self.maps, self.offers = fitted, _OFFERS
+                self.maps, self.hyper_moves = fitted, _HYPER_MOVES
         self._remap(z)
 
     def move_normals(self, rng: np.random.Generator) -> float:
@@ -145,7 +145,7 @@ class BlockedSampler(Sampler):
     def move_hyper(
         self, rng: np.random.Generator, v: Array, hastings: Array | float = 0.0
     ) -> float:
-        """Offer ``v``; ``hastings`` is the log ratio of reverse to forward proposal density."""
+        """Propose ``v``; ``hastings`` is the log ratio of reverse to forward proposal density."""
         hyper = self.model.hyper(v)
         absurd = ~np.isfinite(hyper.log_density) | (np.abs(v - self.centre).max(axis=1) > 60)
         if absurd.any():
@@ -213,7 +213,7 @@ class BlockedSampler(Sampler):
         """One draw. ``rate`` is how fast the step sizes adapt."""
         accepted = self._move_coefficients(rng)
         self.angle = np.clip(self.angle * np.exp(rate * (accepted - 0.85)), 0.01, _QUARTER_TURN)
-        for _ in range(self.offers):
+        for _ in range(self.hyper_moves):
             self._move_hypers(rng, rate)
             self._history.append(self.hyper.v)
 

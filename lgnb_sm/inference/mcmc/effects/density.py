@@ -51,6 +51,7 @@ class JointDensity:
         return powers
 
     def effect_theta(self, v: Array) -> Array:
+        """The effects' parameters in ``v``, which holds the logs of their sds."""
         theta = v[..., self.k_theta :].copy()
         theta[..., self.system.scales] = np.exp(theta[..., self.system.scales])
         return theta
@@ -62,6 +63,7 @@ class JointDensity:
         return log_dispersion(chart)
 
     def hyper(self, v: Array) -> Hyper:
+        """The terms that need only ``v``: log p(v) + log|Q| / 2, for each chain."""
         system, log_theta, theta = self.system, self.log_theta(v), self.effect_theta(v)
         prior = system.prior(theta)
         total = self.posterior.dispersion_prior(log_theta) + prior.log_det / 2

@@ -57,6 +57,7 @@ class JointSampler(Sampler):
     def _propose(
         self, rng: np.random.Generator, count: int, dispersed: bool = False
     ) -> tuple[Array, Array]:
+        """Independent candidates for all the unknowns, and their log importance weights."""
         v = self.proposal.sample(rng, count)
         v = self.local.dispersed(rng, v) if dispersed else v
         z = rng.standard_normal((count, self.model.posterior.k_coef + self.model.size))

@@ -48,6 +48,7 @@ class QuadraticExpansion:
         return ((vectors * np.fmax(values, 0)[:, None]) @ vectors.swapaxes(1, 2)).T, centre
 
     def _at_node(self, node: tuple[float, ...]) -> Array:
+        """Z'WX, X'WX, their right-hand sides and Z'WZ at one dispersion of a lattice, flat."""
         if node not in self._known:
             likelihood, system = self.density.likelihood, self.density.system
             theta = np.maximum(np.expm1(self._spacing * np.array(node)), 0.02)
