@@ -20,7 +20,7 @@ from lgnb_sm.inputs.from_arrays import design_from
 from lgnb_sm.inputs.labels import positions
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Part, Sample, total_offset
-from lgnb_sm.inputs.selection import WEIGHTS, checked_vectors
+from lgnb_sm.inputs.selection import OF_RESPONSE, checked_vectors
 
 _HINTS = {
     "exposure": " Use exposure=1 for a rate.",
@@ -133,8 +133,13 @@ class RowBuilder:
 
         The roles in ``spare`` may be absent.
         """
+        if (formula := self.sample.offset_formula) and frame is not None and "offset" not in given:
+            read = {
+                n: columns.column_of(frame, n, "offset() (or pass offset=)") for n in formula.kinds
+            }
+            given["offset"] = formula.matrix(pd.DataFrame(read, index)).sum(axis=1)
         for role, source in self.sample.sources.items():
-            if role in given or role in WEIGHTS:
+            if role in given or role in OF_RESPONSE:
                 continue
             if frame is None or source is None or not columns.has_column(frame, source):
                 if role in spare:

@@ -205,11 +205,10 @@ def starts(likelihood: Likelihood) -> Iterator[Array]:
         for edge, kept in edges:
             simpler = likelihood.under(edge)
             search = _best(Marginal(simpler), starts(simpler), 60)[0]
-            end = np.zeros(likelihood.k_params)
             if search is not None:
                 x, k = search.point.mode.x, p + len(kept)
-                end[np.r_[:p, p + np.array(kept)]] = x[:k]
-                yield np.append(end, x[k:])
+                theta = likelihood.distribution.at_edge(edge, kept, x[p:k])
+                yield np.concatenate([x[:p], theta, x[k:]])
         return
     if terms := tuple(term for term in likelihood.terms if term.effect.absorbed):
         within = replace(likelihood, terms=terms)

@@ -38,7 +38,7 @@ _SPELLINGS = {
     "is.na": "Write x.isna().",
     "as.numeric as.integer": "Write I(x.astype(float)).",
     "%in%": "Write I(x.isin([1, 2])), or a:b for nested terms.",
-    "offset": "Pass offset= or exposure= to the model instead.",
+    "offset": "Write it as a term of its own in the mean's formula, or pass offset=.",
 }
 _ADVICE = {name: words for names, words in _SPELLINGS.items() for name in names.split()}
 _NOT_PYTHON = re.compile(r"(?<![\w.])(?:as|is)\.\w+|%in%")

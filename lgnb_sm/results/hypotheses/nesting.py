@@ -18,8 +18,10 @@ from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import (
     NB1,
     NB2,
+    NBP,
     Distribution,
     FixedNB2,
+    GeneralizedPoisson,
     Poisson,
     ZeroInflated,
     ZeroTruncated,
@@ -50,15 +52,17 @@ def _stock_distribution(model: Any) -> Distribution | None:
     """The distribution of one of statsmodels' own count models."""
     if isinstance(model, inflated.GenericZeroInflated | truncated.TruncatedLFGeneric):
         base = _stock_distribution(model.model_main)
-        if base is not None and getattr(model, "trunc", None) == 0:
-            return ZeroTruncated(base)
+        if base is not None and getattr(model, "trunc", -1) >= 0:
+            return ZeroTruncated(base, model.trunc)
         return ZeroInflated(base) if base and getattr(model, "inflation", "") == "logit" else None
     if isinstance(model, discrete.Poisson):
         return Poisson()
     if isinstance(model, discrete.NegativeBinomial):
         return {"nb2": NB2(), "nb1": NB1(), "geometric": FixedNB2(1.0)}[model.loglike_method]
     if isinstance(model, discrete.NegativeBinomialP):
-        return {2: NB2(), 1: NB1()}.get(model.parameterization)
+        return {2: NB2(), 1: NB1()}.get(model.parameterization, NBP(model.parameterization))
+    if isinstance(model, discrete.GeneralizedPoisson) and not model.parameterization:
+        return GeneralizedPoisson()
     family = getattr(model, "family", None)
     if family is None or not isinstance(family.link, glm_families.links.Log):
         return None
@@ -155,7 +159,8 @@ def _restrictions(
             lacking[name] = identity[[j]]
     for name, rows in lacking.items():
         family = name == "dispersion" or name in big.dispersion
-        free = family and (any(big.count.at_poisson) or little.fixed.get(name, 0) > 0)
+        held = big.count.values_giving(little.count) or {}
+        free = family and (any(big.count.at_poisson) or held.get(name, 0) > 0)
         (inside if free else edge).append(rows)
     bounded = np.vstack(edge)
     return np.vstack(inside), bounded.sum(axis=0, keepdims=True)[: len(bounded)]
