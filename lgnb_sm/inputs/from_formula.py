@@ -118,6 +118,7 @@ def from_formula(
     slopes += [asked.offset] if asked.offset else []  # it is evaluated as they are
     first = [f"{asked.sides[0]} + {asked.instrumented.excluded}"] if asked.instrumented else []
     wanted = selection.subset_mask(options.get("subset"), data.index, data)
+    wanted = wanted if left_out.held_out is None else wanted & ~left_out.held_out
     found = _Evaluation(asked.response, asked.sides + slopes + first, data, wanted, caller)
     keys = {
         name: columns.column_of(data, name, "the effects")
@@ -126,6 +127,7 @@ def from_formula(
     }
     gaps = found.gaps | {name: series.isna().to_numpy() for name, series in keys.items()}
     by_row = {role: value for role, value in options.items() if role != "absorb"}
+    by_row |= {} if left_out.held_out is None else {"subset": wanted}
     chosen = selection.Selection(data.index, data, gaps, by_row, left_out.missing)
 
     def labels() -> pd.DataFrame:
