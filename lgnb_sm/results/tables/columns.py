@@ -64,7 +64,7 @@ class Column:
         kind = getattr(self.fit, "cov_type", "nonrobust")
         named = self._clustered_by()
         if kind == "cluster" or named:
-            return (f"by {named}" if named else "clustered") + f" ({kind})" * (kind != "cluster")
+            return kind.replace("cluster", "clustered") + f" by {named}" * bool(named)
         return "model-based" if kind == "nonrobust" else kind
 
     def _clustered_by(self) -> str:
