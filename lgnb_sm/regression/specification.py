@@ -26,6 +26,7 @@ from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs import options
+from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
@@ -64,6 +65,8 @@ class Specification(CountModel):
                 self.sample, self.absorption = absorption.settled(sample)
                 self.effects = self.sample.effects
                 del self.gaussian
+            notes = [*self.sample.notes, *indicators.notes(self.sample.formulas)]
+            self.sample = replace(self.sample, notes=list(dict.fromkeys(notes)))
         sample = self.sample
         self.slices = spans(design.width for design in sample.designs)
         self.k_coef = self.slices[-1].stop

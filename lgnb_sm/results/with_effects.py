@@ -11,7 +11,7 @@ from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
-from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.event_study import EventStudy
 from lgnb_sm.results.plots import effects as effect_plots
 from lgnb_sm.results.plots import intensity
 from lgnb_sm.results.prediction import quantities
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class WithEffects(Fitted):
+class WithEffects(EventStudy):
     def __init__(self, model: Specification, fit: Fit) -> None:
         super().__init__(model, fit)
         if fit.modes and (cautions := random_effects.cautions(model, fit.modes.theta)):

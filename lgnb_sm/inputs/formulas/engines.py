@@ -15,6 +15,7 @@ import statsmodels.formula
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inputs.columns import examples
+from lgnb_sm.inputs.formulas import periods
 
 
 class Term(NamedTuple):
@@ -32,6 +33,14 @@ class Code(NamedTuple):
     text: str
     rewritten: Mapping[str, str]
     namespace: dict[str, Any]
+
+
+def _environment(code: Code) -> patsy.EvalEnvironment:
+    return patsy.EvalEnvironment([code.namespace, {"_coding": periods.Coding}])
+
+
+def _context(code: Code, extras: dict[str, Any]) -> dict[str, Any]:
+    return code.namespace | extras | {"_coding": periods.for_formulaic}
 
 
 class _Factor(patsy.EvalFactor):
@@ -78,7 +87,7 @@ class Patsy:
         ]
         if not terms:
             raise ValueError("it has no terms. For an intercept alone, write '~ 1'.")
-        data, names = dict(frame.items()) | extras, patsy.EvalEnvironment([code.namespace])
+        data, names = dict(frame.items()) | extras, _environment(code)
         return patsy.design_matrix_builders([terms], lambda: iter([data]), names, self._KEEP_NAN)[0]
 
     def subset(self, spec: Any, positions: list[int]) -> Any:
@@ -134,7 +143,7 @@ class Patsy:
         factor, infos = factors.__getitem__, {}
         for code, saved in state["factors"].items():
             memory: dict[str, Any] = {}
-            factor(code).memorize_passes_needed(memory, patsy.EvalEnvironment([source.namespace]))
+            factor(code).memorize_passes_needed(memory, _environment(source))
             for key, made in memory["transforms"].items():
                 vars(made).update(saved["transforms"][key])
             kind = "numerical" if saved["levels"] is None else "categorical"
@@ -208,7 +217,7 @@ class Formulaic:
     ) -> tuple[Any, Array]:
         from formulaic import ModelSpec
 
-        maker = _materializer()(frame, context=code.namespace | extras)
+        maker = _materializer()(frame, context=_context(code, extras))
         maker.rewritten, maker.encoders = code.rewritten, {} if spec is None else spec.encoder_state
         if spec is None:
             matrix = maker.get_model_matrix(ModelSpec(self._parse(code.text), na_action="ignore"))
@@ -223,7 +232,7 @@ class Formulaic:
     def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, Any]) -> Any:
         from formulaic import ModelSpec
 
-        maker = _materializer()(frame, context=code.namespace | extras)
+        maker = _materializer()(frame, context=_context(code, extras))
         maker.rewritten, maker.encoders = code.rewritten, {}
         wanted = ModelSpec(self._parse(code.text), na_action="ignore", output="sparse")
         return maker.get_model_matrix(wanted).model_spec.update(output="pandas")

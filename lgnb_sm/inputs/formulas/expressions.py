@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm._private import TRANSFORM_MARKS
-from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.formulas import periods, scope
 
 LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 _SEE_GAPS = (np.isnan, np.isnat, np.isfinite, np.fmax, np.fmin)
@@ -96,6 +96,7 @@ class Plan:
         self.variables, self.provided = set(variables), provided
         self.tables = {name for name, value in namespace.items() if scope.is_table(value)}
         self.names = {**provided, **namespace, "I": lambda value: value}
+        self.names["_periods"] = periods.periods
         self.rewritten: dict[str, str] = {}
         self.pieces: dict[str, ast.expr] = {}
         self.owners: dict[str, str] = {}
@@ -103,8 +104,12 @@ class Plan:
         self.loose: set[str] = set()
         for code in codes:
             node = parse(code)
-            if ast.dump(divided := self._divided(node, code)) != ast.dump(node):
+            if ast.dump(divided := self._divided(self.expanded(node), code)) != ast.dump(node):
                 self.rewritten[code] = ast.unparse(divided)
+
+    def expanded(self, node: ast.expr) -> ast.expr:
+        """A factor with any ``i()`` of ours spelt out."""
+        return periods.expanded(node, self.names, self.provided)
 
     def reads(self, node: ast.AST) -> set[str]:
         """The variables and outside tables in an expression."""
@@ -121,6 +126,8 @@ class Plan:
     def is_transform(self, node: ast.AST) -> bool:
         """Whether this is a call that only the engine can make."""
         match node:
+            case ast.Call(ast.Name("_coding")):
+                return True
             case ast.Call(ast.Name(name)) if name not in ("I", "Q"):
                 function = self.names.get(name)
                 own = name in self.provided and function is self.provided[name] and name != "lag"

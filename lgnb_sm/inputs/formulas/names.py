@@ -63,7 +63,7 @@ def resolve(
                 variables[name] = columns.aligned(value, name, data.index, data).rename(name)
             elif value is not None and (use != "call" or callable(value)):
                 namespace[name] = value
-            elif name in scope.bound(code):
+            elif name in scope.bound(code) or (name, use) == ("i", "call"):
                 continue
             elif use == "call" and name in habits.FUNCTIONS and name not in provided:
                 namespace[name] = habits.FUNCTIONS[name]

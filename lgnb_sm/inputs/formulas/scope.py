@@ -47,8 +47,8 @@ def as_python(code: str) -> str:
 def uses(code: str) -> list[tuple[str, str]]:
     """Each name in an expression, and how it is used.
 
-    ``bare`` is the whole expression, ``label`` is inside ``C()``, a comparison or a subscript or
-    before a dot, ``call`` is as a function, and ``number`` is anywhere else.
+    ``bare`` is the whole expression, ``label`` is inside ``C()``, ``i()``, a comparison or a
+    subscript or before a dot, ``call`` is as a function, and ``number`` is anywhere else.
     """
     return uses_in(ast.parse(as_python(code), mode="eval").body)
 
@@ -64,7 +64,7 @@ def uses_in(expression: ast.AST) -> list[tuple[str, str]]:
             case ast.Call(ast.Name(function)):
                 found.append((function, "call"))
                 for argument in [*node.args, *node.keywords]:
-                    visit(argument, "label" if function == "C" else inner)
+                    visit(argument, "label" if function in ("C", "i") else inner)
             case _:
                 labelled = isinstance(node, ast.Compare | ast.Attribute | ast.Subscript)
                 for child in ast.iter_child_nodes(node):

@@ -21,7 +21,7 @@ def _factors(formula: Formula) -> list[tuple[ast.expr, list[Any]]]:
     found = []
     for code in dict.fromkeys(code for term in formula.terms for code in term.codes):
         if (levels := known.get(code, known.get(code.strip("`")))) is not None:
-            match node := expressions.parse(code):
+            match node := formula.plan.expanded(expressions.parse(code)):
                 case ast.Call(ast.Name("C"), [inner, *_]):
                     node = inner
             found.append((node, list(levels)))
