@@ -210,7 +210,8 @@ class Specification(CountModel):
     @cached_property
     def gaussian(self) -> list[Effect]:
         """The mathematics of each of ``effects``."""
-        return [effect.effect(self.priors or Priors()) for effect in self.effects]
+        priors = self.priors or Priors()
+        return [effect.effect(priors.of_effect(effect.name)) for effect in self.effects]
 
     @property
     def features(self) -> list[str]:
@@ -322,6 +323,7 @@ class Specification(CountModel):
             designs,
             offset,
             weights,
+            vectors.get("upper"),
             distribution=self.distribution,
             terms=tuple(map(flat.standardised, self.rows.terms))
             if self.is_mixed or not self.absorbs
@@ -356,7 +358,8 @@ class Specification(CountModel):
         index = pd.RangeIndex(self.n_rows) if self.sample.index is None else self.sample.index
         labels = pd.util.hash_pandas_object(index).to_numpy()
         parts = self.sample.y, self.likelihood.frequencies, labels
-        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+        bounds = self.sample.vectors.get("upper", np.empty(0))
+        return hashlib.sha256(b"".join(part.tobytes() for part in (*parts, bounds))).hexdigest()
 
     @one_at_a_time()
     def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:

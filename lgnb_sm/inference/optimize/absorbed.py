@@ -101,7 +101,7 @@ def _starts(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
         )
         if found.modes is None:
             continue
-        x[np.r_[:p, p + np.array(kept, int)]] = found.x
+        x[:] = np.append(found.x[:p], d.at_edge(edge, kept, found.x[p:]))
         if not kept:
             mean = np.exp(simpler.arguments_with(found.x, found.modes.values)[0])
             x[p:] = fixed.moment_start(likelihood, mean)
