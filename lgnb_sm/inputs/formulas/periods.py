@@ -8,7 +8,8 @@ from __future__ import annotations
 import ast
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ def label(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
-class Coding(NamedTuple):
+@dataclass(frozen=True)
+class Coding:
     """The contrasts of the factor ``code``, for patsy. They are the same beside any other terms."""
 
     code: str
