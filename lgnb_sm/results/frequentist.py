@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm.distributions import NB1
-from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mixed_intervals
+from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mixed_intervals, reml
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.rows import Rows
@@ -140,6 +140,7 @@ class MLResults(CountResults):
     def _profiles_by_default(self) -> bool:
         plain = self.method == "mle" and self.cov_type == "nonrobust" and self.converged
         plain = plain and not self._restricted and "cov_kwds" not in self._fit.details
+        plain = plain and not any(effect.systematic for effect in self.model.gaussian)
         most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
         return plain and self.model.n_rows <= most and not self.model.absorbs
 
@@ -184,12 +185,18 @@ class MLResults(CountResults):
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return found
 
+    def _mixed_profile(self, alpha: float) -> Array:
+        """The limits of the dispersion and the effects, from the likelihood that was maximised."""
+        likelihood = self.model.likelihood
+        if not self._fit.details.get("reml"):
+            return mixed_intervals.profile_limits(likelihood, self._maximum, 1 - alpha)
+        if (own := reml.search(likelihood)) is None:
+            return np.array(np.nan)
+        return mixed_intervals.profile_limits(own.likelihood, own.found, 1 - alpha, reml=True)
+
     def _profile(self, alpha: float) -> Array:
         if alpha not in self._profiles and self.model.is_mixed:
-            found, wald = (
-                mixed_intervals.profile_limits(self.model.likelihood, self._maximum, 1 - alpha),
-                self._coef_limits(alpha),
-            )
+            found, wald = self._mixed_profile(alpha), self._coef_limits(alpha)
             self._profiles[alpha] = np.where(np.isnan(found), wald[self.model.k_coef :], found)
         if alpha not in self._profiles:
             model, p = self.model, self.model.k_coef
@@ -212,9 +219,9 @@ class MLResults(CountResults):
     def conf_int(self, alpha: float = 0.05, cols: Any = None, method: str | None = None) -> Array:
         """Wald intervals for coefficients, and profile-likelihood intervals for dispersion.
 
-        With a robust covariance or over 50,000 rows, dispersion gets Wald intervals on the log
-        scale. ``method="profile"`` or ``"wald"`` gives every parameter that kind. Under a robust
-        covariance, a profile's likelihood ratio is divided by the parameter's design effect.
+        With a robust covariance, smooths or over 50,000 rows, dispersion gets Wald intervals on the
+        log scale. ``method="profile"`` or ``"wald"`` gives every parameter that kind. Under a
+        robust covariance, a profile's likelihood ratio is divided by the parameter's design effect.
         """
         if method not in (None, "profile", "wald"):
             raise ValueError(f"method must be 'profile' or 'wald', not {method!r}.")

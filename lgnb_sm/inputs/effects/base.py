@@ -66,7 +66,7 @@ class LabelledEffect(ABC):
 
     @property
     def counted(self) -> str:
-        """What the summary calls the number of levels."""
+        """What the summary calls the number of levels; empty if it shows none."""
         return f"Levels of {self.name}"
 
     @property

@@ -16,9 +16,10 @@ import pandas as pd
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects import splines
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.effects import clock, processes, smooths
+from lgnb_sm.inputs.effects import clock, smooths
 from lgnb_sm.inputs.effects.smooths import Smooth
-from lgnb_sm.inputs.formulas import expressions, syntax
+from lgnb_sm.inputs.formulas import expressions, scope, syntax
+from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.formula import Formula
 
 #: The most basis functions in one smooth, and the most levels of its ``by=``.
@@ -145,6 +146,15 @@ class SmoothCall:
         ]
 
 
+def reads(request: object) -> set[str]:
+    """The names that a smooth uses, which a '.' in the formula does not stand for."""
+    if not isinstance(request, SmoothCall):
+        return set()
+    codes = [*request.covariates, *filter(None, [request.by])]
+    with explained(request.text):
+        return {name for code in codes for name, _ in scope.uses(code)}
+
+
 def _covariate(text: str, term: str, data: pd.DataFrame) -> tuple[str, bool]:
     """The code for a covariate as a number, and whether it is a date."""
     try:
@@ -231,7 +241,7 @@ def parse(term: str, caller: Mapping[str, Any], data: pd.DataFrame) -> list[Smoo
         return None
     match = re.fullmatch(r"s\s*\((.*)\)", term, re.DOTALL)
     if not (match and syntax.balanced(syntax.masked(f"({match[1]})")[1:-1])):
-        if "s" in processes.calls(term):
+        if re.search(r"(?<![\w.])s\s*\(", syntax.unquoted(term)):
             raise ValueError(
                 f"In {term}, s() must be a term of its own, added with '+'. For an interaction, "
                 "write s(x, by=f) or s(x, z, bs='te')."

@@ -105,6 +105,10 @@ class Smooth(LabelledEffect):
         return self.remarks
 
     @property
+    def counted(self) -> str:
+        return ""
+
+    @property
     def value_names(self) -> list[str]:
         return []
 

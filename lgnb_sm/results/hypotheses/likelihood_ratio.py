@@ -41,7 +41,7 @@ def _default_null(large: Likelihood) -> Likelihood:
         return large.under(d.with_count(Poisson()))
     if isinstance(d, ZeroInflated):
         return large.under(Poisson())
-    kept = tuple(term for term in large.terms if term.effect.absorbed)
+    kept = tuple(t for t in large.terms if t.effect.absorbed or t.effect.systematic)
     if len(kept) == len(large.terms):
         return large
     return replace(large, terms=kept) if kept else large.without_effects
@@ -142,7 +142,7 @@ def _simulated(
     large: Likelihood,
     small: Likelihood,
     best: Optimum,
-    null: Array,
+    null: Optimum,
     count: int,
 ) -> Array:
     """The statistic on data sets drawn from the restricted fit."""
@@ -150,11 +150,14 @@ def _simulated(
 
     def under_null() -> list[Array]:
         if not small.terms:
-            return small.arguments(null)
-        theta, system = null[None, small.k_params :], small.system
+            return small.arguments(null.x)
+        theta, system = null.x[None, small.k_params :], small.system
         pairs = zip(system.effects, system.parameters, strict=True)
         drawn = [prior_factor.draw(rng, effect, theta[:, at]).ravel() for effect, at in pairs]
-        return small.arguments_with(null, np.concatenate(drawn))
+        for j, (effect, at) in enumerate(zip(system.effects, system.spans, strict=True)):
+            if effect.systematic and null.modes:
+                drawn[j] = null.modes.values[at]
+        return small.arguments_with(null.x, np.concatenate(drawn))
 
     same = None if small.weights is None or small.terms else Tallies(small, under_null())
 
@@ -239,7 +242,7 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
         count, pvalue = bootstrap or _DEFAULT_BOOTSTRAP, 1.0
         reference = f"parametric bootstrap, {count} data sets"
         if statistic > 0:
-            drawn = _simulated(np.random.default_rng(seed), large, small, best, null.x, count)
+            drawn = _simulated(np.random.default_rng(seed), large, small, best, null, count)
             pvalue = (1 + np.sum(drawn >= statistic)) / (count + 1)
     return TestResult(
         f"Likelihood-ratio test of {large.distribution.label} against {_null_label(large, small)}"

@@ -166,6 +166,18 @@ def _restrictions(
     return np.vstack(inside), bounded.sum(axis=0, keepdims=True)[: len(bounded)]
 
 
+def _with_straight_parts(likelihood: Likelihood) -> list[Design]:
+    """Each design, with the columns of its smooths that have no penalty."""
+    designs = list(likelihood.designs)
+    for term in likelihood.terms:
+        if flat := term.effect.flat:
+            straight = term.times(np.eye(term.effect.width)[-flat:]).T
+            designs[term.predictor] = Dense(
+                np.hstack([designs[term.predictor].columns(), straight])
+            )
+    return designs
+
+
 def gap(larger: SummedLikelihood, smaller: SummedLikelihood) -> Gap:
     """What one model adds to another; an error if they are not nested."""
     large, small = larger.spans_with(smaller)
@@ -179,11 +191,11 @@ def gap(larger: SummedLikelihood, smaller: SummedLikelihood) -> Gap:
     big, little = large.distribution, small.distribution
     found = _dispersion_gap(big.count, little.count)
     inflation = isinstance(big.uniform, ZeroInflated) and little.count is little.uniform
-    parts = dict(zip(big.predictors, large.designs, strict=True))
+    parts = dict(zip(big.predictors, _with_straight_parts(large), strict=True))
     same_zeros = inflation or big.uniform.with_count(little.count) == little.uniform
     if found is None or not same_zeros or not set(little.predictors) <= set(parts):
         raise not_nested(f"{little.label} is not a special case of {big.label}")
-    own = dict(zip(little.predictors, small.designs, strict=True))
+    own = dict(zip(little.predictors, _with_straight_parts(small), strict=True))
     if "dispersion" in parts and little.dispersion[:1] == big.count.dispersion[:1]:
         own.setdefault("dispersion", Dense.ones(small.y.size))
     places = [big.predictors.index(name) for name in little.predictors]
@@ -191,7 +203,9 @@ def gap(larger: SummedLikelihood, smaller: SummedLikelihood) -> Gap:
         large.terms, tuple(t._replace(predictor=places[t.predictor]) for t in small.terms)
     )
     if effects is None:
-        raise not_nested("it has effects that this one lacks, or they absorb different factors")
+        raise not_nested(
+            "it has effects or smooths that this one lacks, or they absorb different factors"
+        )
     if not all(_spanned(parts[name], _mixtures(design)) for name, design in own.items()):
         raise not_nested("it has terms that this one lacks")
     if not _spanned(large.designs[0], [small.offset - large.offset]):

@@ -49,7 +49,7 @@ def _band(results: Fitted, own: Process, at: pd.DataFrame, alpha: float) -> tupl
     terms = [
         Term(effect, own.predictor, codes, None, places)
         if other is own
-        else Term(effect, other.predictor, 0 * codes, np.zeros((count, effect.width)))
+        else Term(effect, other.predictor, codes).at_zero()
         for other, effect in zip(model.effects, model.gaussian, strict=True)
     ]
     offset = np.full(count, shares @ model.rows.offset)

@@ -159,7 +159,7 @@ class OwnColumn(Column):
 
     @property
     def method(self) -> str:
-        name = "reml" if self.restricted_to else summary.method_run(self.fit)
+        name = "reml" if self.fit._fit.details.get("reml") else summary.method_run(self.fit)
         return name + summary.restriction(self.fit)
 
     @property
@@ -220,7 +220,8 @@ class OwnColumn(Column):
     @property
     def restricted_to(self) -> tuple[str, ...] | None:
         names = self.fit.model.param_names[: self.fit.model.k_coef]
-        return tuple(sorted(names)) if self.fit._fit.details.get("reml") else None
+        details = self.fit._fit.details  # with smooths, ``llf`` is not the restricted likelihood
+        return tuple(sorted(names)) if details.get("reml") and "smooths" not in details else None
 
 
 def _column(results: Any) -> Column:
