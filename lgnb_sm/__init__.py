@@ -28,6 +28,7 @@ from lgnb_sm.models.multivariate import MultivariateLGNB
 from lgnb_sm.priors import Priors
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
+from lgnb_sm.results.plots.coefficients import plot_coefficients
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, load
 from lgnb_sm.results.tables.comparison import compare
@@ -61,6 +62,7 @@ __all__ = [
     "factorize",
     "families",
     "load",
+    "plot_coefficients",
     "priors",
 ]
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 RANDOM = "random or spatial effects"
 ABSORBED = "absorbed effects"
+NO_GROUPING = "no random effect in the count part"
 ZERO_PART = "a zero part"
 TRUNCATION = "truncation"
 DISPERSION = "dispersion="
@@ -252,6 +253,48 @@ _RULES = (
         (ABSORBED, QUASI),
         "it would simulate independent rows",
         "Use plot_rootogram(), or fit the clusters as (1 | g).",
+    ),
+    _Rule(
+        ("check()",),
+        (WEIGHTS, VAR_WEIGHTS, AMOUNTS, QUASI),
+        "such a fit does not say how its counts are distributed",
+        "Plot resid_pearson against fittedvalues, or check an unweighted fit by method='mle'.",
+    ),
+    _Rule(
+        ("check()",),
+        (SERIAL,),
+        "it would simulate independent rows",
+        "Model the dependence with ar1(t), or cluster by series.",
+    ),
+    _Rule(
+        ("plot_predictive()", "r_squared()", "icc()"),
+        (VAR_WEIGHTS, AMOUNTS),
+        "it needs the distribution of a count",
+        "Plot resid_pearson against fittedvalues.",
+    ),
+    _Rule(
+        ("check()", "plot_predictive()"),
+        (RANGES,),
+        "the model does not say which range a simulated count would be recorded as",
+        "Compare families by AIC or lr_test().",
+    ),
+    _Rule(
+        ("check()", "plot_predictive()", "r_squared()", "prior_predictive()"),
+        (INSTRUMENTS,),
+        "only the mean is modelled, and the count depends on what the instruments leave out",
+        "See first_stage, or check the model without instruments.",
+    ),
+    _Rule(
+        ("icc()",),
+        (NO_GROUPING,),
+        "it is the share of variance between groups",
+        "Add a term such as (1 | g).",
+    ),
+    _Rule(
+        ("prior_predictive()",),
+        (ABSORBED, WEIGHTS, VAR_WEIGHTS, AMOUNTS, DASK),
+        "it needs a model that has a posterior, and its rows in memory",
+        "Write an absorbed factor as (1 | f), and use an unweighted pandas frame of counts.",
     ),
     _Rule(
         ("resid_quantile()",),

@@ -57,6 +57,7 @@ class Details(TypedDict, total=False):
     df_inference: int
     normalized_cov: Array  # before any sandwich
     clusters: Array  # shaped (way, row)
+    clustered_by: list[str]  # their names, if all have one
     strata: Array  # of each cluster, and then of each unit that has no row in the fit
     # Its instruments
     first_stage: dict[str, Any]  # see models/fitting/first_stage.py

@@ -19,6 +19,7 @@ from lgnb_sm.regression import estimability
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.results import glm_families, intervals
 from lgnb_sm.results.applied.methods import AppliedTools
+from lgnb_sm.results.checked import Checked
 from lgnb_sm.results.compat.averages import AveragePrediction
 from lgnb_sm.results.compat.names import StatsmodelsNames
 from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(StatsmodelsNames, AppliedTools):
+class CountResults(Checked, StatsmodelsNames, AppliedTools):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     #: Opens a saved fit. The module that wraps results supplies it.

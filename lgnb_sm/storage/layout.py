@@ -37,6 +37,9 @@ _PRIORS = {
     "gamma": priors.Gamma,
     "betaprime": priors.BetaPrime,
     "uniform": priors.Uniform,
+    "halfnormal": priors.HalfNormal,
+    "halft": priors.HalfT,
+    "exponential": priors.Exponential,
 }
 _TAGS = {kind: tag for tag, kind in _PRIORS.items()}
 
@@ -179,6 +182,7 @@ def model_state(model: Specification) -> dict[str, Any]:
         "precision": given.precision,
         "tau": given.tau,
         "rho": given.rho,
+        "sd": given.sd,
     }
     return {
         "kind": d.name,

@@ -22,6 +22,8 @@ ARGUMENTS = {
     "predict": lambda res, rows: {"exog": rows},
     "simulate": lambda res, rows: {"seed": 0},
     "resid_quantile": lambda res, rows: {"seed": 0},
+    "check": lambda res, rows: {"seed": 0, "nsim": 99},
+    "plot_predictive": lambda res, rows: {"nsim": 99},
     "plot_residuals": lambda res, rows: {"seed": 0},
     "plot_intensity": lambda res, rows: {"term": "x"},
     "moran": lambda res, rows: {"weights": np.eye(15, k=1) + np.eye(15, k=-1), "area": rows.t},
@@ -36,7 +38,7 @@ NOT_CALLED = {
     "model": "it is the input",
 }
 
-_RANDOM = "simulate resid_quantile zero_test moran.pvalue"
+_RANDOM = "check simulate resid_quantile zero_test moran.pvalue"
 _SEARCH = "mle_retvals mle_settings cov_kwds"
 _BY_ROW = "get_influence moran"
 _SIZE = "df_model df_resid aic bic dic p_dic info_criteria nnz_params k_constant llr_pvalue"
@@ -48,7 +50,7 @@ UNBOUND = {
     # Absorbed levels are in the null model and hold the intercept. zero_test() is simulated,
     # and the interval of a dispersion is Wald's where the dummies give a profile.
     "dummies": f"{_SEARCH} k_constant nnz_params df_model llnull llr llr_pvalue prsquared "
-    "null_deviance res_null Intercept zero_test conf_int.alpha conf_int.sigma2 conf_int.nu",
+    "null_deviance res_null Intercept check zero_test conf_int.alpha conf_int.sigma2 conf_int.nu",
     # The variance counts as a parameter, and lr_test() tests it. Intervals of counts are simulated.
     "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test "
     "obs_ci_lower obs_ci_upper",
