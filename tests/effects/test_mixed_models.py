@@ -295,7 +295,6 @@ def test_boundaries_are_results_with_notes():
         ("y ~ x + (1 | g + h)", "'g \\+ h' is not the name of a column"),
         ("y ~ x + (1 | G)", "no column 'G'"),
         ("y ~ (1 | g) + (x | g)", r"both give sd\(Intercept\|g\)"),
-        ("y ~ x + (1 | g) | h", "Absorbed effects are not available with random"),
     ],
 )
 def test_bad_terms_are_named(formula, words):
@@ -309,11 +308,7 @@ def test_combinations_are_refused_by_name(slopes):
     for call, words in [
         (lambda: slopes.model.fit(quadrature=5), "quadrature above 1"),
         (lambda: slopes.model.fit("quasi"), "'quasi' is not available with random"),
-        (lambda: slopes.model.fit(cov_type="HC0"), "cov_type is not available with random"),
-        (
-            lambda: smf.poisson("y ~ (1 | g)", grouped(0), weights="h"),
-            "weights= is not available with random",
-        ),
+        (lambda: slopes.model.fit(cov_type="HC3"), "not available with random"),
         (lambda: smf.poisson("y ~ x", grouped(0), dispersion="~ x"), "no dispersion"),
         (lambda: smf.lgnb("y ~ x", grouped(0), dispersion="~ x").fit("vb"), "with dispersion="),
     ]:

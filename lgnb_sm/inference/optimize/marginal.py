@@ -7,6 +7,7 @@ See docs/methods/laplace.md.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -62,6 +63,16 @@ class _Integral(NamedTuple):
     root: Cholesky  # of the curvature in the values that are integrated out
     inverse: Array  # minus twice the derivative in the curvature
     by_loading: tuple[Array, Array]  # a and b, where it changes as a @ load(b) does
+
+
+class _Adjoint(NamedTuple):
+    """An evaluation whose gradient is yet to be summed: over the rows, and by ``_by_theta``."""
+
+    point: Evaluation
+    slopes: Array  # in each row's arguments
+    inverse: Array
+    multipliers: Array  # of the mode's equations
+    pairs: list[tuple[Array, Array]]  # each as ``_Integral.by_loading``
 
 
 def takes_quadrature(likelihood: Likelihood) -> bool:
@@ -294,8 +305,8 @@ class Marginal:
                 return near
         return None
 
-    def _at_mode(self, mode: Mode) -> Evaluation | None:
-        """The value, and by the adjoint method its gradient, with the profiled values held."""
+    def _adjoint(self, mode: Mode) -> _Adjoint | None:
+        """The value, and by the adjoint method its slopes, with the profiled values held."""
         likelihood, system = self.likelihood, self.system
         first, second = mode.derivatives
         if len(first) < len(mode.arguments):
@@ -319,32 +330,57 @@ class Marginal:
             (pull := system.gathered(indirect[:, None]), mode.v),
             (by_u, adjoint),
         ]
-        by_theta = self._by_theta(mode, integral.inverse, adjoint, pairs)
-        gradient = np.append(likelihood.total_gradient(integral.by_arguments + indirect), by_theta)
         value = float(integral.value + np.vdot(adjoint, mode.residual))
-        finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return (
-            Evaluation(value, gradient, mode, first, second, pull * self._profiled)
-            if finite
-            else None
-        )
+        point = Evaluation(value, np.empty(0), mode, first, second, pull * self._profiled)
+        return _Adjoint(point, integral.by_arguments + indirect, integral.inverse, adjoint, pairs)
 
-    def _by_theta(
-        self, mode: Mode, inverse: Array, adjoint: Array, pairs: list[tuple[Array, Array]]
-    ) -> Array:
-        """Central differences of the parts that depend on ``theta``, which touch no row."""
-        system, theta = self.system, mode.x[self.k :]
-        weights, found = inverse * system.multiplicity, []
+    def _at_mode(self, mode: Mode) -> Evaluation | None:
+        """The value and its gradient, if they are finite."""
+        if (found := self._adjoint(mode)) is None:
+            return None
+        by_theta = [sum(part.sum() for part in parts) for parts in self._by_theta(found)]
+        gradient = np.append(self.likelihood.total_gradient(found.slopes), by_theta)
+        finite = np.isfinite(found.point.value) and np.isfinite(gradient).all()
+        return found.point._replace(gradient=gradient) if finite else None
+
+    def _by_theta(self, found: _Adjoint) -> Iterator[tuple[Array, Array, Array]]:
+        """Central differences of the parts that depend on ``theta``, which touch no row.
+
+        Each slope comes in three parts: of ln det Q, of each entry of H, and of each value.
+        """
+        system, mode = self.system, found.point.mode
+        theta, weights = mode.x[self.k :], found.inverse * system.multiplicity
         for step in _DIFFERENCE * np.eye(theta.size):
             prior = system.prior(np.array([theta + step, theta - step]))
             entries = system.precision(prior, mode.information.repeat(2, axis=0))
             pull = system.pull(prior, mode.v.repeat(2, axis=0))
-            change = (prior.log_det[0] - prior.log_det[1] - (entries[0] - entries[1]) @ weights) / 2
-            change -= (pull[0] - pull[1]) @ (mode.v[0] / 2 + adjoint[0])
+            by_value = (pull[1] - pull[0]) * (mode.v[0] / 2 + found.multipliers[0])
             difference = prior._replace(loadings=[part[:1] - part[1:] for part in prior.loadings])
-            change += sum(np.vdot(a, system.load(difference, b)) for a, b in pairs)
-            found.append(change / (2 * _DIFFERENCE))
-        return np.array(found)
+            by_value += sum(a[0] * system.load(difference, b)[0] for a, b in found.pairs)
+            yield (
+                (prior.log_det[0] - prior.log_det[1]) / (4 * _DIFFERENCE),
+                (entries[1] - entries[0]) * weights / (4 * _DIFFERENCE),
+                by_value / (2 * _DIFFERENCE),
+            )
+
+    def scores(self, x: Array) -> tuple[Mode, Array, Array]:
+        """The mode, and the gradient before it is summed.
+
+        That is the slopes in each row's arguments, and those in ``theta`` shaped (parameter,
+        value). An effect's values share the slope of its ln det Q equally.
+        """
+        system, point = self.system, self(x)
+        if point is None or (found := self._adjoint(point.mode)) is None:
+            raise ValueError("The effects have no mode at these estimates, so there are no scores.")
+        spans = [s for s, e in zip(system.spans, system.effects, strict=True) for _ in e.names]
+        by_theta = np.zeros((system.k_params, system.size))
+        for own, span, parts in zip(by_theta, spans, self._by_theta(found), strict=True):
+            log_det, by_entry, by_value = parts
+            inside = (span.start <= system.rows) & (system.rows < span.stop)
+            owner = np.where(inside, system.rows, system.columns)
+            own += by_value + np.bincount(owner, by_entry, system.size)
+            own[span] += log_det / (span.stop - span.start)
+        return point.mode, found.slopes, by_theta
 
     def coefficient_information(self, point: Evaluation) -> Array:
         """The information about the coefficients, but for the change in the log-determinant."""

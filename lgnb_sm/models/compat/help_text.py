@@ -52,10 +52,10 @@ _OWN = {
 }
 _POINT = """\
 cov_type : str
-    For a point estimate: "nonrobust", "HC0" to "HC3", "cluster", "HAC", "hac-panel" or
+    For a point estimate: "nonrobust", "HC0" to "HC3", "cluster", "CR3", "HAC", "hac-panel" or
     "hac-groupsum".
 cov_kwds : dict, optional
-    ``groups``, ``time`` or ``maxlags``, as that type needs.
+    ``groups``, ``strata``, ``time`` or ``maxlags``, as that type needs.
 start_params, maxiter, use_t, disp
     As in statsmodels, whose optimisers are other names for ``"mle"``.
 quadrature : int, optional

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress, _threads
+from lgnb_sm.distributions import Poisson
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
 from lgnb_sm.models.fitting.restrictions import Restriction
@@ -44,6 +45,7 @@ _OPTIONS = {
     "mle": (*_POINT, "quadrature", "reml", *_STEERING),
     "quasi": (*_POINT, *_STEERING),
     "moments": _POINT[1:],
+    "gmm": _POINT,
     "mh": _SAMPLING,
     "gibbs": (*_SAMPLING, "collapse"),
     "vb": ("collapse", "maxiter", "start_params", "seed", "chains", "draws", "progress"),
@@ -56,6 +58,8 @@ def methods_of(model: Specification) -> tuple[str, ...]:
     if any(effect.role for effect in model.effects):
         methods = ("gibbs", *methods)
     own = model.features
+    if can.INSTRUMENTS in own and model.distribution == Poisson():
+        methods = (*methods, "gmm")
     return tuple(m for m in dict.fromkeys(methods) if can.allows(*own, *features.of_method(m)))
 
 
@@ -65,6 +69,10 @@ def _method(model: Specification, method: Any) -> str:
         method = "mle" if method.lower() in _OPTIMISERS else method.lower()
         if method in _OPTIONS:
             can.require(*model.features, *features.of_method(method))
+        if method == "gmm" and can.INSTRUMENTS not in model.features:
+            raise ValueError(
+                "method='gmm' needs instruments: write the formula as 'y ~ x | w ~ z'."
+            )
     try:
         return one_of(f"For {model.distribution.label}, method", method, model.methods)
     except ValueError as error:
@@ -102,7 +110,7 @@ def fit(
     known(options, (*_OPTIONS[method], "n_jobs", "disp"), f"fit(method={method!r})")
     given = {name: value for name, value in options.items() if value is not None}
     whole_numbers(given)
-    exact, asked = method in ("mle", "quasi", "moments"), dict(given)
+    exact, asked = can.POINT in own, dict(given)
     callback, warn = given.pop("callback", None), given.pop("warn_convergence", True)
     for ignored in ("disp", "full_output", *_STEERING, *["seed", "progress"] * exact):
         given.pop(ignored, None)
@@ -136,7 +144,7 @@ def fit(
 
 
 def with_covariance(
-    model: Specification, old: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
+    model: Specification, old: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool | None
 ) -> Fit:
     """Repeat a fit with another covariance. The model remembers its maximum, so that is quick."""
     can.require(*features.of_method(old.method), can.ROBUST)

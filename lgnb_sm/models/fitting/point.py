@@ -11,14 +11,17 @@ from scipy import linalg
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm.inference import marginal_scores
 from lgnb_sm.inference.leverage import Leverage
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import fixed, maximum, moments
+from lgnb_sm.inference.optimize import fixed, maximum, moments, refits
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.inference.scores import Scores
-from lgnb_sm.models.fitting import effect_modes, point_notes, restrictions, sandwich
+from lgnb_sm.inference.scores import Scores, repeats_of, row_scores
+from lgnb_sm.models.fitting import effect_modes, instrumented, point_notes, restrictions
+from lgnb_sm.models.fitting.first_stage import FirstStage
 from lgnb_sm.models.fitting.restrictions import Restriction
+from lgnb_sm.models.fitting.sandwich import Sandwich, checked
 from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.specification import Specification
@@ -112,21 +115,10 @@ def _information_inverse(
     return covariance
 
 
-def _raw_scores(found: Optimum, likelihood: Likelihood) -> Scores:
-    """Without any weights. Absorbed effects follow the parameters, and add their common level."""
-    first = partial(likelihood.distribution.derivatives, order=1)
-    slopes = likelihood.jet(first, effect_modes.arguments(likelihood, found)).gradient
-    scores = Scores(likelihood.designs, slopes, likelihood.frequencies)
-    if found.modes is None or found.modes.precision is not None:
-        return scores
-    followed = slopes[0, :, None] * (likelihood.system.designs[0] @ found.modes.slopes)
-    return Scores.of(np.column_stack([scores.matrix() + followed, slopes[0]]), scores.repeats)
-
-
 def _outer_scores(found: Optimum, likelihood: Likelihood) -> Array:
     """Σ w_i s_i s_i'."""
     return (
-        _raw_scores(found, likelihood).outer() if found.modes else likelihood.outer_scores(found.x)
+        row_scores(likelihood, found).outer() if found.modes else likelihood.outer_scores(found.x)
     )
 
 
@@ -134,12 +126,12 @@ def _scores(
     found: Optimum, method: str, name: str, bread: Array, penalised: bool, likelihood: Likelihood
 ) -> Scores:
     """Those that the sandwich squares: of one copy of each row, with any other weights."""
-    repeats = np.ones(likelihood.y.size) if likelihood.repeats is None else likelihood.repeats
+    repeats = repeats_of(likelihood)
     share = likelihood.frequencies / repeats
     if method == "moments":
         raw = Scores.of(moments.estimating_equations(likelihood, found.x)[0], repeats)
     else:
-        raw = _raw_scores(found, likelihood)
+        raw = row_scores(likelihood, found)
     slopes = raw.slopes * share
     if name in ("HC2", "HC3"):
         second = likelihood.row_derivatives(found.x).hessian
@@ -164,21 +156,48 @@ def _pearson(found: Optimum, likelihood: Likelihood) -> float:
 
 
 def _robust(
-    covariance: Array, meat: Array, interior: Array, name: str, counts: list[int]
+    model: Specification,
+    sandwich: Sandwich,
+    method: str,
+    found: Optimum,
+    covariance: Array,
+    interior: Array,
+    details: Details,
+    stage: FirstStage | None,
 ) -> list[str]:
-    """Turn the covariance into the sandwich, in place. Returns the notes."""
-    at = np.flatnonzero(np.append(interior, np.ones(len(covariance) - interior.size)))
-    bread = covariance[np.ix_(at, at)]
-    found = bread @ meat[np.ix_(at, at)] @ bread
-    if name.lower().startswith("hac") and (np.diag(found) < 0).any():
-        raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
-    notes = [sandwich.cluster_note(counts)] if counts else []
-    if len(counts) > 1 and interior.any() and sandwich.repaired(found, int(interior.sum())):
-        notes.append(
-            "The multi-way covariance was not positive definite, and was repaired by setting its "
-            "negative eigenvalues to zero."
-        )
-    covariance[np.ix_(at, at)] = found
+    """Turn the covariance into the sandwich or the jackknife's, in place. Returns the notes."""
+    free = np.append(interior, np.ones(len(covariance) - interior.size, bool))
+    at, likelihood, notes = np.ix_(free, free), model.likelihood, []
+    bread, k = covariance[at], int(interior.sum()) - details.get("k_constr", 0)
+    if sandwich.name == "CR3":
+        refit = partial(refits.without, likelihood, found, reml=details.get("reml", False))
+        levels = np.empty((model.n_rows, 0))
+        if model.only_absorbs:
+            slopes = likelihood.weighted(row_scores(likelihood, found).matrix()[:, -1])
+            levels = slopes[:, None] * covariance[-1, -1]
+        if stage is not None:
+            refit = partial(instrumented.refit, model, stage, found)
+        robust = sandwich.jackknife(model, found, refit, levels)[at]
+    elif model.is_mixed:
+        serial = "maxlags" in sandwich.keywords
+        rows, modelled, held = marginal_scores.of(likelihood, found, sandwich.codes, serial)
+        meat, held = sandwich.meat(lambda _: rows, k) + modelled, held[free]
+        # What the ``held`` parameters add to the others' variance stays the model's.
+        kept = bread[:, held] @ np.linalg.pinv(bread[np.ix_(held, held)]) @ bread[held]
+        robust = (bread - kept) @ meat[at] @ (bread - kept) + kept
+        if modelled.any():
+            notes.append(
+                "Effects that are not nested in the clusters keep the variance that the model "
+                "gives them, so the errors of their own values and curves are not robust."
+            )
+    elif stage is not None:
+        robust = bread @ sandwich.of_rows(instrumented.scores(model, stage, found), k)[at] @ bread
+    else:
+        lever = covariance * np.pad(interior, (0, model.only_absorbs))
+        scores_of = partial(_scores, found, method, sandwich.name, lever, "penalised" in details)
+        robust = bread @ sandwich.meat(scores_of, k)[at] @ bread
+    notes[:0] = sandwich.notes(robust, int(interior.sum()))
+    covariance[at] = robust
     return notes
 
 
@@ -187,7 +206,13 @@ def _covariance_type(
 ) -> str:
     """The type asked for, or the default; an error where the model cannot have it."""
     sampled = "weights" in model.sample.sources
-    name = sandwich.checked(cov_type or ("HC1" if sampled else "nonrobust"), keywords)
+    staged = can.INSTRUMENTS in model.features
+    name = checked(cov_type or ("HC1" if sampled or staged else "nonrobust"), keywords)
+    if staged and name == "nonrobust":
+        raise ValueError(
+            "Instruments need a robust covariance, which allows for the first stage: leave out "
+            "cov_type, or cluster."
+        )
     if sampled and name == "nonrobust":
         raise ValueError(
             "Sampling weights need a robust covariance: leave out cov_type. For weights that "
@@ -213,26 +238,53 @@ def fit(
     maxiter: int | None = None,
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
-    use_t: bool = False,
+    use_t: bool | None = None,
+    **options: Any,
+) -> tuple[_Model, Fit, list[str]]:
+    """The model, the fit, and what to warn of. The other options are those of ``_estimated``.
+
+    The model loses the rows that lack a cluster, and gains the columns of a control function.
+    """
+    keywords = cov_kwds or {}
+    cov_type = _covariance_type(model, method, cov_type, keywords, bool(use_t))
+    penalised = model if restrictions.has_own_penalty(model) else None
+    model, sandwich = Sandwich.of(model, cov_type, keywords, use_t)
+    estimated = partial(_estimated, sandwich=sandwich, penalised=penalised, **options)
+    if can.INSTRUMENTS not in model.features:
+        return model, *estimated(model, method, start_params, maxiter)
+    instrumented.require_consistent(model, method)
+    stage = FirstStage.of(model)
+    controlled = stage.model_for(model, controls=True)
+    if method == "gmm":
+        model, first = stage.model_for(model, False), estimated(controlled, "mle", stage=stage)[0]
+        start = None if start_params is None else start_from(model, start_params)
+        steps = 200 if maxiter is None else maxiter
+        record, alerts = instrumented.by_gmm(model, stage, sandwich, first, start, steps)
+    else:
+        model = controlled
+        record, alerts = estimated(model, method, start_params, maxiter, stage=stage)
+    notes, weak = instrumented.remarks(model, record)
+    record.notes += notes
+    return model, record, alerts + weak
+
+
+def _estimated(
+    model: Specification,
+    method: str,
+    start_params: Any = None,
+    maxiter: int | None = None,
+    *,
+    sandwich: Sandwich,
+    penalised: Specification | None,
+    stage: FirstStage | None = None,
     quadrature: int | None = None,
     reml: bool | None = None,
     restriction: Restriction | None = None,
     precise: bool = False,
-) -> tuple[_Model, Fit, list[str]]:
-    """The model, which loses rows that lack a cluster; the fit; and what to warn of."""
-    keywords = cov_kwds or {}
-    cov_type = _covariance_type(model, method, cov_type, keywords, use_t)
-    penalised = model if restrictions.has_own_penalty(model) else None
-    clusters, counts = None, list[int]()
-    if cov_type == "cluster":
-        model, clusters = model.clustered(keywords["groups"])
-        if min(counts := clusters.counts, default=0) < 2:
-            raise ValueError(
-                "The cluster groups have one level, beside any singletons. Clustering needs many."
-            )
+) -> tuple[Fit, list[str]]:
+    """The fit of these rows and columns, and why it has not converged."""
     likelihood, p = model.likelihood, model.k_coef
-    panel = sandwich.panel_of(model, cov_type, keywords)
-    details: Details = {"cov_type": cov_type, "use_t": bool(use_t)}
+    cov_type, details = sandwich.name, sandwich.details
     notes, solution, steps = list(model.sample.notes), None, 200 if maxiter is None else maxiter
     if method == "moments":
         found, covariance = moments.fit(likelihood, steps)
@@ -261,6 +313,8 @@ def fit(
     if model.only_absorbs:
         covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
     details["iterations"], lost = found.iterations, details.get("k_constr", 0)
+    if found.modes is not None:
+        details |= {"llf": found.value, "nodes": found.modes.nodes, "reml": bool(reml)}
     if method == "quasi":
         scale = likelihood.fold(partial(_pearson, found)) / (model.df_resid + lost)
         covariance *= scale if cov_type == "nonrobust" else 1
@@ -268,33 +322,16 @@ def fit(
     if cov_type != "nonrobust":
         plain = effect_modes.reported(model, found, covariance)[1]
         details["normalized_cov"] = plain * (1 if method == "moments" else model.outcome_scale)
-        bread = covariance * np.pad(interior, (0, model.only_absorbs))
-        k = (
-            int(interior.sum())
-            - lost
-            + sandwich.absorbed_count(model, clusters.codes if clusters else [])
-        )
-        scores_of = partial(_scores, found, method, cov_type, bread, "penalised" in details)
-        middle = sandwich.meat(model, cov_type, scores_of, k, clusters, panel, keywords)
-        notes += _robust(covariance, middle, interior, cov_type, counts)
-    covariance = covariance * (keywords.get("scaling_factor") or 1)
-    if plain_options := {
-        name: value
-        for name, value in keywords.items()
-        if np.isscalar(value) and name not in ("groups", "time")
-    }:
-        details["cov_kwds"] = plain_options
-    if (clusters or panel.size) and keywords.get("df_correction", True):
-        details["df_inference"] = min(counts or [panel.size]) - 1
-    if clusters and clusters.codes:
-        details["clusters"] = np.array(clusters.codes)
+        notes += _robust(model, sandwich, method, found, covariance, interior, details, stage)
+    covariance = covariance * sandwich.scaling
     record = Fit(method, *effect_modes.reported(model, found, covariance), True, notes, details)
     if solution is not None:
         record.params = solution.params
         record.covariance[solution.pinned] = record.covariance[:, solution.pinned] = 0
     if found.modes is not None:
         record.modes = effect_modes.record(model, found, covariance)
-        details |= {"llf": found.value, "nodes": found.modes.nodes, "reml": bool(reml)}
+    if stage is not None:
+        details |= instrumented.tests(model, stage, sandwich, found, record)
     alerts = point_notes.judge(model, found, record)
     record.converged = not alerts
-    return model, record, alerts
+    return record, alerts

@@ -159,6 +159,13 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
         record.notes.append(
             "With sampling weights there is no log-likelihood, AIC or BIC. Use Wald tests."
         )
+    if model.is_mixed and {"weights", "var_weights"} & set(model.sample.sources):
+        record.notes.append(
+            "A weight multiplies its row's log-probability given the effects, so the weights' "
+            "scale bears on the effects' variances."
+            + " Sampling weights are scaled to a mean of 1."
+            * ("weights" in model.sample.sources)
+        )
     if model.priors is not None:
         record.notes.append(f"The priors play no part in method={record.method!r}.")
     return alerts

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.algebra import flat
-from lgnb_sm.inference.scores import Clusters, ScoresOf
+from lgnb_sm.inference import marginal_scores, scores
+from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.scores import Clusters, Coded, Scores, ScoresOf
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import levels_of
-from lgnb_sm.models.fitting import serial
+from lgnb_sm.models.fitting import jackknife, serial
+from lgnb_sm.regression.estimates import Details
 from lgnb_sm.regression.specification import Specification
 
 _Model = TypeVar("_Model", bound=Specification)
@@ -23,7 +28,8 @@ _Model = TypeVar("_Model", bound=Specification)
 _SERIAL = ("maxlags", "use_correction", "kernel", "weights_func")
 _KEYWORDS = {
     **dict.fromkeys(("nonrobust", "HC0", "HC1", "HC2", "HC3"), ()),
-    "cluster": ("groups", "use_correction", "df_correction"),
+    "cluster": ("groups", "use_correction", "df_correction", "strata"),
+    "CR3": ("groups",),
     "HAC": _SERIAL,
     "hac-panel": (*_SERIAL, "groups", "time", "df_correction"),
     "hac-groupsum": (*_SERIAL, "time", "df_correction"),
@@ -43,8 +49,10 @@ def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
         options.one_of(
             "use_correction, unless False,", keywords["use_correction"], ("hac", "cluster")
         )
+    if (stratified := keywords.get("strata") is not None) and not keywords.get("use_correction", 1):
+        raise ValueError("A stratified design has its own factor: leave out use_correction.")
     for needed in _KEYWORDS[name][:1] + ("time",) * (name == "hac-groupsum"):
-        if keywords.get(needed) is None:
+        if keywords.get(needed) is None and not stratified:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
     if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and int(lags) >= 0):
         raise ValueError(f"maxlags must be a whole number, not {lags!r}.")
@@ -64,10 +72,32 @@ def _ways(groups: Any, rows: int) -> list[Any]:
     return list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
 
 
+def _joined(model: Specification, groups: Any) -> list[Any]:
+    """The columns in ``"a^b"``, unless that is the name of one."""
+    origin = model.sample.origin
+    frame = model.sample.frame if origin is None else origin.frame
+    if not isinstance(groups, str) or (frame is not None and columns.has_column(frame, groups)):
+        return [groups]
+    if any(effect.name == groups for effect in model.effects) and origin is None:
+        return [groups]
+    return [name.strip() for name in groups.split("^")]
+
+
+def _combined(keys: Sequence[pd.Series]) -> pd.Series:
+    """A label for each combination of some columns, which is missing where any of them is."""
+    present = np.logical_and.reduce([key.notna().to_numpy() for key in keys])
+    codes, labels = np.full(present.size, -1), pd.Index([])
+    if present.any():
+        codes[present], labels = levels_of([key[present] for key in keys])
+    return pd.Series(pd.Categorical.from_codes(codes, labels.to_flat_index()))
+
+
 def _labels(model: Specification, groups: Any) -> pd.Series:
     """A clustering on the rows of the fit."""
     sample, origin = model.sample, model.sample.origin
     used = pd.RangeIndex(model.n_rows) if sample.index is None else sample.index
+    if len(names := _joined(model, groups)) > 1:
+        return _combined([_labels(model, name) for name in names])
     if isinstance(groups, pd.Series) and sample.index is not None:
         on_used = groups.index.equals(used)
     else:
@@ -77,42 +107,70 @@ def _labels(model: Specification, groups: Any) -> pd.Series:
             origin.keep
         ]
     for effect in sample.effects:
-        if isinstance(groups, str) and effect.needs == [groups]:
-            return pd.Series(effect.codes, name=groups)
+        if isinstance(groups, str) and [groups] in (effect.needs, [effect.name]):
+            return pd.Series(effect.labels.to_flat_index()[effect.codes], name=groups)
     frame = None if sample.index is None else getattr(model.data, "frame", pd.DataFrame(index=used))
     return columns.aligned(groups, "The cluster groups", used, frame)
 
 
-def clustered(model: _Model, groups: Any) -> tuple[_Model, Clusters]:
-    """The model without the rows that lack a cluster, and each remaining row's clusters."""
-    ways, origin = [_labels(model, way) for way in _ways(groups, model.n_rows)], model.sample.origin
+def _complete(model: _Model, given: Sequence[Any]) -> tuple[_Model, list[pd.Series]]:
+    """The model without the rows that lack one of these labels, and the others' labels."""
+    ways, origin = [_labels(model, way) for way in given], model.sample.origin
     if (absent := np.logical_or.reduce([way.isna().to_numpy() for way in ways])).any():
         if origin is None:
             raise ValueError(f"The cluster groups are missing in {absent.sum()} row(s). Fit again.")
         model = model.on(origin.without("missing", absent))
         assert model.sample.origin is not None
         ways = [way[model.sample.origin.keep[origin.keep]] for way in ways]
-    return model, _InMemory(model, [pd.factorize(way)[0] for way in ways])
+    return model, ways
 
 
-class _InMemory:
-    """``Clusters`` by their codes. One that holds only ``singletons`` is not counted."""
+def clustered(model: _Model, groups: Any) -> tuple[_Model, Clusters]:
+    """The model without the rows that lack a cluster, and each remaining row's clusters."""
+    model, ways = _complete(model, _ways(groups, model.n_rows))
+    return model, Coded(model.likelihood, [pd.factorize(way)[0] for way in ways])
 
-    def __init__(self, model: Specification, codes: list[Array]) -> None:
-        self.likelihood, self.codes = model.likelihood, codes
-        self.alone = singletons(model)
-        self.counts = list(map(self._count, codes))
 
-    def _count(self, codes: Array) -> int:
-        return int(
-            np.count_nonzero(np.bincount(codes if self.alone is None else codes[~self.alone]))
+def _unused(model: Specification, given: Sequence[Any]) -> list[pd.Series] | None:
+    """The labels of the caller's rows that the fit leaves out, if those were given."""
+    origin = model.sample.origin
+    if origin is None or origin.keep.all():
+        return None
+    if not all(isinstance(own, str) or len(own) == origin.keep.size for own in given):
+        return None
+
+    def labels(own: Any) -> pd.Series:
+        return columns.aligned(own, "The design", origin.labels, origin.frame)
+
+    parts = [[labels(name) for name in _joined(model, own)] for own in given]
+    return [(_combined(own) if own[1:] else own[0])[~origin.keep] for own in parts]
+
+
+def stratified(model: _Model, groups: Any, strata: Any) -> tuple[_Model, Coded]:
+    """The same for sampling units within strata. Without ``groups``, each row is a unit.
+
+    A unit whose rows are all left out still counts in its stratum, as a subset is a domain.
+    """
+    can.require(*model.features, can.STRATA)
+    given = [*_ways(strata, model.n_rows), *([] if groups is None else _ways(groups, model.n_rows))]
+    if len(given) > 1 + (groups is not None):
+        raise ValueError(
+            "A stratified design takes one column for strata and one for groups: the units of the "
+            "first stage of sampling. Join columns as 'a^b'."
         )
-
-    def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
-        codes = self.codes[ways[0]]
-        if ways[1:]:
-            codes = levels_of([pd.Series(self.codes[way]) for way in ways])[0]
-        return scores_of(self.likelihood).clustered(codes), self._count(codes)
+    if groups is None and model.freq_weights is not None:
+        raise ValueError("With freq_weights=, a stratified design needs its units as 'groups'.")
+    model, keys = _complete(model, given)
+    if unused := _unused(model, given):
+        pairs = zip(keys, unused, strict=True)
+        keys = [pd.Series(np.append(*(own.to_numpy(object) for own in pair))) for pair in pairs]
+    stratum, *units = codes = [pd.factorize(key)[0] for key in keys]
+    known = np.min(codes, axis=0) >= 0
+    unit = units[0] if units else np.arange(stratum.size)
+    unit = pd.factorize((stratum * (unit.max() + 1) + unit)[known])[0]
+    of_unit = np.empty(unit.max() + 1, int)
+    of_unit[unit] = stratum[known]
+    return model, Coded(model.likelihood, [unit[: model.n_rows]], of_unit)
 
 
 def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
@@ -124,85 +182,214 @@ def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> se
     )
 
 
-def singletons(model: Specification) -> Array | None:
-    """The rows that an absorbed effect fits exactly, if any: alone in a level, or left so by those.
-
-    They say nothing of the coefficients, so the factor for clusters does not count them.
-    """
-    if not model.absorbs:
-        return None
-    left = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights.astype(float)
-    rows = np.arange(model.n_rows)
-    while rows.size:
-        codes = [term.codes[rows] for term, _ in flat.intercepts(model.absorption.system)]
-        alone = np.logical_or.reduce([(np.bincount(own, left[rows]) == 1)[own] for own in codes])
-        if not alone.any():
-            break
-        left[rows[alone]] = 0
-        rows = rows[~alone]
-    return None if left.all() else left == 0
-
-
-def cluster_note(counts: Sequence[int]) -> str:
-    """What the summary says of so many clusters in each way."""
-    ending = ", too few to trust them." if min(counts) < _FEW_CLUSTERS else "."
-    return f"Standard errors allow for {' and '.join(map(str, counts))} clusters{ending}"
-
-
-def absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
+def _absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
     """The absorbed effects in a small-sample factor: none of singletons, or nested in clusters."""
-    alone = singletons(model) if clusters else None
+    if not (model.absorbs and clusters):
+        return model.facts["absorbed"]
+    alone = scores.singletons(model.likelihood)
     rows = slice(None) if alone is None else ~alone
     rank = model.facts["absorbed"] - (0 if alone is None else int(alone.sum()))
-
-    def nested(levels: Array, codes: Array) -> bool:
-        of_level = np.empty(levels.max(initial=0) + 1, int)
-        of_level[levels] = codes
-        return bool((of_level[levels] == codes).all())
-
-    factors = [
-        (term.codes[rows], term.effect.width)
-        for term in model.likelihood.terms
-        if term.effect.absorbed
-    ]
-    free = [f for f in factors if not any(nested(f[0], codes[rows]) for codes in clusters)]
-    if len(free) == len(factors):
+    terms = [term.take(rows) for term in model.likelihood.terms if term.effect.absorbed]
+    free = [t for t in terms if not any(scores.within(t.codes, way[rows]) for way in clusters)]
+    if len(free) == len(terms):
         return rank
-    return min(1 + sum(np.unique(own).size * width - 1 for own, width in free), rank)
+    return min(1 + sum(np.unique(t.codes).size * t.effect.width - 1 for t in free), rank)
 
 
-def meat(
-    model: Specification,
-    name: str,
-    scores_of: ScoresOf,
-    k: int,
-    clusters: Clusters | None,
-    panel: serial.Panel,
-    keywords: Mapping[str, Any],
-) -> Array:
-    """M in the sandwich B M B, with statsmodels' small-sample factors for ``k`` parameters."""
-    n = model.nobs
-    if clusters:
-        alone, ways, pieces = singletons(model), range(len(clusters.counts)), []
-        n -= 0 if alone is None else alone.sum()
-        for some in (some for way in ways for some in combinations(ways, way + 1)):
-            squares, count = clusters.squares(scores_of, some)
-            factor = count / (count - 1) * (n - 1) / max(n - k, 1)
-            sign = (-1) ** (len(some) - 1)
-            pieces.append(sign * (factor if keywords.get("use_correction", True) else 1) * squares)
-        return np.sum(pieces, axis=0)
-    factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
-    if "maxlags" not in keywords:
-        return factor * model.likelihood.fold(lambda part: scores_of(part).outer())
-    if name in _CORRECTIONS:
-        factors = {"hac": n, "cluster": panel.size / (panel.size - 1) * (n - 1)}
-        how = keywords.get("use_correction", _CORRECTIONS[name])
-        factor = factors[how.lower()] / max(n - k, 1) if how else 1
-    scores = scores_of(model.likelihood)
-    return factor * serial.meat(name, scores.matrix(), scores.repeats, panel, keywords)
+@dataclass
+class Sandwich:
+    """A type of covariance, with the independent units of a model's rows.
+
+    ``grouping`` names the random effect whose levels are the clusters, if none were given.
+    ``labels`` are those of the jackknife's clusters.
+    """
+
+    model: Specification
+    name: str
+    keywords: Mapping[str, Any]
+    use_t: bool
+    clusters: Clusters | None
+    panel: serial.Panel
+    grouping: str | None
+    labels: list[Any]
+
+    @classmethod
+    def of(
+        cls, model: _Model, name: str, keywords: Mapping[str, Any], use_t: bool | None
+    ) -> tuple[_Model, Sandwich]:
+        """The model, which loses the rows that lack a cluster, and its sandwich."""
+        clusters: Clusters | None = None
+        grouping, labels, strata = None, [], keywords.get("strata")
+        if strata is not None:
+            model, clusters = stratified(model, keywords.get("groups"), strata)
+        elif name == "CR3":
+            model, ways = _complete(model, _ways(keywords["groups"], model.n_rows))
+            clusters = Coded(model.likelihood, [pd.factorize(way)[0] for way in ways])
+            labels = pd.factorize(ways[0])[1].tolist()
+        elif name == "cluster":
+            model, clusters = model.clustered(keywords["groups"])
+        elif name in ("HC0", "HC1") and model.is_mixed:
+            j = marginal_scores.grouping(model.likelihood)
+            if j is not None:
+                grouping = model.effects[j].name
+                clusters = Coded(model.likelihood, [pd.factorize(model.effects[j].codes)[0]])
+                name, keywords = "cluster", {**keywords, "use_correction": name == "HC1"}
+        use_t = name == "CR3" or strata is not None if use_t is None else bool(use_t)
+        panel = panel_of(model, name, keywords)
+        made = cls(model, name, keywords, use_t, clusters, panel, grouping, labels)
+        made._check()
+        return model, made
+
+    def _check(self) -> None:
+        if self.clusters is None:
+            return
+        counts, groups = self.clusters.counts, self.keywords.get("groups", self.grouping)
+        if min(counts, default=0) < 2:
+            way = _ways(groups, self.model.n_rows)[np.argmin(counts)] if counts[1:] else groups
+            named = way if isinstance(way, str) else getattr(way, "name", None)
+            raise ValueError(
+                f"The cluster groups{f' {named!r}' * (named is not None)} have one level, beside "
+                "any singletons: a single cluster. Clustering needs many."
+            )
+        if self.strata is not None and not self.df:
+            raise ValueError(
+                "Every stratum has a single sampling unit, so the design has no degrees of "
+                "freedom. Merge similar strata, or check that groups and strata are not swapped."
+            )
+        if self.name == "CR3" and counts[1:]:
+            raise ValueError(
+                "cov_type='CR3' leaves out the clusters of one way. Give one column, or 'a^b'; "
+                "for several ways, use cov_type='cluster'."
+            )
+
+    @property
+    def strata(self) -> Array | None:
+        return self.clusters.strata if isinstance(self.clusters, Coded) else None
+
+    @property
+    def codes(self) -> list[Array]:
+        return self.clusters.codes if self.clusters else []
+
+    @property
+    def scaling(self) -> float:
+        return self.keywords.get("scaling_factor") or 1
+
+    @cached_property
+    def df(self) -> int | None:
+        """The degrees of freedom of the covariance, unless they are those of the residuals."""
+        if isinstance(self.clusters, Coded):
+            return self.clusters.df
+        if self.clusters:
+            return min(self.clusters.counts) - 1
+        return self.panel.size - 1 if self.panel.size else None
+
+    @property
+    def details(self) -> Details:
+        """What a fit keeps of its covariance."""
+        details: Details = {"cov_type": self.name, "use_t": self.use_t}
+        if plain := {
+            name: value
+            for name, value in self.keywords.items()
+            if np.isscalar(value) and name not in ("groups", "time", "strata")
+        }:
+            details["cov_kwds"] = plain
+        if self.df is not None and self.keywords.get("df_correction", True):
+            details["df_inference"] = self.df
+        if self.codes:
+            details["clusters"] = np.array(self.codes)
+        if self.strata is not None:
+            details["strata"] = self.strata
+        return details
+
+    def meat(self, scores_of: ScoresOf, k: int) -> Array:
+        """M in the sandwich B M B, with statsmodels' small-sample factors for ``k`` parameters."""
+        model, name, keywords, panel = self.model, self.name, self.keywords, self.panel
+        n, k = model.nobs, k + _absorbed_count(model, self.codes)
+        if self.clusters:
+            if isinstance(self.clusters, Coded) and self.clusters.alone is not None:
+                n -= self.clusters.alone.sum()
+            correct = keywords.get("use_correction", True) and self.strata is None
+            factor = (n - 1) / max(n - k, 1) if correct else 1
+            return factor * np.sum(scores.cluster_terms(self.clusters, scores_of, correct), axis=0)
+        factor = n / max(n - k, 1) if name == "HC1" or keywords.get("use_correction") else 1
+        if "maxlags" not in keywords:
+            return factor * model.likelihood.fold(lambda part: scores_of(part).outer())
+        if name in _CORRECTIONS:
+            factors = {"hac": n, "cluster": panel.size / (panel.size - 1) * (n - 1)}
+            how = keywords.get("use_correction", _CORRECTIONS[name])
+            factor = factors[how.lower()] / max(n - k, 1) if how else 1
+        found = scores_of(model.likelihood)
+        return factor * serial.meat(name, found.matrix(), found.repeats, panel, keywords)
+
+    def of_rows(self, rows: Array, k: int) -> Array:
+        """M for weighted scores, shaped (row, parameter), that are sums over each row's copies."""
+        repeats = scores.repeats_of(self.model.likelihood)
+        return self.meat(lambda _: Scores.of(rows / repeats[:, None], repeats), k)
+
+    def jackknife(
+        self, model: Specification, found: Optimum, refit: jackknife.Refit, levels: Array
+    ) -> Array:
+        """(G - 1) / G Σ d_g d_g', for the change d_g in the estimate without cluster g.
+
+        ``levels`` holds the rows' parts in the common level of absorbed effects, in one column.
+        """
+        assert self.clusters is not None
+        (codes,), (count,) = self.codes, self.clusters.counts
+        changes = jackknife.deviations(model, found, refit, codes, self.labels)
+        changes = np.column_stack([changes, *(-np.bincount(codes, own) for own in levels.T)])
+        return (count - 1) / count * changes.T @ changes
+
+    def wald(self, estimate: Array, covariance: Array, df: int) -> tuple[float, float]:
+        """b'V⁻¹b, and its p-value on ``df``. NaN if the units are too few to estimate V."""
+        sd = np.sqrt(np.diag(covariance))
+        correlation = covariance / sd / sd[:, None]
+        if estimate.size > (self.df or np.inf) or not np.isfinite(correlation).all():
+            return np.nan, np.nan
+        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+            return np.nan, np.nan
+        statistic = float(estimate / sd @ np.linalg.solve(correlation, estimate / sd))
+        if self.use_t:
+            return statistic, float(stats.f.sf(statistic / df, df, self.df or self.model.df_resid))
+        return statistic, float(stats.chi2.sf(statistic, df))
+
+    def _units_in_words(self) -> str:
+        assert self.clusters is not None
+        counts = self.clusters.counts
+        listed = " and ".join(map(str, counts))
+        if self.name == "CR3":
+            return f"Standard errors are from leaving out each of {listed} clusters (CR3)."
+        if self.strata is not None:
+            lone = np.count_nonzero(np.bincount(self.strata)[self.strata[: counts[0]]] == 1)
+            return (
+                f"Standard errors allow for {listed} sampling units in "
+                f"{counts[0] - (self.df or 0)} strata, with {self.df} degrees of freedom."
+            ) + f" {lone} strata have one unit, which is centred on the grand mean." * bool(lone)
+        words = f"Standard errors allow for {listed} clusters"
+        words += f" (the levels of {self.grouping})" * (self.grouping is not None)
+        sizes = [np.bincount(way, self.model.case_weights) for way in self.codes]
+        effective = min([*counts, *(own.sum() ** 2 / (own @ own) for own in sizes)])
+        if effective > _FEW_CLUSTERS - 0.5:
+            return words + "."
+        if min(counts) >= _FEW_CLUSTERS:
+            words += f", so unequal that they count as {effective:.0f}"
+        return f"{words}, too few to trust them. Use cov_type='CR3' or wild_test()."
+
+    def notes(self, covariance: Array, k: int) -> list[str]:
+        """What the summary says of a sandwich, whose first ``k`` rows may be repaired in place."""
+        if self.name.lower().startswith("hac") and (np.diag(covariance) < 0).any():
+            raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
+        if self.clusters is None:
+            return []
+        notes = [self._units_in_words()]
+        if self.clusters.counts[1:] and k and _repaired(covariance, k):
+            notes.append(
+                "The multi-way covariance was not positive definite, and was repaired by setting "
+                "its negative eigenvalues to zero."
+            )
+        return notes
 
 
-def repaired(covariance: Array, k: int) -> bool:
+def _repaired(covariance: Array, k: int) -> bool:
     """Set the negative eigenvalues of the first ``k`` parameters to zero, in place. Were there any?
 
     Any further parameter that would leave the whole indefinite is held fixed.

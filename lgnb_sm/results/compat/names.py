@@ -100,7 +100,8 @@ class StatsmodelsNames(WithEffects):
     def _get_robustcov_results(
         self, cov_type: str = "nonrobust", use_self: bool = True, use_t: Any = None, **keywords: Any
     ) -> Any:
-        use_t = self.use_t if use_t is None else use_t
+        if use_t is None and cov_type != "CR3" and "strata" not in keywords:  # those default to t
+            use_t = self.use_t
         fit = self.model.with_covariance(self._fit, cov_type, keywords, use_t)
         if not use_self:
             return type(self)(self.model, fit)
@@ -119,7 +120,8 @@ class StatsmodelsNames(WithEffects):
         given = self._fit.details.get("cov_kwds", {})
         if self.cov_type == "nonrobust":
             return {"description": "Standard errors assume that the model is correct.", **given}
-        text = {name.lower(): text for name, text in descriptions.items()}[self.cov_type.lower()]
+        texts = descriptions | {"CR3": "Standard errors are from the cluster jackknife (CR3)"}
+        text = {name.lower(): text for name, text in texts.items()}[self.cov_type.lower()]
         correction = "with" if given.get("use_correction") else "without"
         return {
             "description": text.format(maxlags=given.get("maxlags"), correction=correction),

@@ -112,10 +112,10 @@ def test(
     if name == "nonrobust":
         variance = results.scale * lever.T @ information @ lever
     else:
-        units = robust.Units.of(results, name == "cluster")
+        units = robust.Units.of(results, name in robust.CLUSTERED)
         rows = likelihood.scores(x)[:, free] / size @ lever
         rows *= (likelihood.frequencies / units.repeats)[:, None]
-        if name == "cluster":  # not centred, which holds the size on few clusters
+        if name in robust.CLUSTERED:  # not centred, which holds the size on few clusters
             if len(matrix) > units.df:
                 raise ValueError("There are too few clusters to test so many restrictions.")
             variance = units.covariance(rows, correct=False)

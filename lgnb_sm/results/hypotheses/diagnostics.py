@@ -15,6 +15,7 @@ from lgnb_sm.distributions import NB2, Counts, Poisson
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import marginal, maximum
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.scores import within
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import likelihood_ratio, nesting, robust
@@ -43,7 +44,7 @@ def _dispersion_ratio(results: Fitted, null: Likelihood, poisson: Optimum) -> tu
     dispersion = 1.0 * (np.arange(best.x.size) >= large.k_coef)
     if results.cov_type == "nonrobust" or not (ratio and dispersion @ best.x):
         return ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0]
-    units = robust.Units.of(results, results.cov_type == "cluster")
+    units = robust.Units.of(results, results.cov_type in robust.CLUSTERED)
     absorbed = model.facts["absorbed"]
     effect = np.array([robust.design_effect_at(units, large, best, dispersion, absorbed)])
     return likelihood_ratio.adjusted(ratio, effect[:0], effect, units.df)[:2]
@@ -73,7 +74,7 @@ def overdispersion_tests(results: Fitted) -> pd.DataFrame:
     scaled = np.nan_to_num(excess / mean)
     squares = np.nan_to_num((y - mean) ** 2 / null.distribution.variance(*v))
     pearson = null.weighted(squares).sum()
-    if results.cov_type == "cluster":
+    if results.cov_type in robust.CLUSTERED:
         units = robust.Units.of(results, True)
         reference = stats.t(units.df)
         scores = [units.t_value(terms) for terms in (excess, scaled, excess)]
@@ -156,7 +157,7 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
     With absorbed effects or no likelihood, it is a predictive check.
     """
     results._require("zero_test()")
-    if clustered := results.cov_type == "cluster":
+    if clustered := results.cov_type in robust.CLUSTERED:
         results._require("zero_test() under clusters")
     model, observed = results.model, results.observed_zeros
     if model.absorbs or results.method == "quasi":
@@ -202,8 +203,7 @@ def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> 
     """
     model = results.model
     if model.is_mixed and any(
-        term.effect.links[0].size or not robust.within(term.codes, codes)
-        for term in model.rows.terms
+        term.effect.links[0].size or not within(term.codes, codes) for term in model.rows.terms
     ):
         given = results._given_effects(rng)
         residual, variance = results._y - given.mean(model.rows), given.variance(model.rows)
@@ -223,16 +223,16 @@ def moran(
     An area's residual is the sum of its rows' residuals over the root of their variance.
     """
     model, rng, present = results.model, np.random.default_rng(seed), np.unique(codes)
-    if results.cov_type == "cluster":
+    if results.cov_type in robust.CLUSTERED:
         clusters = robust.Units.of(results, True).clusters
         assert clusters is not None
-        if not all(robust.within(way, codes) for way in clusters):
+        if not all(within(way, codes) for way in clusters.codes):
             raise ValueError(
                 "Moran's I tests that areas are independent, but this fit's clusters span areas. "
                 "Cluster by area, or call moran() on get_robustcov_results('HC1')."
             )
     matrix, z = matrix[present][:, present], _area_residuals(results, codes, rng)[present]
-    absorbed = model.absorbs and any(robust.within(term.codes, codes) for term in model.rows.terms)
+    absorbed = model.absorbs and any(within(term.codes, codes) for term in model.rows.terms)
     if absorbed or np.abs(z).max() < 1e-4:
         raise ValueError(
             "The fit has an intercept for each area, absorbed or as dummies, which leaves the "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,11 @@ from scipy import stats
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.scores import Coded, Scores, cluster_terms, repeats_of, row_scores, within
 from lgnb_sm.results.fitted import Fitted
+
+#: The types of covariance whose units are clusters.
+CLUSTERED = ("cluster", "CR3")
 
 
 def applies(results: Fitted) -> bool:
@@ -72,59 +75,48 @@ def rao_scott(statistic: float, effects: Array, df: float) -> float:
     return float(stats.f.sf(statistic / total, nu, df))
 
 
-def within(inner: Array, outer: Array) -> bool:
-    """Whether all the rows of each level of ``inner`` share a level of ``outer``."""
-    of_level = np.zeros(inner.max() + 1, int)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())
-
-
 class Units(NamedTuple):
-    """The independent units: ``clusters`` of shape (ways, rows), or else each copy of a row.
+    """The independent units: ``clusters``, or else each copy of a row.
 
     ``df`` is the degrees of freedom of a variance.
     """
 
-    clusters: Array | None
+    clusters: Coded | None
     repeats: Array
     df: float = np.inf
 
     @classmethod
     def of(cls, results: Fitted, clustered: bool) -> Units:
-        """The fit's clusters if ``clustered``, and otherwise its rows."""
-        model = results.model
+        """The fit's clusters and strata if ``clustered``, and otherwise its rows."""
+        model, details = results.model, results._fit.details
         model.require_data()
-        repeats = np.ones(model.n_rows) if model.freq_weights is None else model.freq_weights
+        repeats = repeats_of(model.likelihood)
         if not clustered:
             return cls(None, repeats)
-        codes = results._fit.details.get("clusters")
+        codes = details.get("clusters")
         if not isinstance(codes, np.ndarray) or codes.shape[1:] != (model.n_rows,):
             raise ValueError(
                 "This test needs the clusters, which this fit does not hold. Call it on "
                 "get_robustcov_results('cluster', groups=...)."
             )
-        ways = np.array([np.unique(way, return_inverse=True)[1] for way in codes])
-        return cls(ways, repeats, results._fit.details.get("df_inference", ways.max(axis=1).min()))
+        clusters = Coded(model.likelihood, list(codes), details.get("strata"))
+        return cls(clusters, repeats, clusters.df)
 
     def covariance(self, terms: Array, correct: bool = True) -> Array:
-        """That of the sum of ``terms``, of shape (rows, m): Σ_g s_g s_g' over the units' totals.
+        """That of the sum of ``terms``, of shape (rows, m), as in the fit's sandwich.
 
-        ``correct`` multiplies by G / (G - 1). Several ways combine by inclusion and exclusion
-        (Cameron, Gelbach and Miller, 2011); if that is not positive, the ways are only added.
+        ``correct`` multiplies by G / (G - 1). If several ways do not combine to a positive matrix,
+        they are only added.
         """
+        scores = Scores.of(terms, self.repeats)
         if self.clusters is None:
-            return (terms.T * self.repeats) @ terms
-        pieces = []
-        for size in range(1, len(self.clusters) + 1):
-            for ways in combinations(self.clusters, size):
-                codes = np.unique(ways, axis=1, return_inverse=True)[1].ravel()
-                totals = np.array([np.bincount(codes, self.repeats * term) for term in terms.T])
-                factor = 1 + correct / codes.max()
-                pieces.append((-1) ** (size - 1) * factor * totals @ totals.T)
+            return scores.outer()
+        correct = correct and self.clusters.strata is None
+        pieces = cluster_terms(self.clusters, lambda _: scores, correct)
         total = np.sum(pieces, axis=0)
         if np.linalg.eigvalsh(total)[0] > 0:
             return total
-        return np.sum(pieces[: len(self.clusters)], axis=0)
+        return np.sum(pieces[: len(self.clusters.codes)], axis=0)
 
     def t_value(self, terms: Array) -> float:
         """The sum of a value for each row over its standard error t, freed of its skewness.
@@ -136,7 +128,9 @@ class Units(NamedTuple):
         total = self.repeats @ terms
         centred = terms - total / self.repeats.sum()
         t = total / np.sqrt(self.covariance(centred[:, None]).item())
-        totals = np.bincount(min(self.clusters, key=np.max), self.repeats * centred)
+        totals = np.bincount(min(self.clusters.codes, key=np.max), self.repeats * centred)
+        if self.clusters.strata is not None:
+            totals = self.clusters.centred(totals[:, None])[:, 0]
         a = (totals**3).sum() / (3 * (totals @ totals) ** 1.5)
         return float(t + a * t**2 + a**2 * t**3 / 3 + a / 2)
 
@@ -149,16 +143,14 @@ def design_effect_at(
     It is a' M a / a' H a, for the information H, a = H⁻¹ ``tested`` and the scores' covariance M.
     Of the ``absorbed`` effects, those nested in clusters leave the small-sample factor alone.
     """
-    v = likelihood.arguments_with(best.x, best.modes and best.modes.values)
-    slopes = likelihood.jet(likelihood.distribution.derivatives, v).gradient
     free = (np.arange(best.x.size) < likelihood.k_coef) | (best.x > 0)
     lever = np.zeros(best.x.size)
     lever[free] = positive_inverse(-best.hessian[free][:, free]) @ tested[free]
-    terms = likelihood.by_parameter(slopes) @ lever
-    if best.modes is not None:  # absorbed effects move with the parameters
-        terms += slopes[0] * (likelihood.system.designs[0] @ (best.modes.slopes @ lever))
-    ways = () if units.clusters is None else units.clusters
+    terms = row_scores(likelihood, best).matrix()[:, : lever.size] @ lever
+    ways = () if units.clusters is None else units.clusters.codes
     crossing = [t for t in likelihood.terms if not any(within(t.codes, way) for way in ways)]
     k = free.sum() + min(absorbed, 1 + sum(term.effect.size - 1 for term in crossing))
     factor = (likelihood.nobs - 1) / max(likelihood.nobs - k, 1)
+    if units.clusters is not None and units.clusters.strata is not None:
+        factor = 1
     return factor * units.covariance(terms[:, None]).item() / (lever @ tested)
