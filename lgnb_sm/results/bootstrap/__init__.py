@@ -1,0 +1,1 @@
+"""The bootstrap: data sets, their refits, and the results that follow."""

@@ -1,0 +1,56 @@
+"""Predictions under each draw of a posterior."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm.inference.rows import row_arguments
+from lgnb_sm.inputs.options import one_of
+from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results import uncertainty
+from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.prediction import quantities
+from lgnb_sm.results.prediction.predictive import Predictive
+
+#: The most numbers in the answer, which then takes 2 GB.
+MAX_VALUES = 250_000_000
+
+
+def _counts(rng: np.random.Generator, source: Predictive, rows: Rows) -> Array:
+    """One data set under each draw, (draws, rows). Rows of a new group share its effect."""
+    found = np.empty((len(source), len(rows)))
+    for span in blocks(len(source), 16 * BLOCK // len(rows)):
+        some = source.take(np.arange(span.start, span.stop))
+        v = row_arguments(rows.designs, rows.offset, some.params)
+        if some.effects:
+            some.effects.simulate(rng, v, rows)
+        found[span] = source.distribution.rvs(rng, *v)
+    return found
+
+
+@quiet
+def predicted(results: Fitted, rows: Rows, which: str, seed: Any) -> pd.DataFrame:
+    """(draws, rows), with NaN for the incomplete rows."""
+    valid = ["count", *(name for name in quantities.WHICH if name != "prob")]
+    which, rng = one_of("which", quantities.spelt(which), valid), np.random.default_rng(seed)
+    source = uncertainty.replicates(results, rows)
+    assert source is not None
+    if len(source) * len(rows) > MAX_VALUES:
+        raise ValueError(
+            f"{len(source):,} draws for {len(rows):,} rows are over the limit of {MAX_VALUES:,} "
+            "numbers. Pass some of the rows, or use average_predictions() or get_prediction()."
+        )
+    if not len(rows):
+        values = np.empty((len(source), 0))
+    elif which == "count":
+        values = _counts(rng, source, rows)
+    else:
+        if source.effects and rows.are_forecast:
+            source = replace(source, effects=source.effects.with_paths(rng, rows.terms))
+        values = source.per_draw(rows, results._quantity(which, None))
+    return pd.DataFrame(rows.filled(values.T).T, columns=rows.index).rename_axis("draw")
