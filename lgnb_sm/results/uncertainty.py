@@ -18,6 +18,7 @@ from scipy import sparse, special, stats
 from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet, tail_probability
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.prediction.effect_draws import is_redrawn
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
 from lgnb_sm.results.prediction.quantities import check_level
 
@@ -330,7 +331,7 @@ def estimate(
         The most draws to use. By default, all that ``_MOST_EVALUATIONS`` of a row allow.
     """
     values, moves, paths = [], [], []
-    if (source := replicates(results)) is not None:
+    if (source := replicates(results, rows)) is not None:
         source = source.thinned(draws or max(_MOST_EVALUATIONS // len(rows), _FEWEST_DRAWS))
         every, middle = np.arange(len(source)), getattr(results, "_middle", None)
         for sums in quantities:
@@ -350,8 +351,16 @@ def estimate(
     return Estimate(np.hstack(values), deviations, paths=joined, df=df_of(results))
 
 
-def replicates(results: Fitted) -> Predictive | None:
-    """The draws of a posterior, or the refits of a bootstrap; None for the delta method."""
+def replicates(results: Fitted, rows: Rows) -> Predictive | None:
+    """The draws of a posterior, or the refits of a bootstrap; None for the delta method.
+
+    A refit has other levels than the fit. So rows that use the fit's levels take the delta method,
+    on the refits' covariance.
+    """
+    if results._fit.modes is not None and not all(
+        rows.marginal and is_redrawn(term) for term in rows.terms
+    ):
+        return None
     return getattr(results, "_all", None)
 
 

@@ -15,6 +15,7 @@ from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.hypotheses.weighted_draws import Tallies
+from lgnb_sm.results.prediction.effect_draws import is_redrawn
 from lgnb_sm.results.prediction.predictive import Predictive
 
 
@@ -23,11 +24,6 @@ class Sampler(Protocol):
 
     def __call__(self, rng: np.random.Generator) -> tuple[Likelihood, Array]:
         """A data set, and the row of the fit that each of its rows comes from."""
-
-
-def is_redrawn(term: Term) -> bool:
-    """Whether another data set would have other values of this effect. A smooth would not."""
-    return term.effect.random and not getattr(term.effect, "systematic", False)
 
 
 def _renumbered(term: Term, keys: Array) -> Term:

@@ -14,6 +14,11 @@ from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inputs.rows import Rows
 
 
+def is_redrawn(term: Term) -> bool:
+    """Whether another data set would have other values of this effect. A smooth would not."""
+    return term.effect.random and not getattr(term.effect, "systematic", False)
+
+
 @dataclass(frozen=True, eq=False)
 class EffectDraws:
     """The vector of all effects, and their ``theta``, with a row for each draw or estimate.
