@@ -13,6 +13,7 @@ import pandas as pd
 from lgnb_sm._numeric import Array
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.absorption import averaged
 from lgnb_sm.regression.specification import Specification
 
 MAX_ENTRIES = 10**8
@@ -68,7 +69,11 @@ class Covariates:
         self.frame = self.observed = (
             pd.DataFrame() if model.sample.frame is None else model.sample.frame
         )
-        self.sloped = {j: e for j, e in enumerate(model.effects) if e.formula and not self.single}
+        self.sloped = {
+            j: e
+            for j, e in enumerate(model.effects)
+            if e.formula and e.kind != "absorbed" and not self.single
+        }
         for formula in filter(None, (effect.formula for effect in self.sloped.values())):
             self.formulas.append(formula)
             self.seen += (formula.matrix(self.observed),)
@@ -97,7 +102,8 @@ class Covariates:
             exposure = self._middle(
                 np.exp(model.rows.offset), "median" if at == "median" else "mean"
             )
-            self.rows = Rows((), np.log(exposure))
+            terms = model.rows.terms if model.absorbs else ()
+            self.rows = Rows((), np.log(exposure), tuple(averaged(t, self.weights) for t in terms))
         self.rows = self._shifted([([], np.empty((1, 0)))] * len(designs))
 
     def _shifted(self, shift: Shift, by: Array | float = 1) -> Rows:

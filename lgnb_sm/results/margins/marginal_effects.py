@@ -63,8 +63,6 @@ class MarginalEffects(DiscreteMargins):
                 raise ValueError(
                     f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}."
                 )
-        if at not in ("overall", "all"):
-            results._require("get_margeff(at='mean', 'median' or 'zero')")
         self._cache: dict[str, Any] = {}
         self.results, self.margeff_options = results, {"at": at, "method": method}
         self.names: list[str] = []

@@ -16,7 +16,7 @@ from lgnb_sm.inputs.rows import Rows
 
 def is_redrawn(term: Term) -> bool:
     """Whether another data set would have other values of this effect. A smooth would not."""
-    return term.effect.random and not getattr(term.effect, "systematic", False)
+    return term.effect.random and not term.effect.systematic
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,9 +58,6 @@ def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFun
     def probability(count: float, v: list[Array]) -> Array:
         return np.exp(d.logpmf(Counts(count), *v))
 
-    def mean_nonzero(v: list[Array]) -> Array:
-        return np.exp(v[0] - d.count.log_positive(*d.of_count(*v)))
-
     functions: dict[str, Callable[[list[Array]], Array]] = {
         "mean": lambda v: d.mean(*v),
         "var": lambda v: d.variance(*v),
@@ -68,7 +65,7 @@ def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFun
         "prob": lambda v: np.array([probability(count, v) for count in asked]),
         "prob-zero": lambda v: probability(0, v),
         "mean-main": lambda v: np.exp(v[0]),
-        "mean-nonzero": mean_nonzero,
+        "mean-nonzero": lambda v: d.mean_positive(*v),
         "prob-main": lambda v: 1 - d.structural_zero(*v),
         "prob-structural": lambda v: d.structural_zero(*v),
     }
