@@ -93,7 +93,8 @@ class Estimate:
     ----------
     value : (m,)
     deviations : (any, m)
-        Their cross-product is the covariance that comes from the fit's errors.
+        Their cross-product is the covariance that comes from the fit's errors. Where no
+        covariance is needed, one row of standard errors serves.
     draws : (draws, m), optional
         The quantities under each posterior draw or bootstrap refit. Limits then come from these.
     paths : (paths, m), optional
@@ -367,7 +368,9 @@ def replicates(results: Fitted, rows: Rows) -> Predictive | None:
 def _drawn_parameters(results: Fitted) -> Array | None:
     """(draws, k): the parameters under each posterior draw or refit, if there are any."""
     draws = results._fit.draws
-    return results._fit.details.get("refits") if draws is None else draws.reshape(-1, draws.shape[2])
+    return (
+        results._fit.details.get("refits") if draws is None else draws.reshape(-1, draws.shape[2])
+    )
 
 
 def covariance_root(covariance: Array) -> Array:
@@ -387,6 +390,13 @@ def jacobian(function: Callable[[Array], Array], x: Array, steps: Array) -> Arra
         central, forward = (up - down) / (2 * step or 1), (up - value) / (step or 1)
         found.append(np.where(np.isfinite(central), central, forward))
     return np.array(found)
+
+
+def of_each_parameter(results: Fitted) -> Estimate:
+    """The parameters themselves, each with its own error."""
+    return Estimate(
+        results.params, results.bse[None], _drawn_parameters(results), df=df_of(results)
+    )
 
 
 @quiet

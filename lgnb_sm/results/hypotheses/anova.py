@@ -63,12 +63,16 @@ class _Part:
         """Each row's level of each factor, by its code in the formula."""
         formula, frame = self._data
         data, extras, _ = formula._inputs(frame, {})
-        found = cells.levels(formula.plan, ENGINES[formula.engine].factors(formula.text), data, extras)
+        found = cells.levels(
+            formula.plan, ENGINES[formula.engine].factors(formula.text), data, extras
+        )
         return {code: levels.codes for code, levels in found.items() if levels.categorical}
 
     def _rows_of(self, term: Term) -> pd.DataFrame:
         """Rows from each of a term's cells, enough to tell its columns apart."""
-        frame = self._data[1].sample(frac=1, random_state=0) if not term.categorical else self._data[1]
+        frame = (
+            self._data[1].sample(frac=1, random_state=0) if not term.categorical else self._data[1]
+        )
         keys = [self.factors[code][frame.index] for code in term.codes if code in self.factors]
         most = 1 if term.categorical else _ROWS_PER_COLUMN * len(term.columns)
         numbers = [] if term.categorical else sorted(self._data[0].variables_of(term))
@@ -188,12 +192,16 @@ class _Refits:
     def test(self, number: int, hypothesis: _Hypothesis) -> tuple[float, int, float]:
         """The statistic, its degrees of freedom and its p-value, as the covariance calls for."""
         results, df = self.results, len(hypothesis.tested)
-        large, small = (self._value(number, m.tobytes()) for m in (hypothesis.given, np.vstack(hypothesis)))
+        large, small = (
+            self._value(number, m.tobytes()) for m in (hypothesis.given, np.vstack(hypothesis))
+        )
         statistic = statistic_of(large, small)
         if robust.applies(results):
             matrix = hypothesis.matrix(robust.model_covariance(results))
             effects = robust.design_effects(results, matrix)
-            statistic, pvalue, _ = adjusted(statistic, effects, effects, robust.df_denominator(results))
+            statistic, pvalue, _ = adjusted(
+                statistic, effects, effects, robust.df_denominator(results)
+            )
             return statistic, df, pvalue
         statistic /= results.scale * self.model.outcome_scale  # a quasi-likelihood's
         if results.use_t:
@@ -211,9 +219,14 @@ def _terms(model: Specification) -> Iterator[tuple[str, _Part, Term]]:
             yield name, part, term
 
 
-def at_reference(model: Specification) -> list[str]:
-    """The terms whose own coefficients are effects at the reference of an interaction."""
-    return [name for name, part, term in _terms(model) if part.relatives(term)]
+def warn_of_reference_levels(model: Specification) -> None:
+    """Say which terms' own coefficients are effects at the reference of an interaction."""
+    if inner := [name for name, part, term in _terms(model) if part.relatives(term)]:
+        warnings.warn(
+            f"Under an interaction, {examples(inner)} is tested where the other variables are at "
+            "their reference level, or zero. For tests that do not depend on that, use anova().",
+            stacklevel=3,
+        )
 
 
 @quiet
@@ -236,7 +249,9 @@ def anova(results: Fitted, kind: int | str, test: str) -> pd.DataFrame:
         if np.isnan(hypothesis.tested).any():
             found[name] = np.nan, len(term.columns), np.nan
         else:
-            found[name] = refits.test(part.number, hypothesis) if by_ratio else _wald(results, hypothesis)
+            found[name] = (
+                refits.test(part.number, hypothesis) if by_ratio else _wald(results, hypothesis)
+            )
     frame = pd.DataFrame(list(found.values()), list(found), ["statistic", "df", "pvalue"])
     notes = [f"{'; '.join(cautions)}. Centre a number to test elsewhere, or use type=2."]
     notes = notes * bool(cautions)

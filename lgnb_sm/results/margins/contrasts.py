@@ -15,6 +15,7 @@ from lgnb_sm.designs import Dense
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.absorption import averaged
 from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.means.variables import is_coded
 
 MAX_ENTRIES = 10**8
 #: A slope is a central difference in which no column moves by more than this share of its sd.
@@ -53,7 +54,7 @@ class Covariates:
     """
 
     def __init__(
-        self, model: Specification, at: str, atexog: dict[Any, Any], relative: bool
+        self, model: Specification, at: str, atexog: dict[Any, Any], relative: bool, weights: Array
     ) -> None:
         self.model, self.at, self.parts = model, at, model.sample.parts
         if model.n_rows * model.k_coef > MAX_ENTRIES and not all(
@@ -64,7 +65,7 @@ class Covariates:
                 "entries. Use rate_ratios(), or absorb the large factors."
             )
         self.seen = tuple(design.columns() for design in model.rows.designs)
-        self.weights = model.case_weights
+        self.weights = weights
         self.formulas = [part.formula for part in self.parts if part.formula]
         self.frame = self.observed = (
             pd.DataFrame() if model.sample.frame is None else model.sample.frame
@@ -200,8 +201,7 @@ class Covariates:
         column = self.observed[name]
         if column.dtype == "category":
             return list(column.cat.categories)
-        marks = (f"C({name})", f"C({name},", f"C(Q({name!r})", f'C(Q("{name}")')
-        coded = any(code.startswith(marks) for _, term, _ in self._terms() for code in term.codes)
+        coded = is_coded(self.formulas, name)
         flag = any(name in formula.plan.flags for formula in self.formulas)
         if flag and not coded and column.dtype.kind in "if" and column.dropna().isin((0, 1)).all():
             return [0, 1]

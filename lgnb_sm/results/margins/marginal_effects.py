@@ -15,6 +15,7 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.margins.contrasts import Covariates
+from lgnb_sm.results.means.variables import Variables, groups_of
 from lgnb_sm.results.tables.rendering import Summary, Table, estimates
 from lgnb_sm.results.uncertainty import Sum, estimate, within
 
@@ -52,11 +53,20 @@ class MarginalEffects(DiscreteMargins):
         that to every 0/1 column, and False gives slopes for all.
     count : bool
         For whole-number covariates, half the change from one below to one above.
+    by : str, list of str, Series or array, optional
+        Gives the effects within each group of rows: averaged over it, or at its own means.
     """
 
     @quiet
     def __init__(
-        self, results: Fitted, at: str, method: str, atexog: Any, dummy: bool | None, count: bool
+        self,
+        results: Fitted,
+        at: str,
+        method: str,
+        atexog: Any,
+        dummy: bool | None,
+        count: bool,
+        by: Any = None,
     ) -> None:
         for name, value, valid in (("at", at, _PLACES), ("method", method, tuple(_LABELS))):
             if value not in valid:
@@ -67,19 +77,25 @@ class MarginalEffects(DiscreteMargins):
         self.results, self.margeff_options = results, {"at": at, "method": method}
         self.names: list[str] = []
         self._keys: list[tuple[Any, ...]] = []
+        self._homes: list[int] = []  # the group of each effect
         self._discrete: dict[str, None] = {}
         self._lost: dict[str, None] = {}
         model, d, atexog = results.model, results._moments.distribution, dict(atexog or {})
         self._lists = _lists(atexog, model.n_rows if at in ("overall", "all") else None)
-        changes = self._changes(atexog, dummy, count)
+        self._groups, self._by = np.zeros(model.n_rows, int), pd.DataFrame(index=[0])
+        if by is not None:
+            if at == "all":
+                raise ValueError("at='all' gives every row's effect, so leave out by=.")
+            self._groups, self._by = groups_of(Variables(model, "zero").grouping(by))
+        changes, weights = self._changes(atexog, dummy, count), model.case_weights
+        shares = weights / np.bincount(self._groups, weights)[self._groups]
 
         def mean(_: slice, v: list[Array]) -> Array:
             return np.log(np.maximum(d.mean(*v), 1e-300)) if method[0] == "e" else d.mean(*v)
 
         def sums(high: Rows, low: Rows, factor: Array) -> list[Sum]:
-            shares = model.case_weights / model.case_weights.sum() if at == "overall" else 1
-            weights = within(factor * shares)
-            return [Sum(high, mean, weights), Sum(low, mean, -weights)]
+            matrix = within(factor * shares, self._groups) if at == "overall" else within(factor)
+            return [Sum(high, mean, matrix), Sum(low, mean, -matrix)]
 
         if at == "all":
             average = (results._moments if results._fit.draws is None else results._mixture).average
@@ -91,7 +107,10 @@ class MarginalEffects(DiscreteMargins):
             )
         else:
             draws = max(200, int(4e6 / model.n_rows)) if at == "overall" else None
-            self._estimate = found = estimate(results, model.rows, starmap(sums, changes), draws)
+            found = estimate(results, model.rows, starmap(sums, changes), draws)
+            order = np.argsort(self._homes, kind="stable")
+            self.names, self._keys = ([own[j] for j in order] for own in (self.names, self._keys))
+            self._estimate = found = found.take(order)
             self.margeff, self.margeff_cov, self.margeff_se = found.value, found.cov, found.se
         if self._lost:
             warnings.warn(
@@ -106,13 +125,15 @@ class MarginalEffects(DiscreteMargins):
     ) -> Iterator[tuple[Rows, Rows, Array]]:
         """``Covariates.ends`` of one effect after another. Each is named as it is given out."""
         at, relative = self.margeff_options["at"], self.margeff_options["method"][2] == "e"
-        for values in product(*self._lists.values()):
-            point = dict(zip(self._lists, values, strict=True))
-            where = Covariates(self.results.model, at, atexog | point, relative)
-            place = ", ".join(f"{key}={value}" for key, value in point.items())
+        model, every = self.results.model, range(len(self._by))
+        # An average serves all groups at once. One point is each group's own.
+        rounds = [every] if at in ("overall", "all") else [range(j, j + 1) for j in every]
+        for groups, values in product(rounds, product(*self._lists.values())):
+            point, weights = dict(zip(self._lists, values, strict=True)), model.case_weights
+            weights = weights if groups == every else weights * (self._groups == groups[0])
+            where = Covariates(model, at, atexog | point, relative, weights)
             for contrast in where.contrasts(dummy, count):
-                self.names.append(f"{contrast.name} at {place}" if place else contrast.name)
-                self._keys.append((*values, contrast.name))
+                self._name(contrast.name, groups, values)
                 if contrast.low is not None:
                     self._discrete[contrast.name] = None
                 if any(np.isnan(v).any() for _, v in contrast.high + (contrast.low or [])):
@@ -120,6 +141,16 @@ class MarginalEffects(DiscreteMargins):
                 yield where.ends(contrast, relative)
         if not self.names:
             raise ValueError("The model has no covariates, so it has no marginal effects.")
+
+    def _name(self, name: str, groups: range, values: tuple[Any, ...]) -> None:
+        """Record one effect in some groups, at these values of the lists in ``atexog``."""
+        for j in groups:
+            key = (*(column.iloc[j] for _, column in self._by.items()), *values)
+            pairs = zip([*self._by, *self._lists], key, strict=True)
+            place = ", ".join(f"{variable}={value}" for variable, value in pairs)
+            self.names.append(f"{name} at {place}" if place else name)
+            self._keys.append((*key, name))
+            self._homes.append(j)
 
     def _require_errors(self) -> None:
         if self.margeff_options["at"] == "all":
@@ -142,13 +173,13 @@ class MarginalEffects(DiscreteMargins):
         return self._estimate.limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns are statsmodels' own, spelling included. Lists in ``atexog`` index them."""
+        """The columns are statsmodels' own, spelling included. ``by`` and any lists index them."""
         limits = self.conf_int(alpha)
         table = np.column_stack([self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits])
         names = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         index = pd.Index(self.names)
-        if self._lists:
-            index = pd.MultiIndex.from_tuples(self._keys, names=[*map(str, self._lists), None])
+        if outer := [*self._by, *self._lists]:
+            index = pd.MultiIndex.from_tuples(self._keys, names=[*map(str, outer), None])
         return pd.DataFrame(table, index, [_LABELS[self.margeff_options["method"]], *names])
 
     def summary(self, alpha: float = 0.05) -> Summary:

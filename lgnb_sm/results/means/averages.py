@@ -164,7 +164,9 @@ def marginal_means(
     if scale is LINEAR and which != "linear":  # a limit of zero leaves the other cells their say
         estimability.warn_of_separated_rows(model, results._fit, sums[0].rows)
     else:
-        lost |= sums[0].weights @ estimability.separated_rows(model, results._fit, sums[0].rows)[0] > 0
+        lost |= (
+            sums[0].weights @ estimability.separated_rows(model, results._fit, sums[0].rows)[0] > 0
+        )
     found = uncertainty.estimate(results, sums[0].rows, [sums]).inverted(scale)
     found = replace(found, scale=uncertainty.scale_of(which))
     notes += [_EFFECT_NOTES[effects]] if model.is_mixed and effects in _EFFECT_NOTES else []
@@ -252,7 +254,9 @@ def transform(results: Fitted, function: Callable[[pd.Series], Any]) -> Estimate
 
     def evaluated(x: Array) -> Array:
         found = function(pd.Series(x, names, copy=True))
-        return np.array(list(found.values()) if isinstance(found, Mapping) else found, float).ravel()
+        return np.array(
+            list(found.values()) if isinstance(found, Mapping) else found, float
+        ).ravel()
 
     found, fit = uncertainty.of_parameters(results, evaluated), results._fit
     lost = np.zeros(len(labelled), bool)

@@ -116,7 +116,8 @@ class Variables:
                 f"{columns.suggestion(str(name), known)} The factors are "
                 f"{columns.examples(self.factors, 20) or 'none'}, and the numbers "
                 f"{columns.examples([n for n in known if n not in self.factors], 20) or 'none'}."
-                + " For a random effect's levels, pass effects='conditional'." * grouping
+                + " For a random effect's levels, pass effects='conditional'."
+                * grouping
             )
 
     def checked(self, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
@@ -217,7 +218,9 @@ class Variables:
             elif not isinstance(one, str):
                 whole = origin and not isinstance(one, pd.Series) and len(one) != len(used)
                 labels = origin.labels if origin and whole else used
-                column = columns.aligned(one, "by", labels, None if sample.index is None else pd.DataFrame())
+                column = columns.aligned(
+                    one, "by", labels, None if sample.index is None else pd.DataFrame()
+                )
                 column = column[origin.keep] if origin and whole else column
             elif one in self.columns:
                 column = self.columns[one]
@@ -228,7 +231,9 @@ class Variables:
                 column = columns.column_of(known, one, "by (a loaded fit has only its own)")
             name = one if isinstance(one, str) else getattr(one, "name", None) or "group"
             if absent := int(column.isna().sum()):
-                raise ValueError(f"by has {name!r}, which is missing in {absent} row(s). Fill them.")
+                raise ValueError(
+                    f"by has {name!r}, which is missing in {absent} row(s). Fill them."
+                )
             found[name] = column.reset_index(drop=True)
         return pd.DataFrame(found, pd.RangeIndex(len(index)))
 
