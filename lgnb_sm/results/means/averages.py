@@ -20,9 +20,10 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression import estimability
 from lgnb_sm.results import uncertainty
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.means.comparisons import check_count, label
+from lgnb_sm.results.means.comparisons import check_count
 from lgnb_sm.results.means.estimates import Estimates, index_from, names_in
 from lgnb_sm.results.means.variables import Variables, groups_of
+from lgnb_sm.results.plots.estimates import label
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.uncertainty import LINEAR, Estimate, Scale, Sum
 

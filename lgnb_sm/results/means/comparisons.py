@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm.inputs.columns import examples
+from lgnb_sm.results.plots.estimates import label
 
 #: The most estimates, or comparisons, in one table.
 MAX_ESTIMATES = 20_000
@@ -24,11 +25,6 @@ def check_count(count: int, what: str, remedy: str) -> None:
         raise ValueError(
             f"That would be {count:,} {what}, and the limit is {MAX_ESTIMATES:,}. {remedy}"
         )
-
-
-def label(level: Any) -> str:
-    """A level, or a combination of levels, as text."""
-    return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 def _weights(name: str, given: Any, levels: pd.Index) -> Array:

@@ -48,7 +48,7 @@ def studentized_range_tail(t: float, k: int, df: float) -> float:
 def largest_t_tail(root: Array, df: float) -> Callable[[float], float]:
     """P(max |T_j| > t), for statistics whose correlation is that of ``root``, (any, m).
 
-    With A'A the correlation, of rank r, T = ρ A'u for u uniform on the sphere and ρ² / r ~ F(r, df).
+    With A'A the correlation, of rank r, T = R A'u, for u uniform on the sphere and R²/r ~ F(r, df).
     The radius is integrated exactly, and u over a fixed Sobol sequence (Genz and Bretz, 2009).
     """
     _, sizes, axes = np.linalg.svd(root / np.linalg.norm(root, axis=0), full_matrices=False)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.means.comparisons import label
 from lgnb_sm.results.plots.canvas import GUIDE, LINE, literal, panels
 
 if TYPE_CHECKING:
@@ -15,6 +14,11 @@ if TYPE_CHECKING:
 
 #: A number with this many values is drawn as a curve.
 _CURVE_FROM = 12
+
+
+def label(level: Any) -> str:
+    """A level, or a combination of levels, as text."""
+    return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 def forest(frame: pd.DataFrame, title: str, log: bool, ax: Any) -> Figure:
