@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm.inputs import columns, instruments, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes
 from lgnb_sm.inputs.effects.base import Request
-from lgnb_sm.inputs.formulas import habits, offsets, scope, syntax
+from lgnb_sm.inputs.formulas import habits, indicators, offsets, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.engines import Engine
 
@@ -80,6 +80,7 @@ def read(
             taken.add(value.name)
     unused = [name for name in columns.names_of(data) if name not in taken]
     texts = [syntax.with_dot(text, unused, engine) for text in sides]
+    texts = [indicators.as_products(text, data, caller) for text in texts]
     for text in texts + [request.slopes for _, request in requests if request.slopes]:
         syntax.check_powers(text, engine)
     return Written(left, texts, requests, factors, instrumented, offset)
