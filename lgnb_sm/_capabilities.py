@@ -11,6 +11,8 @@ from typing import NamedTuple
 import pandas as pd
 
 RANDOM = "random or spatial effects"
+SMOOTH = "a smooth"
+REML = "reml=True"
 ABSORBED = "absorbed effects"
 NO_GROUPING = "no random effect in the count part"
 ZERO_PART = "a zero part"
@@ -70,7 +72,19 @@ class _Rule(NamedTuple):
 
 
 _RULES = (
-    # Models
+    # Models. One with a smooth has random effects too, so this rule comes first.
+    _Rule(
+        (SMOOTH,),
+        (*_RESTRICTED, INSTRUMENTS, QUASI, MOMENTS, VB, PUBLISHED, DASK, OUTCOMES),
+        "its smoothness is estimated as a variance, which that has no step for",
+        "Fix the curve's degrees of freedom, as in cr(x, df=6, constraints='center').",
+    ),
+    _Rule(
+        ("conf_int(method='profile')",),
+        (REML,),
+        "the restricted likelihood does not depend on the coefficients",
+        "Use the default intervals, or fit with reml=False.",
+    ),
     _Rule(
         (ABSORBED,),
         (ZERO_PART, TRUNCATION, DISPERSION),

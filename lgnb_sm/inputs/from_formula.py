@@ -12,7 +12,7 @@ import pandas as pd
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.inputs import columns, instruments, selection, written
-from lgnb_sm.inputs.effects import absorbed
+from lgnb_sm.inputs.effects import absorbed, centring
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.inputs.formulas import engines, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
@@ -154,6 +154,7 @@ def from_formula(
     for part, request in asked.requests:
         effects += request.build(part, labels(), of_slopes.get(request.slopes or ""))
     formulas, designs = map(list, zip(*learnt[:count], strict=True))
+    effects = centring.settled(effects, designs, chosen.vectors.get("freq_weights"))
     rebuild = partial(
         from_formula, formula, others, data, options, found.namespace | found.variables
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lgnb_sm.inputs import columns, instruments, selection
-from lgnb_sm.inputs.effects import absorbed, bars, processes
+from lgnb_sm.inputs.effects import absorbed, bars, processes, smooth_calls
 from lgnb_sm.inputs.effects.base import Request
 from lgnb_sm.inputs.formulas import habits, indicators, offsets, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
@@ -24,16 +24,20 @@ class Written(NamedTuple):
     offset: str | None  # a right-hand side, whose one column is the offset
 
 
-def _effect(term: str, caller: Mapping[str, Any]) -> Sequence[Request] | None:
+def _effect(term: str, caller: Mapping[str, Any], data: pd.DataFrame) -> Sequence[Request] | None:
     """What one term of a sum asks for, if it is an effect."""
-    return processes.parse(term, caller) or bars.parse(term)
+    return (
+        smooth_calls.parse(term, caller, data) or processes.parse(term, caller) or bars.parse(term)
+    )
 
 
-def _sorted_terms(text: str, caller: Mapping[str, Any]) -> tuple[str, list[Request]]:
+def _sorted_terms(
+    text: str, caller: Mapping[str, Any], data: pd.DataFrame
+) -> tuple[str, list[Request]]:
     """A right-hand side without its effects, and those."""
     fixed, requests = "", list[Request]()
     for sign, term in syntax.signed_terms(text):
-        if (found := _effect(term, caller)) is None:
+        if (found := _effect(term, caller, data)) is None:
             fixed += f" {sign} {term}"
         elif sign == "-":
             raise ValueError(f"The term {term} cannot be subtracted. Leave it out.")
@@ -63,7 +67,7 @@ def read(
     factors = [] if after_bar is None else absorbed.parse(after_bar)
     factors += absorbed.from_option(options.get("absorb"), data)
     texts = [right] + [right if text is None else syntax.sides(text)[1] for text in others]
-    sides, found = zip(*(_sorted_terms(text, caller) for text in texts), strict=True)
+    sides, found = zip(*(_sorted_terms(text, caller, data) for text in texts), strict=True)
     requests = [(j, request) for j, own in enumerate(found) for request in own]
     requests += [(0, factor) for factor in factors]
     with explained(left):
@@ -72,6 +76,7 @@ def read(
         codes = [code for term in engine.factors(offset or "0") for code in term]
         taken |= {name for code in codes for name, _ in scope.uses(code)}
     taken |= {name for _, request in requests for name in request.needs}
+    taken |= {name for _, request in requests for name in smooth_calls.reads(request)}
     taken |= instrumented.needs if instrumented else set()
     for role, value in options.items():
         if isinstance(value, str) and role != "missing":

@@ -48,6 +48,7 @@ class Details(TypedDict, total=False):
     settings: dict[str, Any]  # what was asked of the optimiser
     nodes: int  # of the quadrature over the effects
     reml: bool  # whether ``llf`` is the restricted likelihood
+    smooths: Array  # the edf, statistic and p-value of each
     scale: float  # of a quasi-likelihood
     separated: Array  # the directions in which the coefficients run off
     # Its covariance

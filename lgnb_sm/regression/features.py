@@ -16,6 +16,7 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
     """Those that are known before any row is read."""
     present = {
         can.RANDOM: any(effect.random for effect in effects),
+        can.SMOOTH: any(effect.systematic for effect in effects),
         can.ABSORBED: any(effect.absorbed for effect in effects),
         can.ZERO_PART: isinstance(distribution.uniform, TwoPart),
         can.TRUNCATION: isinstance(distribution.uniform, ZeroTruncated),
@@ -54,6 +55,7 @@ def of_fit(fit: Fit) -> list[str]:
     restricted = {can.CONSTRAINTS: "constraints" in details, can.PENALTY: "penalised" in details}
     return [
         *[can.STRATA] * ("strata" in details),
+        *[can.REML] * details.get("reml", False),
         *of_method(fit.method),
         *of_covariance(details.get("cov_type", "nonrobust")),
         *(feature for feature, found in restricted.items() if found),

@@ -30,6 +30,7 @@ from lgnb_sm.results.prediction import lazy, quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Summary2
+from lgnb_sm.results.with_smooths import WithSmooths
 from lgnb_sm.storage import files
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(Checked, StatsmodelsNames, AppliedTools):
+class CountResults(Checked, WithSmooths, StatsmodelsNames, AppliedTools):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     #: Opens a saved fit. The module that wraps results supplies it.
@@ -75,7 +76,7 @@ class CountResults(Checked, StatsmodelsNames, AppliedTools):
             ``"mean"``, ``"var"``, ``"linear"`` (the count part's log-mean), ``"prob"``,
             ``"prob-zero"``, ``"mean-main"`` (the count part's mean), ``"mean-nonzero"``,
             ``"prob-structural"`` (of a zero from the zero part) or ``"prob-main"`` (one less that).
-            An underscore may stand for the hyphen.
+            An underscore may stand for the hyphen. ``"terms"`` gives a column for each smooth.
         y_values : array, optional
             The counts for ``"prob"``.
         **columns
@@ -89,6 +90,8 @@ class CountResults(Checked, StatsmodelsNames, AppliedTools):
         counts = self._counts(which, y_values)
         if is_dask(exog):
             return lazy.predict(self, exog, transform, which, counts, columns)
+        if which == "terms":
+            return self._terms(self._rows_for(exog, transform, {"effects": "zero"} | columns))
         rows = self._rows_for(exog, transform, columns)
         return rows.labelled(self._predict(rows, which, counts).T, counts)
 

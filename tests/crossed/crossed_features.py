@@ -28,6 +28,7 @@ AXES = {
         "intercepts": {"random": " + (1 | g)"},
         "slopes": {"random": " + (1 + x || g)"},
         "ar1": {"random": " + ar1(t | g)"},
+        "smooth": {"random": " + s(t, k=5)"},
     },
     "absorbed": {"absorbed": {"model": {"absorb": ["h"]}}},
     "spatial": {"car": {"model": {"spatial": lgnb_sm.CAR(CHAIN, "area")}}},
