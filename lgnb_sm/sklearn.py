@@ -1,4 +1,4 @@
-"""The count models as a scikit-learn estimator. It needs ``pip install lgnb_sm[sklearn]``."""
+"""The count models as a scikit-learn estimator. It needs the ``sklearn`` extra."""
 
 from __future__ import annotations
 

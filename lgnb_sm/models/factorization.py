@@ -100,7 +100,7 @@ def _model(rank: int, family: str, priors: Any) -> Model:
         raise TypeError(f"priors must be an lgnb_sm.Priors or 'unit_free', not {priors!r}.")
     dispersed = FAMILIES[family][1]
     if priors != Priors.unit_free():
-        for name in ("precision", "rho", *["r"] * (not dispersed)):
+        for name in ("precision", "rho", "sd", *["r"] * (not dispersed)):
             if getattr(priors, name) is not None:
                 raise ValueError(f"A {family} factorization has no {name}. Leave that prior out.")
     model = Model(rank, (priors.r or HALF_T) if dispersed else None, priors.tau or HALF_T)
