@@ -103,9 +103,11 @@ class PosteriorResults(CountResults, Drawn):
     def llf(self) -> float:
         """The log-likelihood at the posterior mean.
 
-        A formula's effects are integrated out. With only ``groups=`` or ``spatial=``, it is
-        conditional on their posterior means.
+        A formula's effects but its smooths are integrated out. With only ``groups=`` or
+        ``spatial=``, it is conditional on their posterior means.
         """
+        if "smooths" in self._fit.details:
+            return super().llf
         if self._conditions or (effects := self._point.effects) is None:
             return self.llf_conditional
         x = np.linalg.solve(self.model.transform, self._distribution_params)
@@ -114,7 +116,7 @@ class PosteriorResults(CountResults, Drawn):
     @property
     def _k_estimated(self) -> int:
         """Where the likelihood is conditional, each effect counts."""
-        return self.params.size + self._conditions * sum(
+        return super()._k_estimated + self._conditions * sum(
             effect.size for effect in self.model.effects
         )
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.designs import Dense
+from lgnb_sm.effects.base import Term
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.absorption import averaged
 from lgnb_sm.regression.specification import Specification
@@ -71,9 +72,9 @@ class Covariates:
             pd.DataFrame() if model.sample.frame is None else model.sample.frame
         )
         self.sloped = {
-            j: e
-            for j, e in enumerate(model.effects)
-            if e.formula and e.kind != "absorbed" and not self.single
+            j: own
+            for j, (own, effect) in enumerate(zip(model.effects, model.gaussian, strict=True))
+            if own.formula and (effect.systematic or not (self.single or effect.absorbed))
         }
         for formula in filter(None, (effect.formula for effect in self.sloped.values())):
             self.formulas.append(formula)
@@ -97,15 +98,27 @@ class Covariates:
                     "outside a term's bins. Change at= or atexog=."
                 )
         count = len(self.parts)
-        self.designs = (*map(self._placed, designs, self.parts), *designs[count:])
+        self.designs = (
+            *map(self._placed, designs, self.parts),
+            *map(self._reduced, designs[count:]),
+        )
         self.rows: Rows = model.rows
         if self.single:
             exposure = self._middle(
                 np.exp(model.rows.offset), "median" if at == "median" else "mean"
             )
-            terms = model.rows.terms if model.absorbs else ()
-            self.rows = Rows((), np.log(exposure), tuple(averaged(t, self.weights) for t in terms))
+            self.rows = Rows((), np.log(exposure), self._typical_terms())
         self.rows = self._shifted([([], np.empty((1, 0)))] * len(designs))
+
+    def _typical_terms(self) -> tuple[Term, ...]:
+        """The effects at one point: smooths in place, absorbed ones averaged, others at zero."""
+        rows = self.model.rows
+        if not self.model.absorbs:
+            return rows.take(slice(1)).with_effects("zero").terms
+        return tuple(
+            term.take(slice(1)) if term.effect.systematic else averaged(term, self.weights)
+            for term in rows.terms
+        )
 
     def _shifted(self, shift: Shift, by: Array | float = 1) -> Rows:
         """The rows, with a multiple of a shift added to their designs."""
@@ -115,7 +128,7 @@ class Covariates:
                 designs[i] = designs[i].copy(order="K")
                 designs[i][:, at] += by * values
         for (j, effect), design in zip(self.sloped.items(), designs[count:], strict=True):
-            terms[j] = terms[j]._replace(columns=design[:, effect.slopes])
+            terms[j] = effect.with_columns(terms[j], design[:, effect.slopes])
         return replace(self.rows, designs=tuple(map(Dense, designs[:count])), terms=tuple(terms))
 
     @cached_property
@@ -294,6 +307,15 @@ class Covariates:
         return shift
 
     def _of_variable(self, name: str, dummy: bool | None, count: bool) -> Iterator[Contrast]:
+        homes = [(i, term.columns) for i, term, names in self._terms() if name in names]
+        kind = pd.api.types.infer_dtype(self.observed[name])
+        timed = kind.startswith(("date", "timedelta", "period"))
+        if timed and all(i >= len(self.parts) and len(at) == 1 for i, at in homes):
+            # A date that only smooths use is a number of days there.
+            moved = [[at[0] for k, at in homes if k == i] for i in range(len(self.designs))]
+            days = [(at, np.ones((1, len(at)))) for at in moved]
+            yield Contrast(name, days, x=np.full(1, np.nan))
+            return
         if (levels := self._levels(name)) is not None:
             base = self._rebuilt(name, levels[0])
             for level in levels[1:]:

@@ -97,11 +97,11 @@ class EffectDraws:
         for j, (term, values, theta) in enumerate(self.by_term(rows.terms)):
             k, x, codes = term.predictor, term.multipliers, term.codes
             if term.basis is not None:
-                z = term.matrix()
-                if rows.marginal and term.effect.random:
+                if rows.marginal and is_redrawn(term):
+                    z = term.matrix()
                     left[k] = left.get(k, 0) + prior_factor.row_variances(term.effect, theta, z)
                 else:
-                    linear[k] += values.reshape(len(values), -1) @ z.T
+                    linear[k] += term.times(values)
                 continue
             known = (codes >= 0) & (not (rows.marginal and term.effect.random))
             linear[k] += np.einsum("drj,rj->dr", values[:, codes * known], x * known[:, None])
@@ -123,10 +123,10 @@ class EffectDraws:
         """Add the effects in place, with a draw for each level that is integrated out."""
         for term, values, theta in self.by_term(rows.terms):
             effect, count = term.effect, max(-term.codes.min(), 0)
-            if rows.marginal and effect.random:
+            if rows.marginal and is_redrawn(term):
                 values = prior_factor.draw(rng, effect, theta)
             if term.basis is not None:
-                linear[term.predictor] += values.reshape(len(values), -1) @ term.matrix().T
+                linear[term.predictor] += term.times(values)
                 continue
             if count:
                 if term.places is None:

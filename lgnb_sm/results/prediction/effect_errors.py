@@ -37,7 +37,9 @@ class ConditionalCovariance:
     def loadings(self, rows: Rows) -> dict[int, Sparse]:
         """From the standard values to each linear predictor of some rows."""
         found: dict[int, Sparse] = {}
-        for j, term in enumerate(() if rows.marginal else rows.terms):
+        for j, term in enumerate(rows.terms):
+            if rows.marginal and not term.effect.systematic:
+                continue
             found[term.predictor] = self._of_term(j, term) + found.get(term.predictor, 0)
         return found
 
