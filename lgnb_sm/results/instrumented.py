@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.hypotheses.wild import WildTest
@@ -21,7 +22,8 @@ class RobustTests(Fitted):
 
         The fit must be clustered. The result has ``statistic``, ``pvalue`` and ``conf_int()``.
         """
-        self._require("wild_test()")
+        unclustered = [can.UNCLUSTERED] * (can.CLUSTER not in self._features)
+        can.require(*self._features, *unclustered, "wild_test()")
         return WildTest(self, hypothesis, draws, seed)
 
     def _stage(self, name: str) -> tuple[dict[str, Any], list[str], list[str]]:
@@ -51,16 +53,18 @@ class RobustTests(Fitted):
             {"estimate": stage["params"].ravel(), "se": stage["bse"].ravel()}, index
         )
 
-    def exogeneity_test(self) -> TestResult:
+    @property
+    def exogeneity(self) -> TestResult:
         """The Wald test that the controls' coefficients are zero, also after GMM."""
         if (found := self._fit.details.get("exogeneity")) is None:
-            raise ValueError(f"exogeneity_test() {_NEEDS}")
+            raise AttributeError(f"exogeneity {_NEEDS}")
         return TestResult("Wald test of exogeneity", found[0], found[2], df=int(found[1]))
 
+    @property
     def hansen_j(self) -> TestResult:
         """Hansen's test of the spare instruments; after a control function, its score form."""
         if (found := self._fit.details.get("hansen_j")) is None:
-            raise ValueError("hansen_j() needs more instruments than endogenous regressors.")
+            raise AttributeError("hansen_j needs more instruments than endogenous regressors.")
         return TestResult(
             "Hansen's J test of the instruments", found[0], found[2], df=int(found[1])
         )

@@ -12,7 +12,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, normal_quadrature
 from lgnb_sm.inference.algebra.cholesky import Cholesky
@@ -100,8 +99,7 @@ class Marginal:
         self.pattern = pattern or system.cholesky
         self.k = likelihood.k_params
         self.m = len(likelihood.designs)
-        sizes = [at.stop - at.start for at in system.spans]
-        treatment = np.repeat([effect.treatment for effect in system.effects], sizes)
+        treatment = system.treatments
         self._absorbed = system.diagonal[treatment == "profiled"]
         self._profiled = (treatment == "profiled") | ((treatment == "flat") & (not reml))
         # A flat prior lacks the normal's constant, which cancels that of Laplace's formula.
@@ -229,19 +227,27 @@ class Marginal:
             ones = np.ones((batch.stop - batch.start, 1))
             return [values * ones for values in system.added(mode.arguments, moves[batch])]
 
-        mass = (np.log(weights) + nodes**2 / 2)[:, None] - own * v * v / 2
+        def by_level(values: Array) -> Array:
+            values = np.where(np.isnan(values), -np.inf, values)
+            return np.array([np.bincount(term.codes, row, system.size) for row in values])
+
+        # Masses are relative to each level's at its mode, so one pass can weight the slopes too.
+        at_mode = likelihood.values(likelihood.distribution.logpmf, mode.arguments)
+        peak = by_level(likelihood.weighted(at_mode)[None]) - own * mode.v**2 / 2
+        shares = (np.log(weights) + nodes**2 / 2)[:, None] - own * v * v / 2 - peak
+        derivatives = partial(likelihood.distribution.derivatives, order=1)
+        by_arguments, by_u = 0.0, np.zeros_like(v)
         for batch in batches:
-            values = likelihood.values(likelihood.distribution.logpmf, arguments(batch))
-            values = likelihood.weighted(np.where(np.isnan(values), -np.inf, values))
-            mass[batch] += [np.bincount(term.codes, row, system.size) for row in values]
-        totals = special.logsumexp(mass, axis=0)
-        shares, by_arguments, by_u = np.exp(mass - totals), 0.0, np.zeros_like(v)
-        for batch in batches:
-            derivatives = partial(likelihood.distribution.derivatives, order=1)
-            first = likelihood.weighted_jet(derivatives, arguments(batch))[1]
+            values, first = likelihood.weighted_jet(derivatives, arguments(batch))
+            shares[batch] = np.exp(shares[batch] + by_level(values))
             share = shares[batch].take(term.codes, axis=1)
-            first = np.where(share > 1e-30, first * share, 0)
+            first = first * share
+            if not shares[batch].min() > 1e-30:  # where a slope may have overflowed
+                first = np.where(share > 1e-30, first, 0)
             by_arguments, by_u[batch] = by_arguments + first.sum(axis=1), system.gathered(first)
+        total = shares.sum(axis=0)
+        shares, by_u, totals = shares / total, by_u / total, np.log(total) + peak
+        by_arguments = by_arguments / total.take(term.codes)
         by_v = system.load(mode.prior, by_u, True) - shares * own * v
         value = totals.sum() + (mode.prior.log_det[0] - mode.root.log_det[0]) / 2
         inverse = variance * (1 + (by_v * shifts).sum(axis=0))

@@ -60,7 +60,7 @@ def _maximum(
             )
         found = maximum.fit(model.likelihood, maxiter=maxiter or 200, restricted=True)
         # The flat prior has height one on the user's coefficients.
-        return found._replace(value=found.value + np.linalg.slogdet(model.transform)[1])
+        return found._replace(value=found.value + np.linalg.slogdet(model.whitened[0].transform)[1])
     if nodes is not None and not model.is_mixed:
         raise ValueError("quadrature= sets the nodes for random effects, and this model has none.")
     if (nodes or 1) > 1 and not takes_quadrature(model.likelihood):
@@ -300,7 +300,12 @@ def _estimated(
             )
             details, notes = details | facts, remarks + notes
         else:
-            found = _maximum(model, start_params, maxiter, quadrature, bool(reml))
+            by_default = reml is None and any(effect.systematic for effect in model.gaussian)
+            reml = by_default or bool(reml)
+            found = _maximum(model, start_params, maxiter, quadrature, reml)
+            if by_default and not np.isfinite(found.value):  # as under separation
+                found, reml = _maximum(model, start_params, maxiter, quadrature, False), False
+                notes.append("The restricted likelihood has no maximum, so this fit is by ML.")
             if steps and not model.effects and (precise or model.n_rows <= _POLISHED_ROWS):
                 found = fixed.polished(likelihood, found)
         if not np.isfinite(found.value):

@@ -52,6 +52,8 @@ def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> lis
     for effect, at in zip(system.effects, system.parameters, strict=True):
         theta, first = found.x[k:][at], k + at.start
         names, values = model.param_names[first:], record.params[first:]
+        if effect.systematic:  # a smooth without variance is straight, as its edf shows
+            continue
         if not effect.loading(theta).any():
             shapes = [first + j for j in range(theta.size) if j not in effect.scales]
             record.details["unidentified"] += shapes
@@ -134,7 +136,9 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
         )
     if model.is_mixed:
         record.notes += _effect_boundaries(model, found, record)
-        if np.abs(found.x[k + model.likelihood.system.scales]).max() > _RUNAWAY_SD and not alerts:
+        pairs = zip(model.gaussian, model.likelihood.system.parameters, strict=True)
+        sds = [found.x[k:][at][j] for e, at in pairs if not e.systematic for j in e.scales]
+        if np.abs(sds).max(initial=0) > _RUNAWAY_SD and not alerts:
             alerts.append(
                 "The variance of an effect runs off to infinity: whole levels are fitted exactly. "
                 "Remove the term, or use method='mh', whose prior holds it."

@@ -240,13 +240,17 @@ class Sandwich:
         made._check()
         return model, made
 
+    @property
+    def _names(self) -> list[Any]:
+        """That of each way of clustering, or None if it has none."""
+        ways = _ways(self.keywords.get("groups", self.grouping), self.model.n_rows)
+        return [way if isinstance(way, str) else getattr(way, "name", None) for way in ways]
+
     def _check(self) -> None:
         if self.clusters is None:
             return
-        counts, groups = self.clusters.counts, self.keywords.get("groups", self.grouping)
-        if min(counts, default=0) < 2:
-            way = _ways(groups, self.model.n_rows)[np.argmin(counts)] if counts[1:] else groups
-            named = way if isinstance(way, str) else getattr(way, "name", None)
+        if min(counts := self.clusters.counts, default=0) < 2:
+            named = self._names[np.argmin(counts)] if counts else None
             raise ValueError(
                 f"The cluster groups{f' {named!r}' * (named is not None)} have one level, beside "
                 "any singletons: a single cluster. Clustering needs many."
@@ -295,6 +299,8 @@ class Sandwich:
             details["cov_kwds"] = plain
         if self.df is not None and self.keywords.get("df_correction", True):
             details["df_inference"] = self.df
+        if self.clusters:
+            details["clustered_by"] = [] if None in self._names else list(map(str, self._names))
         if self.codes:
             details["clusters"] = np.array(self.codes)
         if self.strata is not None:

@@ -65,6 +65,9 @@ def overdispersion_tests(results: Fitted) -> pd.DataFrame:
     tests = {"Likelihood ratio": _dispersion_ratio(results, null, poisson)}
     effects = poisson.modes and poisson.modes.values
     remarks = ["Rao-Scott LR"] * (results.cov_type != "nonrobust")
+    # Estimating k means lowers a score's z by about k / √(2n); Pearson's test allows for that.
+    if not model.is_mixed and model.nobs - model.df_resid > np.sqrt(model.nobs / 2):
+        remarks.append("many parameters: all but Pearson are conservative")
     if model.is_mixed and null.terms:
         effects = marginal.conditional_draw(np.random.default_rng(0), null, poisson.x)
         remarks.append("Given the effects")

@@ -49,10 +49,6 @@ class WildTest(TestResult):
     def __init__(self, results: Fitted, hypothesis: Any, draws: int, seed: Any) -> None:
         if not isinstance(draws, int | np.integer) or draws < 19:
             raise ValueError(f"draws must be a whole number of at least 19, not {draws!r}.")
-        if results.cov_type not in robust.CLUSTERED:
-            raise ValueError(
-                "wild_test needs clusters: fit with cov_type='cluster' or 'CR3'."
-            )
         clusters = robust.Units.of(results, True).clusters
         assert clusters is not None
         if len(clusters.codes) > 1:
