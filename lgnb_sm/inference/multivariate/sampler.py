@@ -85,7 +85,10 @@ class OutcomesSampler(Sampler):
             state = self.sweep.recentre(rng, state)
             if self.layout.has_alpha and self.count % _SWEEP_EVERY == 0:
                 state = self.sweep(rng, state)
+        # A split costs as much as a short path, so the outcomes take turns to go without one.
         for j, ridge in enumerate(self.ridges):
+            if j == self.count % max(len(self.ridges), 2):
+                continue
             state, accepted = variance_split.move(
                 self.target, rng, state, j, ridge, self.split_steps[j]
             )

@@ -21,7 +21,7 @@ from lgnb_sm.inference.multivariate.state import Augmented, AugmentedState
 from lgnb_sm.inference.published.gibbs_sweep import draw_logits
 from lgnb_sm.inference.tabulation import InterpolationTable
 
-_PROPOSALS = 2  # for each draw of z, which costs about as much as they do
+_PROPOSALS = 3  # for each draw of z, which costs about as much as they do
 
 
 class _OwnFactor(NamedTuple):
