@@ -27,7 +27,9 @@ from lgnb_sm.models.factorization import factorize
 from lgnb_sm.models.multivariate import MultivariateLGNB
 from lgnb_sm.priors import Priors
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.bootstrapped import BootstrapResults
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
+from lgnb_sm.results.means.estimates import Estimates
 from lgnb_sm.results.plots.coefficients import plot_coefficients
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, load
@@ -37,9 +39,11 @@ __all__ = [
     "CAR",
     "LGNB",
     "SAR",
+    "BootstrapResults",
     "COMPoisson",
     "CountResults",
     "CountResultsWrapper",
+    "Estimates",
     "Hurdle",
     "InverseGaussianPoisson",
     "LognormalPoisson",

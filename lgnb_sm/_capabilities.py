@@ -37,6 +37,7 @@ JACKKNIFE = "cov_type='CR3'"
 STRATA = "a stratified design"
 INSTRUMENTS = "an instrument"
 GMM = "method='gmm'"
+BOOTSTRAP = "the results of a bootstrap"
 POSTERIOR = "a posterior fit"
 POINT = "a point estimate"
 QUASI = "method='quasi'"
@@ -353,7 +354,7 @@ _RULES = (
         "Use overdispersion_tests(), or 'aic' or 'bic'.",
     ),
     _Rule(
-        ("plot_trace()", "loo()", "waic()", "to_arviz()"),
+        ("plot_trace()", "predict_draws()", "loo()", "waic()", "to_arviz()"),
         (POINT,),
         "there are no draws from a posterior",
         "Use fit(method='gibbs') or 'mh'.",
@@ -393,6 +394,53 @@ _RULES = (
         (DASK, OUTCOMES),
         "it refits one outcome to some of the rows in memory",
         "Validate one outcome at a time, on a pandas or polars frame.",
+    ),
+    _Rule(
+        ("anova(test='lr')",),
+        (POSTERIOR, MOMENTS, GMM, BOOTSTRAP, *_RESTRICTED),
+        "it compares free maxima of the likelihood",
+        "Use test='wald'.",
+    ),
+    _Rule(
+        ("bootstrap()",),
+        (POSTERIOR, BOOTSTRAP),
+        "its errors come from draws already",
+        "Call it on a fit by method='mle'.",
+    ),
+    _Rule(
+        ("bootstrap()",),
+        (PENALTY, INSTRUMENTS, STRATA, SERIAL),
+        "the refits would not vary as the estimate does",
+        "Use the fit's own errors.",
+    ),
+    _Rule(
+        ("bootstrap(kind='parametric')",),
+        (WEIGHTS, VAR_WEIGHTS, AMOUNTS, RANGES),
+        "the model does not say how such data arise",
+        "Use kind='rows' or 'cluster'.",
+    ),
+    _Rule(
+        ("bootstrap(kind='parametric')", "bootstrap(kind='rows')"),
+        (CLUSTER,),
+        "it would treat a cluster's rows as independent",
+        "Use kind='cluster'.",
+    ),
+    _Rule(
+        ("bootstrap(kind='rows') of dependent rows",),
+        (RANDOM,),
+        "the rows of a level share its effect",
+        "Use kind='cluster' or 'parametric'.",
+    ),
+    _Rule(
+        (
+            *("lr_test()", "lr_test() under a robust cov_type", "score_test()", "wild_test()"),
+            *("overdispersion_tests()", "zero_test()", "get_diagnostic()", "im_ratio"),
+            *("info_criteria('tic' or 'gbic')", "conf_int(method='profile')"),
+            "get_robustcov_results()",
+        ),
+        (BOOTSTRAP,),
+        "it does not use the refits",
+        "Call it on the original fit.",
     ),
     # Dask frames, and several outcomes
     _Rule(

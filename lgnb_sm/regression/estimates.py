@@ -64,6 +64,10 @@ class Details(TypedDict, total=False):
     first_stage: dict[str, Any]  # see models/fitting/first_stage.py
     exogeneity: list[float]  # the statistic, its degrees of freedom and its p-value
     hansen_j: list[float]  # the same
+    # Its bootstrap
+    bootstrap: dict[str, Any]  # the kind, the seed and the number of data sets
+    refits: Array  # shaped (refit, parameter)
+    refit_theta: Array  # each refit's ``theta`` of the effects
     # Its restrictions
     k_constr: int  # the dimensions that they take away
     pinned: list[int]  # the parameters that they fix

@@ -40,7 +40,7 @@ def of_method(method: str) -> list[str]:
 def of_covariance(cov_type: str) -> list[str]:
     """Those of a ``cov_type``."""
     present = {
-        can.ROBUST: cov_type != "nonrobust",
+        can.ROBUST: cov_type not in ("nonrobust", "bootstrap"),
         can.CLUSTER: cov_type in ("cluster", "CR3"),
         can.JACKKNIFE: cov_type == "CR3",
         can.LEVERAGE: cov_type in ("HC2", "HC3"),
@@ -54,6 +54,7 @@ def of_fit(fit: Fit) -> list[str]:
     details = fit.details
     restricted = {can.CONSTRAINTS: "constraints" in details, can.PENALTY: "penalised" in details}
     return [
+        *[can.BOOTSTRAP] * ("refits" in details),
         *[can.STRATA] * ("strata" in details),
         *[can.REML] * details.get("reml", False),
         *of_method(fit.method),

@@ -17,12 +17,12 @@ from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression import estimability
 from lgnb_sm.regression.naming import PREDICTORS
-from lgnb_sm.results import glm_families, intervals
+from lgnb_sm.results import glm_families, intervals, uncertainty
 from lgnb_sm.results.applied.methods import AppliedTools
 from lgnb_sm.results.checked import Checked
 from lgnb_sm.results.compat.averages import AveragePrediction
 from lgnb_sm.results.compat.names import StatsmodelsNames
-from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
+from lgnb_sm.results.hypotheses import anova, diagnostics, likelihood_ratio
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
@@ -30,6 +30,7 @@ from lgnb_sm.results.prediction import lazy, quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Summary2
+from lgnb_sm.results.with_quantities import WithQuantities
 from lgnb_sm.results.with_smooths import WithSmooths
 from lgnb_sm.storage import files
 
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(Checked, WithSmooths, StatsmodelsNames, AppliedTools):
+class CountResults(Checked, WithSmooths, StatsmodelsNames, WithQuantities, AppliedTools):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     #: Opens a saved fit. The module that wraps results supplies it.
@@ -147,9 +148,10 @@ class CountResults(Checked, WithSmooths, StatsmodelsNames, AppliedTools):
         atexog: dict[Any, Any] | None = None,
         dummy: bool | None = None,
         count: bool = False,
+        by: Any = None,
     ) -> MarginalEffects:
         """Marginal effects on the mean of y. See :class:`MarginalEffects` for the options."""
-        return MarginalEffects(self, at, method, atexog, dummy, count)
+        return MarginalEffects(self, at, method, atexog, dummy, count, by)
 
     @quiet
     def rate_ratios(self, alpha: float = 0.05, part: str = "count") -> pd.DataFrame:
@@ -158,8 +160,10 @@ class CountResults(Checked, WithSmooths, StatsmodelsNames, AppliedTools):
         if part not in parts:
             raise ValueError(f"part must be {' or '.join(map(repr, parts))}, not {part!r}.")
         span = self.model.slices[parts.index(part)]
-        limits = np.exp(self._coef_limits(alpha))
-        table = np.column_stack([np.exp(self.params[span]), limits[span], self.pvalues[span]])
+        found = uncertainty.of_each_parameter(self).take(span)
+        table = np.column_stack(
+            [np.exp(found.value), np.exp(found.limits(alpha)), self.pvalues[span]]
+        )
         table[estimability.separated_coefficients(self.model, self._fit, span)] = np.nan
         names = [
             {"count": "rate_ratio", "zero": "odds_ratio"}.get(part, "ratio"),
@@ -259,6 +263,7 @@ class CountResults(Checked, WithSmooths, StatsmodelsNames, AppliedTools):
         scalar: bool | None = True,
     ) -> WaldTestResults:
         """A joint Wald test for each term, in the count part and in any zero part."""
+        anova.warn_of_reference_levels(self.model)
         terms, identity = self.model.terms, np.eye(self.params.size)
         tests = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
         for word in combine_terms or []:

@@ -14,6 +14,7 @@ from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.base import CountResults
+from lgnb_sm.results.bootstrapped import BootstrapResults, QuasiBootstrapResults
 from lgnb_sm.results.compat import packages
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.posterior import PosteriorResults
@@ -81,6 +82,8 @@ wrapper.populate_wrapper(CountResultsWrapper, CountResults)
 
 
 def kind_of(fit: Fit) -> type[CountResults]:
+    if "refits" in fit.details:
+        return QuasiBootstrapResults if fit.method == "quasi" else BootstrapResults
     point = QuasiResults if fit.method == "quasi" else MLResults
     return point if fit.draws is None else PosteriorResults
 

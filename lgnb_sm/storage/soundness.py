@@ -190,6 +190,11 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
     if "penalty" in details:
         lasso, ridge = details["penalty"]
         require(_is_array(lasso, k) and _is_array(ridge, k) and "pinned" in details, "the penalty")
+    if "refits" in details:
+        refits, theta = details["refits"], k - built.k_coef - len(d.dispersion)
+        require(_is_array(refits, None, k) and len(refits) > 1, "the refits")
+        require(not theta or _is_array(details["refit_theta"], len(refits), theta), "the refits")
+        require(details["bootstrap"]["draws"] >= len(refits), "the refits")
     if "normalized_cov" in details:
         require(_is_array(details["normalized_cov"], k, k), "the estimates")
     posterior = saved["method"] in ("gibbs", "mh", "vb")

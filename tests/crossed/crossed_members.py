@@ -28,6 +28,11 @@ ARGUMENTS = {
     "plot_intensity": lambda res, rows: {"term": "x"},
     "moran": lambda res, rows: {"weights": np.eye(15, k=1) + np.eye(15, k=-1), "area": rows.t},
     "before_after": lambda res, rows: {"data": rows, "site": "f", "after": rows.t > 7},
+    "marginal_means": lambda res, rows: {"factors": "f"},
+    "average_predictions": lambda res, rows: {"by": "f", "at": {"x": [0, 1]}},
+    "transform": lambda res, rows: {"function": lambda b: b["x"] / b["z"]},
+    "plot_effect": lambda res, rows: {"x": "x", "by": "f"},
+    "bootstrap": lambda res, rows: {"draws": 4, "seed": 0},
     "save": lambda res, rows: {"fname": io.BytesIO()},
 }
 
@@ -38,7 +43,7 @@ NOT_CALLED = {
     "model": "it is the input",
 }
 
-_RANDOM = "check simulate resid_quantile zero_test moran.pvalue"
+_RANDOM = "bootstrap check simulate resid_quantile zero_test moran.pvalue"
 _SEARCH = "mle_retvals mle_settings cov_kwds"
 _BY_ROW = "get_influence moran"
 _SIZE = "df_model df_resid aic bic dic p_dic info_criteria nnz_params k_constant llr_pvalue"
@@ -50,7 +55,7 @@ UNBOUND = {
     # Absorbed levels are in the null model and hold the intercept. zero_test() is simulated,
     # and the interval of a dispersion is Wald's where the dummies give a profile.
     "dummies": f"{_SEARCH} k_constant nnz_params df_model llnull llr llr_pvalue prsquared "
-    "null_deviance res_null Intercept check zero_test conf_int.alpha conf_int.sigma2 conf_int.nu",
+    "bootstrap null_deviance res_null Intercept check zero_test conf_int.alpha conf_int.sigma2 conf_int.nu",
     # The variance counts as a parameter, and lr_test() tests it. Intervals of counts are simulated.
     "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test "
     "obs_ci_lower obs_ci_upper",
