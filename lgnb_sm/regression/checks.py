@@ -8,7 +8,7 @@ import numpy as np
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
-from lgnb_sm.designs import CollinearityError, Design, Whitened
+from lgnb_sm.designs import CollinearityError, Dense, Design, Whitened
 from lgnb_sm.distributions import Distribution, Hurdle, Poisson, TwoPart, ZeroTruncated
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.rows import Totals
@@ -73,15 +73,34 @@ def beyond_rounding(design: Design, transform: Array, sizes: Array) -> None:
             raise CollinearityError(last, others)
 
 
+def _with_null_space(design: Design, weights: Array | None) -> Whitened:
+    """The independent columns whitened, and then a column of zeros for each redundant one."""
+    at, relation = design.redundant()
+    kept = np.delete(np.arange(design.width), at)
+    white, transform = design.selected(kept).whitened(weights), np.zeros((design.width,) * 2)
+    transform[kept] = np.hstack([white.transform, -relation])
+    transform[at, kept.size :] = np.eye(len(at))
+    matrix = design.columns()
+    means = np.average(matrix, axis=0, weights=weights)
+    spreads = np.sqrt(np.average((matrix - means) ** 2, axis=0, weights=weights))
+    constant = None if white.constant is None else white.constant @ np.eye(design.width)[kept]
+    padded = np.pad(white.design.columns(), [(0, 0), (0, len(at))])
+    return Whitened(Dense(np.asfortranarray(padded)), transform, means, spreads, constant)
+
+
 def whitened(
-    designs: Sequence[Design], sample: Sample, distribution: Distribution
+    designs: Sequence[Design], sample: Sample, distribution: Distribution, redundant: bool = False
 ) -> list[Whitened]:
+    """Each design in well-conditioned columns. Unless ``redundant``, it must have full rank."""
     found: list[Whitened] = []
     for design, part, name in zip(designs, sample.parts, distribution.predictors, strict=True):
         if not design.width:  # absorbed effects alone
             found.append(Whitened(design, np.eye(0), np.empty(0), np.empty(0), None))
             continue
         try:
+            if redundant and design.redundant()[0]:
+                found.append(_with_null_space(design, sample.vectors.get("freq_weights")))
+                continue
             white = design.whitened(sample.vectors.get("freq_weights"))
             beyond_rounding(design, white.transform, np.hypot(white.means, white.spreads))
         except CollinearityError as error:

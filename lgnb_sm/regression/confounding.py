@@ -27,6 +27,8 @@ def _columns(model: Specification) -> list[_Column]:
     first, found = len(model.transform), []
     places = spans(len(effect.names) for effect in model.gaussian)
     for own, effect, span in zip(model.effects, model.gaussian, places, strict=True):
+        if effect.systematic:  # checked when it was built
+            continue
         matrix = np.ones((model.n_rows, 1)) if own.columns is None else own.columns
         for values, j in zip(matrix.T, effect.scales, strict=False):
             found.append(_Column(own, values, first + span.start + j))

@@ -25,7 +25,7 @@ from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inference.scores import Clusters
-from lgnb_sm.inputs import options
+from lgnb_sm.inputs import instruments, options
 from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
@@ -46,6 +46,9 @@ class Specification(CountModel):
 
     #: The methods of ``fit``, the default first.
     methods: tuple[str, ...] = ("mle", "mh")
+    #: If false, collinear columns are kept for a ridge, and ``collinearity`` says what they are.
+    check_rank = True
+    collinearity: str | None = None
 
     @one_at_a_time()
     def adopt(
@@ -74,10 +77,14 @@ class Specification(CountModel):
         self.freq_weights = sample.vectors.get("freq_weights")
         try:
             self.facts = dict(facts or self._measure())
-        except checks.Collinear:
-            if self.absorbs or (reduced := without_redundant(sample)) is None:
+        except checks.Collinear as error:
+            if not self.absorbs and (reduced := without_redundant(sample)) is not None:
+                return self.adopt(distribution, reduced, priors)
+            if self.absorbs or self.check_rank:
                 raise
-            return self.adopt(distribution, reduced, priors)
+            self.collinearity = str(error)
+            self.facts = self._measure() | {"collinearity": self.collinearity}
+        self.collinearity = self.facts.get("collinearity")
         self.nobs, self.n_rows = self.facts["nobs"], self.facts["n_rows"]
         self.largest, self.fractional = self.facts["largest"], self.facts["fractional"]
         self._as_statsmodels()
@@ -137,7 +144,7 @@ class Specification(CountModel):
     def on(self, sample: Sample, facts: Mapping[str, Any] | None = None) -> Self:
         """The same model for other rows."""
         other = object.__new__(type(self))
-        other.methods = self.methods
+        other.methods, other.check_rank = self.methods, self.check_rank
         other.adopt(self.distribution, sample, self.priors, facts)
         return other
 
@@ -261,7 +268,7 @@ class Specification(CountModel):
     def whitened(self) -> list[Whitened]:
         self.require_data()
         designs = [Dense(self.absorption.residual)] if self.absorbs else self.sample.designs
-        return checks.whitened(designs, self.sample, self.distribution)
+        return checks.whitened(designs, self.sample, self.distribution, bool(self.collinearity))
 
     @cached_property
     def transform(self) -> Array:
@@ -378,6 +385,7 @@ class Specification(CountModel):
         )
         if exog is not None:
             rows = builder.build(exog, transform, given, how)
+            rows = instruments.controlled(self.sample, rows, exog) if transform else rows
             return identified(self.sample, self.null_space, rows, exog, transform)
         rows = builder.of_fit(self.rows, given) if given else self.rows
         return rows if how == "conditional" else rows.with_effects(how)

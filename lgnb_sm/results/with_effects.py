@@ -31,7 +31,7 @@ class WithEffects(EventStudy):
 
         With several kinds of effect, the index has a first level that says which.
         """
-        if not self.model.is_mixed:
+        if not any(e.random and not e.systematic for e in self.model.gaussian):
             raise AttributeError(
                 "random_effects needs a term such as (1 | g), spatial= or groups=."
             )

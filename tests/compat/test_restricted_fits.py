@@ -171,8 +171,6 @@ def test_a_likelihood_of_ones_own_is_refused():
         (lambda m: m.fit_regularized(alpha=np.ones(6)), "alpha cannot be penalised"),
         (lambda m: m.fit_regularized(alpha=1, L1_wt=2), "L1_wt"),
         (lambda m: m.fit_regularized(method="ridge"), "'elastic_net'"),
-        (lambda m: build("poisson", "y ~ x | g").fit_constrained("x = 0"), "absorbed"),
-        (lambda m: build("poisson", "y ~ x + (1 | g)").fit_regularized(alpha=1), "random"),
     ],
 )
 def test_bad_restrictions(call, message):

@@ -18,11 +18,14 @@ _LONGEST_STEP = 4.0
 
 
 def _newton(
-    likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float = 1e-10
+    likelihood: Likelihood, x: Array, u: Array, maxiter: int, tol: float = 1e-10, held: bool = False
 ) -> Optimum:
-    """Dispersion moves on a scale that is linear near zero, and log far from it."""
+    """Dispersion moves on a scale that is linear near zero, and log far from it.
+
+    If ``held``, only the effects move.
+    """
     system, d, p = likelihood.system, likelihood.distribution, likelihood.k_coef
-    z, bounded, free = system.designs[0], np.arange(x.size) >= p, np.ones(x.size, bool)
+    z, bounded, free = system.designs[0], np.arange(x.size) >= p, np.full(x.size, not held)
     unit, noise = fixed.dispersion_unit(likelihood, x[p:]), 1e-10 + likelihood.rounding_error
     designs = [likelihood.designs[0], *[Dense.ones(likelihood.y.size)] * (x.size - p)]
     rows, previous = likelihood.weighted_jet(d.derivatives, likelihood.arguments_with(x, u)), np.inf
@@ -58,6 +61,7 @@ def _newton(
         for attempt in range(40):
             moved = np.fmax((unit + x) * np.exp(length * step) - unit, 0)
             trial = np.where(bounded, moved * (moved > 1e-14 * unit), x + length * step)
+            trial = x if held else trial
             trial_u = u + (length * move if attempt else np.clip(length * move, -2, 2))
             rows = likelihood.weighted_jet(d.derivatives, likelihood.arguments_with(trial, trial_u))
             if rows[0].sum() > value + 1e-4 * length * decrement - noise:
@@ -106,6 +110,15 @@ def _starts(likelihood: Likelihood) -> Iterator[tuple[Array, Array]]:
             mean = np.exp(simpler.arguments_with(found.x, found.modes.values)[0])
             x[p:] = fixed.moment_start(likelihood, mean)
         yield x, found.modes.values
+
+
+def effects_at(likelihood: Likelihood, x: Array, near: Optimum) -> Optimum:
+    """The best effects for these parameters, with the derivatives of the profile likelihood."""
+    if near.modes is not None:
+        guess = near.modes.values + near.modes.slopes @ (x - near.x)
+        if (found := _newton(likelihood, x, guess, 15, held=True)).converged:
+            return found
+    return _newton(likelihood, x, _matched_totals(likelihood, x), 100, held=True)
 
 
 def fit(likelihood: Likelihood, start: Array | None, maxiter: int) -> Optimum:

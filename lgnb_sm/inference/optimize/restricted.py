@@ -1,4 +1,4 @@
-"""The maximum of a likelihood without effects, under linear constraints or a penalty."""
+"""The maximum of a likelihood under linear constraints or a penalty. For effects, see profiled."""
 
 from __future__ import annotations
 

@@ -14,8 +14,9 @@ from scipy import linalg
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
-from lgnb_sm.inference.optimize import fixed, restricted
-from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inference.optimize import fixed, profiled, restricted
+from lgnb_sm.inference.optimize.newton import Objective, Optimum
+from lgnb_sm.regression.checks import Collinear
 from lgnb_sm.regression.estimates import Details
 from lgnb_sm.regression.specification import Specification
 
@@ -86,8 +87,13 @@ def constraints(model: Specification, given: Any) -> Restriction:
     return Restriction(np.pad(matrix[kept, :p], [(0, 0), (0, len(names) - p)]), values[kept])
 
 
-def penalty(model: Specification, alpha: Any, share: float, scale: float) -> Restriction:
-    """An elastic net with this ``share`` of L1. One number applies to every coefficient."""
+def penalty(
+    model: Specification, alpha: Any, share: float, scale: float, intercepts: bool = True
+) -> Restriction:
+    """An elastic net with this ``share`` of L1. One number applies to every coefficient.
+
+    Without ``intercepts``, the constant column of each part has no penalty.
+    """
     can.require(*model.features, can.PENALTY)
     names, p = model.param_names, model.k_coef
     if isinstance(alpha, pd.Series) and set(alpha.index) in (set(names), set(names[:p])):
@@ -104,19 +110,43 @@ def penalty(model: Specification, alpha: Any, share: float, scale: float) -> Res
         raise ValueError(f"{', '.join(names[p:])} cannot be penalised: give it an alpha of 0.")
     if not 0 <= share <= 1:
         raise ValueError(f"L1_wt must lie between 0 (ridge) and 1 (lasso), not {share!r}.")
-    weights = scale * np.pad(weights[:p], (0, len(names) - p))
+    reached = True if intercepts else np.concatenate(model.varying)
+    weights = scale * np.pad(weights[:p] * reached, (0, len(names) - p))
     return Restriction(lasso=share * weights, ridge=(1 - share) * weights)
 
 
+def require_identified(model: Specification, asked: Restriction | None) -> None:
+    """Refuse a design with redundant columns, unless a ridge or constraints settle them."""
+    if model.collinearity is None:
+        return
+    k, asked = len(model.transform), asked or Restriction()
+    empty = np.concatenate(
+        [~part.design.gram(np.ones(model.n_rows)).any(axis=0) for part in model.whitened]
+    )
+    null = model.transform[:, : model.k_coef][:, empty]
+    held = [np.zeros((1, null.shape[1]))]
+    held += [] if asked.matrix is None else [asked.matrix[:, :k] @ null]
+    held += [] if asked.ridge is None else [null[asked.ridge[:k] > 0]]
+    if np.linalg.matrix_rank(np.vstack(held), 1e-9) < null.shape[1]:
+        raise Collinear(
+            f"{model.collinearity} Or give them a ridge, with fit_regularized(alpha=..., L1_wt=0)."
+        )
+
+
 def _objective(
-    model: Specification, penalised: Any, ridge: Array, bound: bool, x: Array
+    model: Specification,
+    derivatives: Objective,
+    penalised: Any,
+    ridge: Array,
+    bound: bool,
+    x: Array,
 ) -> tuple[float, Array, Array]:
     """The likelihood less the smooth penalties, in the units of ``model.likelihood``.
 
     With ``bound``, a concave penalty gets the curvature of the parabola above it, which is safe
     to climb on where its own is not.
     """
-    value, gradient, hessian = model.likelihood.derivatives(x)
+    value, gradient, hessian = derivatives(x)
     if penalised is None and not ridge.any():
         return value, gradient, hessian
     b, transform, scale = model.transform @ x, model.transform, model.outcome_scale
@@ -139,23 +169,54 @@ def solve(
     model: Specification, asked: Restriction, penalised: Any, start: Array | None, maxiter: int
 ) -> Solution:
     """``penalised`` is the model that holds a ``PenalizedMixin``'s penalty, if there is one."""
+    likelihood, k = model.likelihood, len(model.transform)
+    if not model.effects:
+        return _search(model, likelihood.derivatives, asked, penalised, start, maxiter)
+    profile = profiled.of(likelihood, model.maximum)
+    found, basis, params, pinned = _search(
+        model, profile.derivatives, asked, penalised, start, maxiter
+    )
+    whole, ridge = profile.completed(found.x), np.zeros(k) if asked.ridge is None else asked.ridge
+    hessian, theta = whole.hessian.copy(), whole.x[k:]
+    hessian[:k, :k] = _objective(
+        model, lambda x: (0.0, 0 * x, whole.hessian[:k, :k]), penalised, ridge[:k], False, found.x
+    )[2]
+    return Solution(
+        whole._replace(hessian=hessian, converged=found.converged, iterations=found.iterations),
+        linalg.block_diag(basis, np.eye(theta.size)),
+        np.append(params, likelihood.system.report(theta)),
+        np.pad(pinned, (0, theta.size)),
+    )
+
+
+def _search(
+    model: Specification,
+    derivatives: Objective,
+    asked: Restriction,
+    penalised: Any,
+    start: Array | None,
+    maxiter: int,
+) -> Solution:
+    """Over the coefficients and the dispersion, of which ``derivatives`` is the likelihood."""
     likelihood, transform, k = model.likelihood, model.transform, len(model.transform)
-    ridge, p = np.zeros(k) if asked.ridge is None else asked.ridge, model.k_coef
-    exact = partial(_objective, model, penalised, ridge, False)
+    ridge, p = np.zeros(k) if asked.ridge is None else asked.ridge[:k], model.k_coef
+    exact = partial(_objective, model, derivatives, penalised, ridge, False)
     if asked.lasso is not None and asked.lasso.any():
-        inverse, weights = np.linalg.inv(transform), asked.lasso * model.outcome_scale
-        begin = transform @ (model.maximum.x if start is None else start)
+        inverse, weights = np.linalg.inv(transform), asked.lasso[:k] * model.outcome_scale
+        begin = transform @ (model.maximum.x[:k] if start is None else start)
         found, params = restricted.lasso(likelihood, exact, inverse, weights, begin, maxiter)
         pinned = (params == 0) & (weights > 0)
         free = np.linalg.qr(inverse[:p, :p][:, ~pinned[:p]])[0]
         return Solution(found, linalg.block_diag(free, np.eye(k - p)), params, pinned)
-    matrix = np.empty((0, k)) if asked.matrix is None else asked.matrix
+    matrix = np.empty((0, k)) if asked.matrix is None else asked.matrix[:, :k]
     values = np.empty(0) if asked.values is None else asked.values
     plane = restricted.plane_of(likelihood, (matrix @ transform)[:, :p], values)
     starts = [] if start is None else [start]
     if maxiter or not starts:
-        starts += [restricted.nearest(plane, model.maximum, p), *fixed.starts(likelihood)]
-    stages = [partial(_objective, model, penalised, ridge, True)] * (penalised is not None)
+        starts += [restricted.nearest(plane, model.maximum._replace(x=model.maximum.x[:k]), p)]
+        starts += [] if model.effects else fixed.starts(likelihood)
+    bounded = partial(_objective, model, derivatives, penalised, ridge, True)
+    stages = [bounded] * (penalised is not None)
     found = restricted.on_plane(likelihood, [*stages, exact], plane, starts, maxiter)
     params, pinned = transform @ found.x, np.zeros(k, bool)
     if len(matrix):

@@ -47,7 +47,8 @@ class _Levels(_Standardised):
         squares = self.scale * weights
         if self.robust:
             repeats = 1 if likelihood.repeats is None else likelihood.repeats
-            squares = first[0] ** 2 / repeats * model.nobs / model.df_resid
+            left = model.df_resid + fit.details.get("k_constr", 0)
+            squares = first[0] ** 2 / repeats * model.nobs / left
         self.equations = flat.NormalEquations(system, weights, _RIDGE)
         self.meat = sparse.csr_array(z.T @ (z * squares[:, None]))
         self.level, self.total = flat.common_level(system), weights.sum()
