@@ -26,6 +26,11 @@ def _data_sets(nsim: Any) -> int:
     return int(nsim)
 
 
+def _generator(seed: Any) -> np.random.Generator:
+    """A stream that is independent of any data that were simulated with the same seed."""
+    return np.random.default_rng(np.random.default_rng(seed).integers(2**62, size=4))
+
+
 class Checked(Fitted):
     """A mixin for results."""
 
@@ -43,9 +48,7 @@ class Checked(Fitted):
         """
         self._require("check()")
         default = 999 if self.nobs <= _SMALL else 199
-        return Check(
-            self, np.random.default_rng(seed), _data_sets(default if nsim is None else nsim)
-        )
+        return Check(self, _generator(seed), _data_sets(default if nsim is None else nsim))
 
     def plot_predictive(
         self, nsim: int = 200, alpha: float = 0.05, seed: Any = 0, ax: Any = None
@@ -55,7 +58,7 @@ class Checked(Fitted):
         Each replicate of a posterior has its own draw. Levels keep their fitted effects.
         """
         self._require("plot_predictive()")
-        return plots.predictive(self, np.random.default_rng(seed), _data_sets(nsim), alpha, ax)
+        return plots.predictive(self, _generator(seed), _data_sets(nsim), alpha, ax)
 
     def r_squared(self) -> pd.Series:
         """The shares of variance on the log scale, by Nakagawa's trigamma form.

@@ -133,8 +133,9 @@ def _cell(row: Any, stars: bool, intervals: bool, digits: int | None) -> list[st
     estimate, error, low, high = (
         estimates(numbers, row.se) if digits is None else (f"{x:.{digits}f}" for x in numbers)
     )
+    bracketed = f"({error})" * bool(error)
     marks = "*" * int(stars * np.sum(row.pvalue < np.array([0.1, 0.05, 0.01])))
-    return [estimate + marks, f"[{low}, {high}]" if intervals and row.coefficient else f"({error})"]
+    return [estimate + marks, f"[{low}, {high}]" if intervals and row.coefficient else bracketed]
 
 
 def _design_rows(fits: Mapping[str, Column], labels: Mapping[str, str]) -> list[list[str]]:

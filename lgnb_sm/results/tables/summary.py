@@ -77,22 +77,25 @@ def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
         return results.conf_int(alpha), ""
     if model.is_mixed and not full:
         wald = results._coef_limits(alpha)
-        if np.isfinite(wald[p:]).all() and not np.isin(wald[p:], (-1, 0, 1)).any():
-            return wald, "Wald"
+        smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
+        shown = wald[p:][~np.array([False] * results._theta.size + smooth, bool)]
+        if np.isfinite(shown).all() and not np.isin(shown, (-1, 0, 1)).any():
+            return wald, "Wald" * bool(shown.size)
     return results.conf_int(alpha), "profile" if results._profiles_by_default else "Wald"
 
 
 def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs) -> Table:
     model, details = results.model, results._fit.details
-    method = METHODS[method_run(results)] + " (published)" * details.get("published", False)
+    method = "REML" if details.get("reml") else METHODS[method_run(results)]
+    method += " (published)" * details.get("published", False)
     method += " (blocked)" * bool(_sampled(results) and model.effects)
     method += restriction(results)
     left = [("Dep. Variable", yname or model.endog_names), ("Model", label(results))]
     left += [("Method", method), ("Converged", str(results.converged))]
     right = [
         ("No. Observations", f"{results.nobs:.0f}"),
-        ("Df Residuals", f"{results.df_resid:.0f}"),
-        ("Df Model", f"{results.df_model:.0f}"),
+        ("Df Residuals", f"{results.df_resid:.1f}".removesuffix(".0")),
+        ("Df Model", f"{results.df_model:.1f}".removesuffix(".0")),
     ]
     if _sampled(results):
         chains, draws = results._chains.shape[:2]
@@ -104,7 +107,7 @@ def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs)
     for role, name in _ROLES.items():
         if role in model.sample.sources:
             left.append((name, model.sample.sources[role] or "(array)"))
-    right += list({effect.counted: str(effect.size) for effect in model.effects}.items())
+    right += list({e.counted: str(e.size) for e in model.effects if e.counted}.items())
     if model.sample.dropped:
         right.append(("Rows dropped (missing)", str(model.sample.dropped)))
     for pair in extra:
@@ -263,8 +266,16 @@ def _estimate_tables(
     if d.dispersion:
         body = rows(slice(model.k_coef, end)) + _derived_rows(results, limits, alpha, header)
         tables.append(Table(body, ["Dispersion", *untested]))
-    if model.is_mixed:
-        tables.append(Table(rows(slice(end, None)), ["Effects", *untested]))
+    smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
+    if any(smooth):
+        body = [
+            [name, f"{edf:.2f}", f"{statistic:.2f}", f"{pvalue:.3f}"]
+            for name, edf, statistic, pvalue in results.smooths.itertuples()
+        ]
+        tables.append(Table(body, ["Smooths", "edf", "chi2", "P>chi2"]))
+    if not all(smooth):
+        body = [row for row, skip in zip(rows(slice(end, None)), smooth, strict=True) if not skip]
+        tables.append(Table(body, ["Effects", *untested]))
     return tables
 
 
@@ -280,7 +291,12 @@ def _fit_table(results: Fitted) -> Table:
     elif not results.model.has_likelihood:
         left = []
     else:
-        left = shown(("Log-Likelihood" + " (given effects)" * results._conditions, results.llf))
+        name = "Log-Likelihood" + " (given effects)" * results._conditions
+        if "smooths" in results._fit.details:
+            name += " (given smooths)"
+        elif results._fit.details.get("reml"):
+            name += " (restricted)"
+        left = shown((name, results.llf))
         if not results.model.is_mixed:
             left += shown(("LL-Null", results.llnull))
             left.append(("Pseudo R-squ.", f"{results.prsquared:.4f}".replace("-0.0000", "0.0000")))
