@@ -35,12 +35,15 @@ class Check:
         Each count's rank among counts simulated for its row: uniform on (0, 1) if the model holds.
     simulated : DataFrame
         The tests' statistics on each simulated data set.
+    notes : list of str
+        One for each smooth whose ``k`` looks too small.
     """
 
     def __init__(self, results: Fitted, rng: np.random.Generator, nsim: int) -> None:
         self._found = found = simulated.simulate(results, rng, nsim)
         self._title = f"Simulated residuals: {summary.label(results)}"
         self._converged = results.converged
+        self.notes = results._small_bases()
         self.residuals = results._rows.labelled(found.residuals)
         self.simulated = pd.DataFrame(found.statistics[1:], columns=list(simulated.TESTS))
 
@@ -61,7 +64,7 @@ class Check:
             finding = _FINDINGS[name][bool(statistic > middle[name])] * bool(pvalue < _LEVEL)
             rows.append([name, f"{statistic:.3f}", f"{pvalue:.3f}", finding])
         notes = [f"P-values are from {len(self.simulated)} simulated data sets."]
-        notes += ["The fit has not converged."] * (not self._converged)
+        notes += ["The fit has not converged."] * (not self._converged) + self.notes
         return Summary([Table(rows, ["", "statistic", "pvalue", "finding"], self._title)], notes)
 
     def __repr__(self) -> str:
