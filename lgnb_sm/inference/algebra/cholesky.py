@@ -226,8 +226,10 @@ class Banded(Cholesky):
         if self.width == 2:
             return self._chain_inverse()
         width, found = self.width, np.empty((self.size, self.width))
-        later = np.zeros((width - 1, width - 1))
-        for span in reversed(list(blocks(self.size, 64))):
+        later, most = np.zeros((width - 1, width - 1)), 32
+        # The inverse around the present columns. Each is written in turn, from the other's corner.
+        windows = np.empty((2, most + width - 1, most + width - 1))
+        for turn, span in enumerate(reversed(list(blocks(self.size, most)))):
             count = span.stop - span.start
             # Rows of a band become rows of a triangle when each starts one place further on.
             skewed = np.zeros(count * (count + width))
@@ -238,7 +240,9 @@ class Banded(Cholesky):
             across = -coupling @ later
             panel[:, :count], panel[:, count:] = corner @ corner.T - across @ coupling.T, across
             found[span] = skewed.reshape(count, -1)[:, :width]
-            later = np.block([[panel], [across.T, later]])[: width - 1, : width - 1]
+            window = windows[turn % 2, : count + width - 1, : count + width - 1]
+            window[:count], window[count:, :count], window[count:, count:] = panel, across.T, later
+            later = window[: width - 1, : width - 1]
         return found.ravel()[self._places]
 
     def _chain_inverse(self) -> Array:

@@ -162,9 +162,10 @@ class Frontal(Cholesky):
         for number in reversed(range(len(self.fronts))):
             front, (corner, beside) = self.fronts[number], self.panels[0][number]
             later, root = known.pop(number, np.empty((0, 0))), lapack.dtrtri(corner)[0]
-            regression = root @ beside
-            across = -regression @ later
-            whole = np.block([[root @ root.T - across @ regression.T, across], [across.T, later]])
+            k, regression = len(root), root @ beside
+            across, whole = -regression @ later, np.empty((k + len(later),) * 2)
+            whole[:k, :k], whole[:k, k:] = root @ root.T - across @ regression.T, across
+            whole[k:, :k], whole[k:, k:] = across.T, later
             found[front.entries] = whole.take(front.places)
             for child, at in front.children:
                 known[child] = whole.take(at, axis=0).take(at, axis=1)
