@@ -12,6 +12,7 @@ from lgnb_sm._numeric import Array, blocks, rows_for
 from lgnb_sm.effects.base import Forecast
 from lgnb_sm.effects.fields import JOINT_UP_TO, KERNELS, KRIGED_FROM, MATERN, Field
 
+_SHORTEST_RUN = 12  # places: twice the values of the two states that it adds
 #: The share of a state's variance that is independent noise. It bounds the precision, and is about
 #: the error that each cut adds to a correlation across it.
 _STATE_JITTER = 1e-6
@@ -31,7 +32,7 @@ class MarkovField(Field):
         count, order = self.size, np.argsort(self.points[:, 0])
         line, p = self.points[order, 0], len(MATERN[self.kernel][1])
         # The work for a place grows with the length of a run, and the error with their number.
-        self._length = length = max(int(np.cbrt(count)), 2 * p)
+        self._length = length = max(int(np.sqrt(count) / 2), _SHORTEST_RUN)
         self._cuts = (line[length - 1 : -1 : length] + line[length::length]) / 2
         self.size = count + p * self._cuts.size
         self._states = count + np.arange(p * self._cuts.size).reshape(-1, p)

@@ -235,7 +235,7 @@ class GpCall(_Call):
         merged = {name: clock.merged(clock.typed(frame[name], self.text)) for name in self.needs}
         shared = self._levels(predictor, pd.DataFrame(merged), self.needs)
         size, count = len(shared["labels"]), self.neighbours
-        if count is None and len(self.needs) == 1 and self.kernel in MATERN:
+        if not count and len(self.needs) == 1 and self.kernel in MATERN and size <= _MOST_EXACT:
             return [OverSpace(**shared, kernel=self.kernel, neighbours=None, states=True)]
         if _is_markov(self.needs, self.kernel):
             count = 1
