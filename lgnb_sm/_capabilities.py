@@ -35,6 +35,8 @@ LEVERAGE = "cov_type='HC2' or 'HC3'"
 SERIAL = "a HAC cov_type"
 JACKKNIFE = "cov_type='CR3'"
 STRATA = "a stratified design"
+ROBUST_RANDOM = "a sandwich over random effects"
+UNCLUSTERED = "a fit without clusters"
 INSTRUMENTS = "an instrument"
 GMM = "method='gmm'"
 BOOTSTRAP = "the results of a bootstrap"
@@ -93,7 +95,7 @@ _RULES = (
         "Write the factor as C(f), or as (1 | f).",
     ),
     _Rule(
-        (ABSORBED, QUASI, MOMENTS, VB, PUBLISHED, DASK, OUTCOMES),
+        (ABSORBED, QUASI, MOMENTS, GMM, VB, PUBLISHED, DASK, OUTCOMES),
         (RANGES,),
         "it is built on each row's exact count",
         "Use method='mle' or 'mh' on one outcome in memory, with a factor as C(f) or (1 | f).",
@@ -112,12 +114,6 @@ _RULES = (
         (DASK, OUTCOMES),
         "the offset is read there from a column",
         "Compute it as one, and pass it as offset=.",
-    ),
-    _Rule(
-        (WEIGHTS, VAR_WEIGHTS),
-        (RANDOM,),
-        "the effects' variances would depend on the weights' scale",
-        "Absorb the factor, or cluster by it.",
     ),
     _Rule(
         _RESTRICTED,
@@ -165,14 +161,17 @@ _RULES = (
         "Use fit(method='mle', cov_type=...).",
     ),
     _Rule(
-        (ROBUST,),
-        (RANDOM,),
-        "the effects model the dependence themselves",
-        "Leave it out, or absorb the factor with 'y ~ x | g'.",
+        (
+            *("lr_test() under a robust cov_type", "conf_int(method='profile')"),
+            "overdispersion_tests()",
+        ),
+        (ROBUST_RANDOM,),
+        "the adjustment of a likelihood ratio does not cover the effects' variances",
+        "Use Wald tests and intervals, or the fit without a robust cov_type.",
     ),
     _Rule(
         (LEVERAGE,),
-        (ABSORBED, MOMENTS),
+        (*_EFFECTS, MOMENTS),
         "it needs each row's leverage in a likelihood of the coefficients alone",
         "Use 'HC1' or 'cluster'.",
     ),
@@ -196,6 +195,12 @@ _RULES = (
         "Use t_test(), with cov_type='CR3' if the clusters are few.",
     ),
     _Rule(
+        ("wild_test()",),
+        (UNCLUSTERED,),
+        "it flips the signs of the clusters' scores",
+        "Fit with cov_type='cluster' and cov_kwds={'groups': ...}.",
+    ),
+    _Rule(
         ("overdispersion_tests()", "zero_test()", "score_test()", "to_marginaleffects()"),
         (INSTRUMENTS,),
         "it would ignore the first stage",
@@ -208,7 +213,10 @@ _RULES = (
         "Use resid_pearson, or 'aic' or 'bic'.",
     ),
     _Rule(
-        ("lr_test()", "conf_int(method='profile')", "the counts' distribution"),
+        (
+            *("lr_test()", "conf_int(method='profile')", "the counts' distribution", "family"),
+            *("check()", "plot_predictive()", "r_squared()"),
+        ),
         (GMM,),
         "it estimates the mean alone",
         "Use Wald tests and means, or the control function of method='mle'.",
@@ -227,8 +235,8 @@ _RULES = (
     ),
     _Rule(
         ("predict() for a Dask DataFrame",),
-        _EFFECTS,
-        "the levels are not sent to the partitions",
+        (*_EFFECTS, INSTRUMENTS),
+        "the levels and the first stage are not sent to the partitions",
         "Use map_partitions with predict.",
     ),
     _Rule(

@@ -53,11 +53,14 @@ def of_fit(fit: Fit) -> list[str]:
     """Those that a fit adds to its model's."""
     details = fit.details
     restricted = {can.CONSTRAINTS: "constraints" in details, can.PENALTY: "penalised" in details}
+    covariance = of_covariance(details.get("cov_type", "nonrobust"))
+    integrated = fit.modes is not None and fit.modes.precision is not None
     return [
         *[can.BOOTSTRAP] * ("refits" in details),
+        *[can.ROBUST_RANDOM] * (integrated and can.ROBUST in covariance),
         *[can.STRATA] * ("strata" in details),
         *[can.REML] * details.get("reml", False),
         *of_method(fit.method),
-        *of_covariance(details.get("cov_type", "nonrobust")),
+        *covariance,
         *(feature for feature, found in restricted.items() if found),
     ]

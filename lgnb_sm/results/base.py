@@ -24,6 +24,7 @@ from lgnb_sm.results.compat.averages import AveragePrediction
 from lgnb_sm.results.compat.names import StatsmodelsNames
 from lgnb_sm.results.hypotheses import anova, diagnostics, likelihood_ratio
 from lgnb_sm.results.hypotheses.statistic import TestResult
+from lgnb_sm.results.instrumented import RobustTests
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
 from lgnb_sm.results.prediction import lazy, quantities
@@ -40,7 +41,9 @@ if TYPE_CHECKING:
 _ROW_CACHES = ("fittedvalues", "resid_deviance")
 
 
-class CountResults(Checked, WithSmooths, StatsmodelsNames, WithQuantities, AppliedTools):
+class CountResults(
+    Checked, WithSmooths, StatsmodelsNames, WithQuantities, AppliedTools, RobustTests
+):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
 
     #: Opens a saved fit. The module that wraps results supplies it.

@@ -17,6 +17,7 @@ from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.bootstrapped import BootstrapResults, QuasiBootstrapResults
 from lgnb_sm.results.compat import packages
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
+from lgnb_sm.results.gmm import GMMResults
 from lgnb_sm.results.posterior import PosteriorResults
 from lgnb_sm.storage import files
 
@@ -84,7 +85,7 @@ wrapper.populate_wrapper(CountResultsWrapper, CountResults)
 def kind_of(fit: Fit) -> type[CountResults]:
     if "refits" in fit.details:
         return QuasiBootstrapResults if fit.method == "quasi" else BootstrapResults
-    point = QuasiResults if fit.method == "quasi" else MLResults
+    point = {"quasi": QuasiResults, "gmm": GMMResults}.get(fit.method, MLResults)
     return point if fit.draws is None else PosteriorResults
 
 

@@ -13,6 +13,7 @@ ARGUMENTS = {
     "t_test": lambda res, rows: {"r_matrix": "x = 0"},
     "f_test": lambda res, rows: {"r_matrix": "x = 0"},
     "wald_test": lambda res, rows: {"r_matrix": "x = 0", "scalar": True},
+    "wild_test": lambda res, rows: {"hypothesis": "x = 0", "draws": 99, "seed": 0},
     "wald_test_terms": lambda res, rows: {"scalar": True},
     "t_test_pairwise": lambda res, rows: {"term_name": "f"},
     "score_test": lambda res, rows: (
@@ -43,7 +44,7 @@ NOT_CALLED = {
     "model": "it is the input",
 }
 
-_RANDOM = "bootstrap check simulate resid_quantile zero_test moran.pvalue"
+_RANDOM = "bootstrap wild_test.pvalue check simulate resid_quantile zero_test moran.pvalue"
 _SEARCH = "mle_retvals mle_settings cov_kwds"
 _BY_ROW = "get_influence moran"
 _SIZE = "df_model df_resid aic bic dic p_dic info_criteria nnz_params k_constant llr_pvalue"
