@@ -12,10 +12,12 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, quiet, repeated_values
 from lgnb_sm.distributions import jets, summation
+from lgnb_sm.distributions.interpolation import interpolated
 from lgnb_sm.distributions.jets import Jet, Value
 from lgnb_sm.priors import HALF_T, Gamma, Priors, ScalePrior
 
 _DIFFERENCE = 1e-3
+_LISTED_MEAN = 8
 #: The methods that take counts.
 _OF_COUNTS = (
     *("logpmf", "derivatives", "hessian_slope"),
@@ -46,6 +48,18 @@ class Counts:
     def log_factorial(self) -> Array:
         values, index = self.distinct
         return special.gammaln(values + 1)[index]
+
+    @cached_property
+    def below(self) -> tuple[Array, Array, Array] | None:
+        """Each 0 < j < y, or else a lone 0: its row, its value, and where each row starts.
+
+        None unless the counts are whole, and small enough that this beats gamma functions.
+        """
+        y = self.y
+        if y.ndim > 1 or not (y.size and y.mean() < _LISTED_MEAN and (y == np.rint(y)).all()):
+            return None
+        last = np.maximum(y - 1, 0)
+        return summation.listed(np.minimum(last, 1), last)
 
 
 def first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
@@ -83,6 +97,13 @@ def _flattened(low: Value, high: Value, *v: Value) -> tuple[tuple[int, ...], lis
     shape = np.broadcast_shapes(*(x.shape for x in given))
     full = (x if j > 2 and x.size == 1 else np.broadcast_to(x, shape) for j, x in enumerate(given))
     return shape, [x.ravel() for x in full]
+
+
+def _in_one_range(eta: Array, law: Distribution, order: int, *shared: float) -> Jet:
+    """``log_between`` for rows that share their bounds and dispersion, in that order."""
+    low, high, *theta = shared
+    v = [eta, *(np.array([x]) for x in theta)]
+    return law._between(np.full(eta.size, low), np.full(eta.size, high), v, order)
 
 
 class Distribution(ABC):
@@ -242,7 +263,11 @@ class Distribution(ABC):
     def log_between(self, low: Value, high: Value, *v: Value) -> Value:
         """ln P(low ≤ Y ≤ high), for arrays and for jets. ``high`` may be infinite."""
         order, (shape, (low, high, *flat)) = jets.order_of(v[0]), _flattened(low, high, *v)
-        jet = self._between(low, high, flat, order)
+        if low.size and all((x == x[0]).all() for x in (low, high, *flat[1:])):
+            shared = (x[0] for x in (low, high, *flat[1:]))
+            jet = interpolated(_in_one_range, flat[0], self, order, *shared)
+        else:
+            jet = self._between(low, high, flat, order)
         jet = jets.mapped(lambda part: part.reshape(part.shape[:-1] + shape), jet)
         return jets.compose(jet, v) if order else jet.value
 

@@ -16,6 +16,7 @@ TINY_ALPHA = 1e-100
 
 _STIRLING_BELOW = 0.05
 _STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680), (9, 1 / 1188))
+_SHIFT, _BERNOULLI = 12, special.bernoulli(14)[:1:-2]  # these leave the trigamma 16 digits
 _SERIES_BELOW = 0.01
 _K = np.arange(9.0)
 _RATIO_FIRST = (-((-1) ** _K) * (_K + 1) / (_K + 2))[::-1]
@@ -60,6 +61,18 @@ def _stirling(y: Array, alpha: Array, order: int) -> list[Array]:
     return terms
 
 
+def _trigamma(x: Array) -> Array:
+    """By its recurrence and asymptotic series, which on many rows is ten times SciPy's speed."""
+    if np.size(x) < _SHIFT**2:
+        return special.zeta(2, x)
+    s = 1 / (x + _SHIFT)
+    return (
+        s
+        + s * s * (0.5 + s * np.polyval(_BERNOULLI, s * s))
+        + sum(1 / np.square(x + j) for j in range(_SHIFT))
+    )
+
+
 def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
     r = 1 / alpha
     terms = [special.gammaln(y + r) - special.gammaln(r) + y * np.log(alpha)]
@@ -67,7 +80,7 @@ def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
         digamma = special.digamma(y + r) - special.digamma(r)
         terms.append(r * (y - r * digamma))
     if order == 2:
-        trigamma = special.zeta(2, y + r) - special.zeta(2, r)
+        trigamma = _trigamma(y + r) - _trigamma(r)
         terms.append(r * r * (r * r * trigamma + 2 * r * digamma - y))
     return terms
 
@@ -81,6 +94,16 @@ def _by_size(y: Array, alpha: Array, order: int) -> list[Array]:
     return [np.where(small, a, b) for a, b in pairs]
 
 
+def _listed(rows: Array, j: Array, starts: Array, alpha: Array, order: int) -> list[Array]:
+    x = j * alpha.take(rows, axis=-1)
+    terms = [np.log1p(x)]
+    if order:
+        terms.append(j / (1 + x))
+    if order == 2:
+        terms.append(-np.square(terms[1]))
+    return [np.add.reduceat(term, starts, axis=-1) for term in terms]
+
+
 def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
     """``sum(log1p(j * alpha) for j < y)`` and ``order`` derivatives in ``alpha``.
 
@@ -88,6 +111,8 @@ def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
     evaluated once for each distinct count.
     """
     if np.shape(alpha)[-1:] not in ((), (1,)):
+        if np.shape(alpha) == counts.y.shape and counts.below:
+            return _listed(*counts.below, alpha, order)
         return _by_size(counts.y, alpha, order)
     values, index = counts.distinct
     return [term.take(index, axis=-1) for term in _by_size(values, alpha, order)]

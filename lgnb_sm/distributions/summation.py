@@ -49,7 +49,7 @@ class _Sum:
     def __init__(self, terms: Terms, rows: Array, first: Array, last: Array) -> None:
         """Start with the counts from ``first`` to ``last``, of which each row has at least one."""
         self.terms, self.rows = terms, rows
-        at, counts, starts = _listed(first, last)
+        at, counts, starts = listed(first, last)
         jet = terms(rows[at], counts)
         self.level = np.fmax(np.maximum.reduceat(jet.value, starts), -1e300)
         self.centre = jet.gradient[:, starts]
@@ -75,7 +75,7 @@ class _Sum:
     def add_listed(self, which: Array, first: Array, last: Array) -> None:
         """Add whole counts to some of the rows."""
         if which.size:
-            at, counts, starts = _listed(first, last)
+            at, counts, starts = listed(first, last)
             self._add(which[at], counts, 1.0, starts)
 
     def add_rule(self, which: Array, counts: Array, weights: Array) -> Array:
@@ -98,7 +98,7 @@ class _Sum:
         return Jet(self.level + np.log(total), self.centre + mean, hessian)
 
 
-def _listed(first: Array, last: Array) -> tuple[Array, Array, Array]:
+def listed(first: Array, last: Array) -> tuple[Array, Array, Array]:
     """The counts of each range, end to end: each one's range, its value, and where ranges start."""
     sizes = (np.abs(last - first) + 1).astype(np.intp)
     at, starts = np.repeat(np.arange(sizes.size), sizes), sizes.cumsum() - sizes

@@ -15,6 +15,7 @@ from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.optimize.newton import Objective, Optimum, direction, maximize
 
 _PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
+_PILOT_SHARE = 32  # its starts then cost about one pass over all the rows
 _SEARCH_ROWS = 5000  # up to here, an inflated likelihood gets further starts
 NO_INFLATION = -40.0
 #: A dispersion parameter above this is taken to be infinite.
@@ -256,10 +257,14 @@ def rough(likelihood: Likelihood) -> Array:
 def fit(likelihood: SummedLikelihood, start: Array | None = None, maxiter: int = 200) -> Optimum:
     """The highest of the maxima reached from ``start`` and from the starts chosen here."""
     from_sample = partial(local_maximum, likelihood, maxiter=maxiter, tol=1e-9)
-    if start is None and likelihood.totals.rows > 2 * _PILOT_ROWS:
-        near = _pilot(likelihood, _PILOT_ROWS)
-        if near is not None and (found := from_sample(near)).converged:
-            return found
+    rows = likelihood.totals.rows
+    if start is None and rows > 2 * _PILOT_ROWS:
+        # One predictor has few peaks to choose between, which a smaller sample tells apart.
+        smaller = [rows // _PILOT_SHARE] * (likelihood.distribution.k_linear == 1)
+        for size in [size for size in smaller if size < _PILOT_ROWS] + [_PILOT_ROWS]:
+            near = _pilot(likelihood, size)
+            if near is not None and (found := from_sample(near)).converged:
+                return found
     if likelihood.fits_in_one_place:
         return likelihood.on_rows(partial(_multistart, start=start, maxiter=maxiter))
     points = likelihood.on_rows(_starts_from, _PILOT_ROWS)
