@@ -5,26 +5,29 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import FAMILIES, Distribution, VaryingDispersion
+from lgnb_sm.inference.rows import Block
 from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs import options as checks
-from lgnb_sm.inputs.columns import is_dask
+from lgnb_sm.inputs.columns import is_dask, refuse_rows
 from lgnb_sm.inputs.effect_options import with_options
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.from_arrays import from_arrays
 from lgnb_sm.inputs.from_formula import from_formula
 from lgnb_sm.inputs.partitions.source import Request
 from lgnb_sm.inputs.sample import Part, Sample
-from lgnb_sm.inputs.selection import NUMERIC
+from lgnb_sm.inputs.selection import NUMERIC, check_ranges
 from lgnb_sm.models import fitting, partitioned
 from lgnb_sm.models.compat.evaluation import Evaluated
 from lgnb_sm.models.fitting import bayesian, prior_check, restrictions, sandwich
@@ -34,7 +37,7 @@ from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, wrap
 from lgnb_sm.storage import files, layout
 
-_ROW_OPTIONS = (*NUMERIC, "subset", "missing", "groups")
+_ROW_OPTIONS = (*NUMERIC, "upper", "subset", "missing", "groups")
 _OPTIONS = (*_ROW_OPTIONS, "priors", "spatial", "dispersion", "absorb", "check_rank")
 _POSITIONAL = ("start_params", "method", "maxiter", "full_output", "disp", "callback")
 #: statsmodels needs these to round its near-zeros. Ours are exact.
@@ -53,6 +56,8 @@ class CountRegression(Evaluated):
         exposure is added to the log-mean. Weights count repeated rows.
     weights, var_weights : str, Series or array_like, optional
         Sampling weights, which make the errors robust; or weights that divide the variance.
+    upper : str, Series or array_like, optional
+        Each count lies between the response and this bound, both included. Infinity is top-coding.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value in any column used.
     subset : array_like, optional
@@ -108,9 +113,10 @@ class CountRegression(Evaluated):
                     "negative binomial, or compoisson."
                 )
             distribution = VaryingDispersion(distribution)
+        _check_truncation(distribution, sample.response, _low_counts(distribution.least, sample))
         self.adopt(
             distribution,
-            with_options(sample, options.get("spatial")),
+            with_options(_with_ranges(sample), options.get("spatial")),
             _priors(options.get("priors")),
         )
         self.methods = fitting.methods_of(self)
@@ -137,8 +143,14 @@ class CountRegression(Evaluated):
         caller = scope.capture(eval_env, 1)
         rest = {name: value for name, value in options.items() if name not in _ROW_OPTIONS}
         if is_dask(data):
+            if rows.get("upper") is not None:
+                can.require(can.RANGES, can.DASK)
             rows["spatial"] = rest.get("spatial")
-            return partitioned.build(cls, Request.of(formula, others, data, rows, caller), rest)
+            model = partitioned.build(cls, Request.of(formula, others, data, rows, caller), rest)
+            if (least := model.distribution.least) > 1:
+                tally = model.likelihood.fold(partial(_low_counts, least))
+                _check_truncation(model.distribution, model.sample.response, tally)
+            return model
         return cls(from_formula(formula, others, data, rows, caller), None, **rest)
 
     @classmethod
@@ -176,16 +188,18 @@ class CountRegression(Evaluated):
     def null_fit(self) -> CountResultsWrapper:
         self.require_data()
         sample, count = self.sample, len(self.sample.parts)
+        kept = (*NUMERIC, "upper")
         bare = replace(
             sample,
             designs=[Dense.ones(self.n_rows)] * count,
             parts=[Part(["const"], None, False, "ones" if j else "own") for j in range(count)],
-            vectors={role: v for role, v in sample.vectors.items() if role in NUMERIC},
-            sources={role: v for role, v in sample.sources.items() if role in NUMERIC},
+            vectors={role: v for role, v in sample.vectors.items() if role in kept},
+            sources={role: v for role, v in sample.sources.items() if role in kept},
             effects=[],
             frame=None,
             origin=None,
             text=None,
+            offset_formula=None,
         )
         null = self.on(bare)
         return fitting.fit(null, "mle", {"cov_type": "HC1" if self.fractional else None})
@@ -200,7 +214,8 @@ class CountRegression(Evaluated):
                 "Call from_formula again."
             )
         own = {"loglike_method": getattr(self, "loglike_method", None), "family": d.count.name}
-        own["r"] = getattr(d.count, "r", None)
+        own |= {"r": getattr(d.count, "r", None), "truncation": d.least - 1}
+        own["p"] = d.count.variance_power
         found = {name: own[name] for name in self._own_options if name in own}
         found |= {"offset": None, "exposure": None, "priors": self.priors, **sample.vectors}
         for name, design in zip(d.predictors[1:], sample.designs[1:], strict=True):
@@ -289,6 +304,45 @@ class CountRegression(Evaluated):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return files.reduce(self)
+
+
+def _with_ranges(sample: Sample) -> Sample:
+    """The sample with its upper bounds checked; or without them, if every count is exact."""
+    if (upper := sample.vectors.get("upper")) is None:
+        return sample
+    check_ranges(sample.y, upper, sample.response, sample.sources["upper"])
+    if wide := np.count_nonzero(upper > sample.y):
+        note = (
+            f"In {wide:,} row(s) the count is known only to lie in a range. The deviance, Pearson "
+            "chi2, MAD and MSPE need exact counts, and are not given."
+        )
+        return replace(sample, notes=list(dict.fromkeys([*sample.notes, note])))
+    return replace(
+        sample,
+        vectors={role: v for role, v in sample.vectors.items() if role != "upper"},
+        sources={role: v for role, v in sample.sources.items() if role != "upper"},
+    )
+
+
+def _low_counts(least: int, rows: Sample | Block) -> Array:
+    """How many counts are below ``least``, at it, and above it."""
+    return np.array(
+        [np.count_nonzero(test(rows.y, least)) for test in (np.less, np.equal, np.greater)]
+    )
+
+
+def _check_truncation(distribution: Distribution, response: str, tally: Array) -> None:
+    """Refuse counts that a truncation above zero hides. ``tally`` is from ``_low_counts``."""
+    if (k := distribution.least - 1) < 1:
+        return
+    (below, at, above), subject = tally.tolist(), f"The response {response!r}"
+    remedy = f"With truncation={k}, only counts above {k} are seen: drop those rows, or lower it."
+    refuse_rows(below, subject, f"at or under the truncation of {k}", remedy)
+    if at and not above:
+        raise ValueError(
+            f"{subject} is {k + 1}, the least that can be seen, in all {at} row(s), so no rate can "
+            "be estimated."
+        )
 
 
 def _side(name: str, value: Any) -> str | None:

@@ -14,8 +14,10 @@ from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
 from lgnb_sm.models.compat.help_text import documented
 from lgnb_sm.regression.naming import PREDICTORS
+from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
 
 _BOTH = ("dispersion", "absorb")
+_BINOMIAL_METHODS = {"nb2": ("mle", "mh", "moments", "gibbs"), "nb1": ("mle", "mh", "moments")}
 
 
 @documented("poisson", ("mle", "mh", "quasi"), ("absorb",))
@@ -45,12 +47,13 @@ class Poisson(CountRegression, kinds=("poisson",)):
 
 
 @documented("negativebinomial", ("mle", "mh", "moments", "gibbs"), _BOTH)
-class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
+class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2", "nbp")):
     r"""Regression with variance :math:`\mu + \alpha\mu^2` (NB2) or :math:`\mu + \alpha\mu` (NB1).
 
-    ``loglike_method`` is ``"nb2"``, ``"nb1"`` or ``"geometric"`` (NB2 with ``alpha`` at 1). ``fit``
-    takes ``"mle"``, ``"mh"``, ``"moments"`` (not the geometric) and, for NB2, ``"gibbs"``.
-    :class:`CountRegression` lists the options.
+    ``loglike_method`` is ``"nb2"``, ``"nb1"``, ``"geometric"`` (NB2 with ``alpha`` at 1) or
+    ``"nbp"`` (variance :math:`\mu + \alpha\mu^p`, with ``p`` estimated). ``fit`` takes ``"mle"``,
+    ``"mh"``, ``"moments"`` (NB2 and NB1) and ``"gibbs"`` (NB2). :class:`CountRegression` lists the
+    options.
 
     Examples
     --------
@@ -69,10 +72,8 @@ class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
         exposure: Any = None,
         **options: Any,
     ) -> None:
-        name = one_of("loglike_method", loglike_method, ("nb2", "nb1", "geometric"))
-        self.methods = ("mle", "mh", "moments", "gibbs")[
-            : {"nb2": 4, "nb1": 3, "geometric": 2}[name]
-        ]
+        name = one_of("loglike_method", loglike_method, ("nb2", "nb1", "geometric", "nbp"))
+        self.methods = _BINOMIAL_METHODS.get(name, self.methods)
         family = distributions.FAMILIES.get(name, distributions.FixedNB2(1.0))
         self._build(
             family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
@@ -81,6 +82,85 @@ class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2")):
     @property
     def loglike_method(self) -> str:
         return "geometric" if self.distribution.fixed else self.distribution.count.name
+
+
+class _WithPower(CountRegression):
+    """What statsmodels' two models with a known power ``p`` share."""
+
+    _own_options = ("p",)
+
+    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+        options.pop("use_transparams", None)  # it steers statsmodels' optimiser
+        return super().fit(method, *positional, **options)
+
+
+def _power(p: Any) -> float:
+    if isinstance(p, bool) or not (isinstance(p, Real) and 0 <= float(p) < np.inf):
+        raise ValueError(f"p must be a number that is not negative, such as 1 or 2, not {p!r}.")
+    return float(p)
+
+
+@documented("negativebinomial_p", ("mle", "mh"), _BOTH)
+class NegativeBinomialP(_WithPower):
+    r"""Regression with variance :math:`\mu + \alpha\mu^p` at a known ``p``, as in statsmodels.
+
+    To estimate ``p``, use :class:`NegativeBinomial` with ``loglike_method="nbp"``. ``fit`` takes
+    ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        p: float = 2,
+        offset: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> None:
+        named = {1.0: distributions.NB1(), 2.0: distributions.NB2()}
+        family = named.get(_power(p), distributions.NBP(float(p)))
+        self._build(
+            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
+        )
+
+    @property
+    def parameterization(self) -> float:
+        """``p``."""
+        return self.distribution.count.variance_power
+
+
+@documented("generalized_poisson", ("mle", "mh"), _BOTH)
+class GeneralizedPoisson(_WithPower, kinds=("generalized_poisson", "power_generalized_poisson")):
+    r"""Regression with variance :math:`\mu(1 + \alpha\mu^{p - 1})^2`, as in statsmodels.
+
+    ``alpha`` is not negative: for under-dispersed counts use :class:`COMPoisson`. ``fit`` takes
+    ``"mle"`` or ``"mh"``. :class:`CountRegression` lists the options.
+
+    Examples
+    --------
+    >>> print(f"{GeneralizedPoisson([0, 0, 1, 2, 9, 12], [[1.0]] * 6).fit().predict()[0]:.2f}")
+    4.00
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        p: float = 1,
+        offset: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> None:
+        named = {1.0: distributions.GeneralizedPoisson()}
+        family = named.get(_power(p), distributions.PowerGeneralizedPoisson(float(p)))
+        self._build(
+            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
+        )
+
+    @property
+    def parameterization(self) -> float:
+        """``p - 1``."""
+        return self.distribution.count.variance_power - 1
 
 
 @documented("lgnb", ("gibbs", "mh", "vb", "mle"), _BOTH)
@@ -230,13 +310,21 @@ class Hurdle(CountRegression, kinds=("hurdle",)):
 
 @documented("zero_truncated", ("mle", "mh"), ("dispersion",), ", subset=df.art > 0")
 class ZeroTruncated(CountRegression, kinds=("zero_truncated",)):
-    """Counts from ``family``, seen only when positive.
+    """Counts from ``family``, seen only when above ``truncation``, which is 0 by default.
 
     Coefficients are those of the log-mean before truncation. ``fit`` takes ``"mle"`` or ``"mh"``.
     :class:`CountRegression` lists the options.
     """
 
-    _own_options = ("family",)
+    _own_options = ("family", "truncation")
 
-    def __init__(self, endog: Any, exog: Any, family: str = "poisson", **options: Any) -> None:
-        self._build(distributions.ZeroTruncated(_family(family)), endog, {"exog": exog}, options)
+    def __init__(
+        self, endog: Any, exog: Any, family: str = "poisson", truncation: int = 0, **options: Any
+    ) -> None:
+        k = truncation
+        if isinstance(k, bool) or not (isinstance(k, Real) and 0 <= k < np.inf and k % 1 == 0):
+            raise ValueError(
+                f"truncation must be the largest count that cannot be seen, such as 0, not {k!r}."
+            )
+        law = distributions.ZeroTruncated(_family(family), int(k))
+        self._build(law, endog, {"exog": exog}, options)
