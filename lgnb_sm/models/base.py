@@ -30,7 +30,7 @@ from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.inputs.selection import NUMERIC, check_ranges
 from lgnb_sm.models import fitting, partitioned
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.fitting import bayesian, prior_check, restrictions, sandwich
+from lgnb_sm.models.fitting import bayesian, prior_check, prior_predictive, restrictions, sandwich
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.naming import PREDICTORS
@@ -301,6 +301,13 @@ class CountRegression(Evaluated):
         found = self._fit_zeros(np.flatnonzero(~found.trimmed), **given)
         found.notes.append("A lasso chose the coefficients; the errors do not allow for that.")
         return found
+
+    def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
+        """Counts simulated from the priors alone, as draws by rows. No prior may be flat.
+
+        A count whose mean is above a billion is inf, with a warning that the priors are vague.
+        """
+        return prior_predictive.counts(self, draws, seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return files.reduce(self)
