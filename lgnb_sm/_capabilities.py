@@ -116,13 +116,6 @@ _RULES = (
         "Compute it as one, and pass it as offset=.",
     ),
     _Rule(
-        _RESTRICTED,
-        _EFFECTS,
-        "the restricted search has no step for effects",
-        "Write the factor as C(f), or put the restriction in the formula, with I(x1 + x2) or "
-        "offset=.",
-    ),
-    _Rule(
         (INSTRUMENTS,),
         (RANDOM, POSTERIOR, MOMENTS, *_RESTRICTED, LEVERAGE, DASK, OUTCOMES),
         "the two stages are solved as plain estimating equations, on rows in memory",
