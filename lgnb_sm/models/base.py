@@ -67,6 +67,8 @@ class CountRegression(Evaluated):
         A formula, such as ``"~ z"``, for the log of the dispersion. With arrays, its design.
     absorb : list of str, optional
         Columns whose levels each get an intercept that is not reported.
+    check_rank : bool
+        If false, collinear columns are kept. Only a ridge or constraints can then fit the model.
     spatial : CAR or SAR, optional
     groups : str, Series or array_like, optional
         Adds a random intercept for each group.
@@ -114,6 +116,7 @@ class CountRegression(Evaluated):
                 )
             distribution = VaryingDispersion(distribution)
         _check_truncation(distribution, sample.response, _low_counts(distribution.least, sample))
+        self.check_rank = bool(options.get("check_rank", True))
         self.adopt(
             distribution,
             with_options(_with_ranges(sample), options.get("spatial")),
@@ -271,6 +274,7 @@ class CountRegression(Evaluated):
         alpha: Any = 0,
         L1_wt: float = 1.0,
         refit: bool = False,
+        penalize_intercept: bool = True,
         **options: Any,
     ) -> CountResultsWrapper:
         """Maximise the likelihood less a lasso or elastic-net penalty on the coefficients.
@@ -286,10 +290,13 @@ class CountRegression(Evaluated):
             The penalty is ``alpha * (L1_wt * abs(b) + (1 - L1_wt) * b**2 / 2)``.
         refit : bool
             Estimate the coefficients that are left again, without the penalty.
+        penalize_intercept : bool
+            If false, each part's constant has no penalty, whatever ``alpha`` is.
         """
         self._require_fittable()
         name = checks.one_of("method", method, ("l1", "l1_cvxopt_cp", "elastic_net"))
-        asked = restrictions.penalty(self, alpha, L1_wt, self.nobs if name == "elastic_net" else 1)
+        scale = self.nobs if name == "elastic_net" else 1
+        asked = restrictions.penalty(self, alpha, L1_wt, scale, penalize_intercept)
         given = {key: value for key, value in options.items() if key not in _TRIMMING}
         if options.get("trim_mode") == "size":
             raise ValueError("The zeros are exact, so none is trimmed: leave out trim_mode='size'.")
