@@ -21,6 +21,7 @@ AXES = {
         for name in (
             *("poisson", "nb2", "nb1", "lgnb"),
             *("lognormal_poisson", "inverse_gaussian_poisson", "compoisson"),
+            *("nbp", "generalized_poisson"),
         )
     },
     "zeros": {name: {"zeros": name} for name in ("zero_inflated", "hurdle", "zero_truncated")},
@@ -30,7 +31,13 @@ AXES = {
         "ar1": {"random": " + ar1(t | g)"},
         "smooth": {"random": " + s(t, k=5)"},
     },
-    "absorbed": {"absorbed": {"model": {"absorb": ["h"]}}},
+    "absorbed": {
+        "absorbed": {"model": {"absorb": ["h"]}},
+        "trends": {"bar": " | h[e]"},
+    },
+    "instruments": {"instrument": {"instrument": " | v ~ u1 + u2"}},
+    "ranges": {"upper": {"model": {"upper": "most"}}},
+    "offset": {"offset": {"fixed": " + offset(0.1 * h)"}},
     "spatial": {"car": {"model": {"spatial": lgnb_sm.CAR(CHAIN, "area")}}},
     "dispersion": {"dispersion": {"model": {"dispersion": "~ z"}, "usual": "nb2"}},
     "weights": {
@@ -39,9 +46,12 @@ AXES = {
     "errors": {
         "hc1": {"fit": {"cov_type": "HC1"}},
         "cluster": {"fit": {"cov_type": "cluster", "cov_kwds": {"groups": "t"}}},
+        "cr3": {"fit": {"cov_type": "CR3", "cov_kwds": {"groups": "t"}}},
+        "strata": {"fit": {"cov_type": "cluster", "cov_kwds": {"groups": "t", "strata": "h"}}},
     },
     "constraints": {"constraints": {"constraints": "x + z = 0.5"}},
     "method": {
+        "gmm": {"fit": {"method": "gmm"}},
         "quasi": {"fit": {"method": "quasi"}},
         "moments": {"fit": {"method": "moments"}, "usual": "nb2"},
         "mh": {"fit": {"method": "mh", **SAMPLING}},
@@ -57,7 +67,8 @@ PAIRS = [
 
 def settings_of(pair):
     """The settings of two features together."""
-    found = {"model": {"exposure": "e"}, "fit": {"method": "mle"}, "fixed": "", "random": ""}
+    found = {"model": {"exposure": "e"}, "fit": {"method": "mle"}}
+    found |= dict.fromkeys(("fixed", "random", "bar", "instrument"), "")
     for key, value in itertools.chain(*(FEATURES[name].items() for name in pair)):
         found[key] = found[key] | value if isinstance(value, dict) else value
     return found
@@ -73,6 +84,10 @@ def counts(settings):
     effects = 0.5 * np.cos(2 * g) + 0.3 * np.sin(g) * data.x + 0.4 * np.sin(data.area)
     mean = data.e * np.exp(1.2 + 0.3 * data.x + 0.2 * data.z + 0.2 * data.h + effects)
     data["y"] = rng.negative_binomial(4, 4 / (4 + mean)) * (rng.random(n) > 0.1)
+    data = data.assign(u1=rng.normal(size=n), u2=rng.normal(size=n))
+    data["v"] = data.u1 + data.u2 + rng.normal(size=n)
+    data["most"] = np.where(data.y > 9, np.inf, data.y)
+    data["y"] = data.y.clip(upper=10) if "upper" in settings["model"] else data.y
     data.index = [f"row {j}" for j in range(n)]
     return data[data.y > 0] if settings.get("zeros") == "zero_truncated" else data
 
@@ -82,11 +97,11 @@ def fit(settings, data):
     family, options = settings.get("family", settings.get("usual", "poisson")), settings["model"]
     if "zeros" in settings:
         function, options = settings["zeros"], options | {"family": family}
-    elif family in ("nb1", "nb2"):
+    elif family in ("nb1", "nb2", "nbp"):
         function, options = "negativebinomial", options | {"loglike_method": family}
     else:
         function = family
-    formula = f"y ~ x + z + f{settings['fixed']}{settings['random']}"
+    formula = "y ~ x + z + f{fixed}{random}{bar}{instrument}".format(**settings)
     model = getattr(smf, function)(formula, data, **options)
     if "constraints" in settings:
         return model.fit_constrained(settings["constraints"], **settings["fit"])
@@ -122,9 +137,11 @@ def repeated(settings, data, res):
 
 
 def dummies(settings, data, res):
-    if "absorb" not in settings["model"]:
+    if not (settings["bar"] or "absorb" in settings["model"]):
         return None
-    return (res, data), (fit(_without(settings, "absorb") | {"fixed": " + C(h)"}, data), data)
+    written = settings["fixed"] + " + C(h)" + " + C(h):e" * bool(settings["bar"])
+    twin = _without(settings, "absorb") | {"fixed": written, "bar": ""}
+    return (res, data), (fit(twin, data), data)
 
 
 def zero_variance(settings, data, res):

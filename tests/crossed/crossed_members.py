@@ -56,7 +56,8 @@ UNBOUND = {
     # Absorbed levels are in the null model and hold the intercept. zero_test() is simulated,
     # and the interval of a dispersion is Wald's where the dummies give a profile.
     "dummies": f"{_SEARCH} k_constant nnz_params df_model llnull llr llr_pvalue prsquared "
-    "bootstrap null_deviance res_null Intercept check zero_test conf_int.alpha conf_int.sigma2 conf_int.nu",
+    "bootstrap null_deviance res_null Intercept check zero_test "
+    "conf_int.alpha conf_int.sigma2 conf_int.nu",
     # The variance counts as a parameter, and lr_test() tests it. Intervals of counts are simulated.
     "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test "
     "obs_ci_lower obs_ci_upper",
