@@ -78,8 +78,14 @@ def _require_proper(model: Specification, posterior: Posterior) -> None:
     """Refuse priors that cannot be drawn from, and name the coefficients that need one."""
     prior = posterior.coef
     surplus = len(prior.normal_rows) + len(prior.ard_rows) - model.k_coef
-    if surplus < 0 or any(term.effect.treatment == "flat" for term in model.rows.terms):
-        flat = prior_setup.flat_coefficients(model) or ["a smooth's straight part"]
+    for own, effect in zip(model.effects, model.gaussian, strict=True):
+        if effect.treatment == "flat" or getattr(effect, "flat", 0):
+            raise ValueError(
+                f"The unpenalised part of {own.name} has a flat prior, so nothing can be drawn "
+                "from it. Write the term as a straight line, or with gp()."
+            )
+    if surplus < 0:
+        flat = prior_setup.flat_coefficients(model)
         raise ValueError(
             f"The prior on {examples(flat)} is flat, so nothing can be drawn from it. Give the "
             "model proper priors, such as priors=Priors(coef=Normal(0, 1))."

@@ -91,7 +91,8 @@ def _drawn_arguments(rng: np.random.Generator, results: Fitted) -> list[Array]:
     point estimate's log-means move by X (X'WX)⁻¹ X'(g + √W z), for standard normal z.
     """
     model = results.model
-    source = results._point if model.absorbs else results._given_effects(rng)
+    only_absorbed = model.absorbs and not model.is_mixed
+    source = results._point if only_absorbed else results._given_effects(rng)
     v = [np.broadcast_to(x.ravel(), model.n_rows) for x in source.arguments(model.rows)[0]]
     if results._fit.draws is not None:
         return v
