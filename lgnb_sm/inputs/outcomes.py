@@ -48,8 +48,9 @@ class Outcomes:
             response=name,
             y=self.y[rows, j],
             designs=[shared.designs[0].take(rows)] if rows.size < len(self.y) else shared.designs,
-            vectors={role: self.vectors[role][rows, j] for role in sources if len(self.y)},
-            sources=sources,
+            vectors={role: self.vectors[role][rows, j] for role in sources if len(self.y)}
+            | {role: weights[rows] for role, weights in shared.vectors.items()},
+            sources=sources | shared.sources,
             index=None if shared.index is None else shared.index[rows],
             frame=None if shared.frame is None else shared.frame.iloc[rows].reset_index(drop=True),
             origin=None,
@@ -121,16 +122,17 @@ def _gathered(
     assert shared.origin is not None
     index, frame, keep, *_ = shared.origin
     y, vectors = _counts(singles)[keep], dict[str, Array]()
-    for j, (name, sample) in enumerate(zip(names, singles, strict=True)):
+    sources = [{r: name for r, name in s.sources.items() if r in ROLES} for s in singles]
+    for j, name in enumerate(names):
         if np.isnan(y[:, j]).all():
             raise ValueError(f"The outcome {name!r} is missing in every row that has the terms.")
         selection.response(pd.Series(y[:, j]).dropna(), name)
-        for role in sample.sources:
+        for role in sources[j]:
             values = columns.numbers(columns.aligned(own[j][role], role, index, frame)[keep], role)
             usable = np.isfinite(values) & ((values > 0) | (role == "offset"))
             table = vectors.setdefault(role, np.full(y.shape, float(role == "exposure")))
             table[:, j] = np.where(usable, values, np.nan)
-    return shared, Outcomes(names, y, vectors, [sample.sources for sample in singles])
+    return shared, Outcomes(names, y, vectors, sources)
 
 
 def _name(term: str) -> str:

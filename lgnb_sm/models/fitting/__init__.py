@@ -102,6 +102,7 @@ def fit(
     covariance = features.of_covariance(str(options.get("cov_type") or "nonrobust"))
     if can.POSTERIOR in (own := features.of_method(method)):
         can.require(*own, *covariance)
+    restrictions.require_identified(model, restriction)
     if restriction is not None or restrictions.has_own_penalty(model):
         constrained = restriction is not None and restriction.matrix is not None
         kind = can.CONSTRAINTS if constrained else can.PENALTY

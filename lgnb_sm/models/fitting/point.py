@@ -21,8 +21,7 @@ from lgnb_sm.inference.scores import Scores, repeats_of, row_scores
 from lgnb_sm.models.fitting import effect_modes, instrumented, point_notes, restrictions
 from lgnb_sm.models.fitting.first_stage import FirstStage
 from lgnb_sm.models.fitting.restrictions import Restriction
-from lgnb_sm.models.fitting.sandwich import Sandwich, checked
-from lgnb_sm.regression import features
+from lgnb_sm.models.fitting.sandwich import Sandwich, covariance_type
 from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.specification import Specification
 
@@ -201,35 +200,6 @@ def _robust(
     return notes
 
 
-def _covariance_type(
-    model: Specification, method: str, cov_type: Any, keywords: dict[str, Any], use_t: bool
-) -> str:
-    """The type asked for, or the default; an error where the model cannot have it."""
-    sampled = "weights" in model.sample.sources
-    staged = can.INSTRUMENTS in model.features
-    name = checked(cov_type or ("HC1" if sampled or staged else "nonrobust"), keywords)
-    if staged and name == "nonrobust":
-        raise ValueError(
-            "Instruments need a robust covariance, which allows for the first stage: leave out "
-            "cov_type, or cluster."
-        )
-    if sampled and name == "nonrobust":
-        raise ValueError(
-            "Sampling weights need a robust covariance: leave out cov_type. For weights that "
-            "divide the variance, pass var_weights=."
-        )
-    can.require(*model.features, *features.of_method(method), *features.of_covariance(name))
-    if model.df_resid <= 0 and (method != "mle" or name != "nonrobust" or use_t):
-        raise ValueError(
-            "The model is saturated: it has as many coefficients as rows, so no residuals are left "
-            "to estimate a scale or a robust covariance from. Remove a term, or use method='mle' "
-            "with the default cov_type and use_t."
-        )
-    if model.fractional and method != "quasi" and name == "nonrobust":
-        model.require_counts()
-    return name
-
-
 @quiet
 def fit(
     model: _Model,
@@ -246,7 +216,7 @@ def fit(
     The model loses the rows that lack a cluster, and gains the columns of a control function.
     """
     keywords = cov_kwds or {}
-    cov_type = _covariance_type(model, method, cov_type, keywords, bool(use_t))
+    cov_type = covariance_type(model, method, cov_type, keywords, bool(use_t))
     penalised = model if restrictions.has_own_penalty(model) else None
     model, sandwich = Sandwich.of(model, cov_type, keywords, use_t)
     estimated = partial(_estimated, sandwich=sandwich, penalised=penalised, **options)

@@ -20,6 +20,7 @@ from lgnb_sm.inference.scores import Clusters, Coded, Scores, ScoresOf
 from lgnb_sm.inputs import columns, options
 from lgnb_sm.inputs.effects.base import levels_of
 from lgnb_sm.models.fitting import jackknife, serial
+from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Details
 from lgnb_sm.regression.specification import Specification
 
@@ -39,7 +40,7 @@ _OLD_NAMES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _FEW_CLUSTERS = 20
 
 
-def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
+def _checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
     name = options.one_of("cov_type", _OLD_NAMES.get(str(cov_type), cov_type), _KEYWORDS)
     options.known(keywords, (*_KEYWORDS[name], "scaling_factor"), f"cov_kwds for cov_type={name!r}")
     factor = keywords.get("scaling_factor")
@@ -56,6 +57,35 @@ def checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
     if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and int(lags) >= 0):
         raise ValueError(f"maxlags must be a whole number, not {lags!r}.")
+    return name
+
+
+def covariance_type(
+    model: Specification, method: str, cov_type: Any, keywords: dict[str, Any], use_t: bool
+) -> str:
+    """The type asked for, or the default; an error where the model cannot have it."""
+    sampled = "weights" in model.sample.sources
+    staged = can.INSTRUMENTS in model.features
+    name = _checked(cov_type or ("HC1" if sampled or staged else "nonrobust"), keywords)
+    if staged and name == "nonrobust":
+        raise ValueError(
+            "Instruments need a robust covariance, which allows for the first stage: leave out "
+            "cov_type, or cluster."
+        )
+    if sampled and name == "nonrobust":
+        raise ValueError(
+            "Sampling weights need a robust covariance: leave out cov_type. For weights that "
+            "divide the variance, pass var_weights=."
+        )
+    can.require(*model.features, *features.of_method(method), *features.of_covariance(name))
+    if model.df_resid <= 0 and (method != "mle" or name != "nonrobust" or use_t):
+        raise ValueError(
+            "The model is saturated: it has as many coefficients as rows, so no residuals are left "
+            "to estimate a scale or a robust covariance from. Remove a term, or use method='mle' "
+            "with the default cov_type and use_t."
+        )
+    if model.fractional and method != "quasi" and name == "nonrobust":
+        model.require_counts()
     return name
 
 
