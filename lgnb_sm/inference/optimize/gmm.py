@@ -106,23 +106,32 @@ class Solution(NamedTuple):
         return self.moments.rows @ linalg.null_space(self.moments.jacobian.T, 0)
 
 
-def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: int) -> Solution:
-    """From a start, for instruments ``q`` that are orthonormal under the weights.
+def _inverse_root(matrix: Array) -> Array:
+    """R, for R'R = ``matrix``⁻¹, without the directions that only rows left out give it."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-9 * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
 
-    The first step weights their moments equally. With spare ones, a second weights them by the
-    inverse of their covariance over the rows.
+
+def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: int) -> Solution:
+    """From a start, for instruments ``q`` of about one size.
+
+    The first step weights the moments as two-stage least squares does. With spare ones, a second
+    weights them by the inverse of their covariance over the rows.
     """
     if (at := moments(likelihood, q, x, u)) is None:
         raise ValueError(
             "The moments of method='gmm' have no finite solution in the absorbed effects, or at "
             "the start. Use the control function of method='mle'."
         )
-    root = np.eye(q.shape[1])
+    weights = likelihood.frequencies[:, None]
+    if u is not None:
+        z = likelihood.system.designs[0]
+        q = q - z @ NormalEquations(likelihood.system, weights[:, 0]).solve(z.T @ (q * weights))
+    root = _inverse_root(q.T @ (q * weights))
     at, converged, steps = _minimum(likelihood, q, at, root, maxiter)
     if q.shape[1] > x.size:
-        values, vectors = np.linalg.eigh(at.rows.T / repeats_of(likelihood) @ at.rows)
-        kept = values > 1e-12 * values[-1]
-        root = (vectors[:, kept] / np.sqrt(values[kept])).T
+        root = _inverse_root(at.rows.T / repeats_of(likelihood) @ at.rows)
         at, again, more = _minimum(likelihood, q, at, root, maxiter)
         converged, steps = converged and again, steps + more
     modes = None if at.u is None or at.slopes is None else Modes(at.u, at.slopes, None, 0)

@@ -19,9 +19,9 @@ from lgnb_sm.inference.rows import Block, Sums
 
 #: The weight of a row that is left out. Unlike zero, it keeps its levels' effects defined.
 LEFT_OUT = 1e-11
-_MOST_CHORDS = 8
-#: The last chord step, squared, over the whole move's. What is left is about as small again.
-_CHORD_TOLERANCE = 1e-4
+_MOST_CHORDS = 12
+#: The last chord step, squared, over the whole move's. What is left is smaller still.
+_CHORD_TOLERANCE = 1e-6
 
 
 def changed(likelihood: Likelihood, **changes: object) -> Likelihood:
