@@ -9,7 +9,7 @@ from lgnb_sm._capabilities import capabilities
 from lgnb_sm._version import __version__
 from lgnb_sm.effects.distance import distance_weights
 from lgnb_sm.formula import api as _api  # noqa: F401
-from lgnb_sm.inputs.effects.maps import CAR, SAR
+from lgnb_sm.inputs.effects.maps import BYM2, CAR, ICAR, SAR
 from lgnb_sm.models.classes import (
     LGNB,
     COMPoisson,
@@ -38,7 +38,9 @@ from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper, load
 from lgnb_sm.results.tables.comparison import compare
 
 __all__ = [
+    "BYM2",
     "CAR",
+    "ICAR",
     "LGNB",
     "SAR",
     "BootstrapResults",

@@ -7,12 +7,14 @@ its plateau is within reach, and then the effects' ``theta``, with its scales as
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm._threads import mapped
+from lgnb_sm.inference.algebra.frontal import Frontal
 from lgnb_sm.inference.algebra.system import Prior
 from lgnb_sm.inference.mcmc.effects.row_terms import row_terms
 from lgnb_sm.inference.posterior import Posterior, log_dispersion
@@ -42,6 +44,12 @@ class JointDensity:
         #: The ARD priors that move with the dispersion.
         self.loaded = posterior.coef.ard_loading != 0
         self.terms = row_terms(self.likelihood)
+
+    @cached_property
+    def frontal(self) -> Frontal:
+        """The effects' pattern in the order that gives its factor the fewest entries."""
+        own = self.system.cholesky
+        return own if isinstance(own, Frontal) else Frontal(own.size, own.rows, own.columns)
 
     @property
     def powers(self) -> Array:

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from lgnb_sm._numeric import Array
+from lgnb_sm.inference.algebra.cholesky import Cholesky
 from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 
 _JITTER = 1e-11
@@ -90,12 +91,18 @@ class TransportMap:
 
     _ARRAYS = ("border", "centre_u", "schur", "linear", "inverse", "centre_c", "log_det")
 
-    def __init__(self, expansion: QuadraticExpansion, hyper: Hyper, ard: Array) -> None:
+    def __init__(
+        self,
+        expansion: QuadraticExpansion,
+        hyper: Hyper,
+        ard: Array,
+        pattern: Cholesky | None = None,
+    ) -> None:
         self.posterior, system = expansion.density.posterior, expansion.density.system
         information, coupling, gram = expansion.sums(hyper.log_theta)
         entries = system.precision(hyper.prior, information)
         entries[:, system.diagonal] *= 1 + _JITTER
-        self.root = system.cholesky.factor(entries)
+        self.root = (pattern or system.cholesky).factor(entries)
         solved = self.root.forward(system.load(hyper.prior, coupling, True))
         self.border, self.centre_u = np.array(solved[..., :-1]), np.array(solved[..., -1])
         reduced = (1 + _JITTER) * gram - self.border.swapaxes(1, 2) @ solved
