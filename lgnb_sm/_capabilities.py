@@ -457,10 +457,22 @@ _RULES = (
         "If the rows fit in memory, fit to data.compute().",
     ),
     _Rule(
-        (*_EFFECTS, ZERO_PART, DISPERSION, *_WEIGHTED, ROBUST, PUBLISHED, "r="),
+        (*_EFFECTS, ZERO_PART, DISPERSION, VAR_WEIGHTS, LEVERAGE, JACKKNIFE, PUBLISHED, "r="),
         (OUTCOMES,),
         "the joint likelihood has only the rows' own factors",
         "Leave it out, or fit the outcomes one at a time.",
+    ),
+    _Rule(
+        ("lr_test() of several outcomes",),
+        (ROBUST,),
+        "it has no adjustment for a sandwich",
+        "Use wald_test() on the correlations.",
+    ),
+    _Rule(
+        ("lr_test(bootstrap=) of several outcomes",),
+        (FREQ_WEIGHTS,),
+        "it simulates one count for each row",
+        "Repeat the rows, or leave out bootstrap=.",
     ),
 )
 _TABLE = {

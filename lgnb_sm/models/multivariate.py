@@ -19,24 +19,24 @@ from lgnb_sm.inputs.outcomes import Outcomes, several_from_arrays, several_from_
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models import classes, fitting
 from lgnb_sm.models.fitting import outcomes as fitters
+from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.outcomes import JOINT_FAMILIES, JointSpecification
 from lgnb_sm.results.multivariate.results import MultivariateResults, MultivariateResultsWrapper
 from lgnb_sm.storage import files, multivariate
 
-_ROW_OPTIONS = ("exposure", "offset", "subset", "missing")
+_ROW_OPTIONS = ("exposure", "offset", "subset", "missing", "freq_weights", "weights")
 #: The feature that each of a single regression's options stands for.
 _FEATURES = {
     **dict.fromkeys(("groups", "spatial"), can.RANDOM),
     **dict.fromkeys(("inflation", "hurdle"), can.ZERO_PART),
-    **dict.fromkeys(("cov_type", "cov_kwds"), can.ROBUST),
     "absorb": can.ABSORBED,
     "collapse": can.PUBLISHED,
 }
 _SAMPLING = ("seed", "chains", "draws", "progress")
 _FITTERS: dict[str, tuple[Callable[..., tuple[Fit, list[str]]], tuple[str, ...]]] = {
     "gibbs": (fitters.by_sampling, (*_SAMPLING, "burn", "thin", "max_draws")),
-    "mle": (fitters.by_likelihood, ("maxiter",)),
+    "mle": (fitters.by_likelihood, ("maxiter", "cov_type", "cov_kwds")),
     "vb": (fitters.by_approximation, (*_SAMPLING, "maxiter")),
 }
 
@@ -66,6 +66,8 @@ class MultivariateLGNB(JointSpecification):
         Makes the effects so many factors, :math:`\Sigma = LL'`. By default it is any covariance.
     exposure, offset : optional
         One column for all the outcomes, or one for each as a dict, a list or a table.
+    freq_weights, weights : optional
+        One for each row, with all its outcomes. Sampling weights need ``"mle"``, their default.
     subset, missing, priors
         As for one outcome. A row that lacks some outcomes counts for the others.
 
@@ -134,15 +136,20 @@ class MultivariateLGNB(JointSpecification):
             Without ``draws``, sampling goes on until R-hat is below 1.01 and the bulk ESS is 400
             for every parameter.
         maxiter : int, optional
+        cov_type, cov_kwds : optional
+            For ``"mle"``, as for one outcome.
         progress : bool, optional
         n_jobs : int
             Threads for the likelihood of ``"mle"`` and ``"vb"``.
         """
         self.shared.require_data()
-        method = checks.one_of("method", "gibbs" if method is None else method, self.methods)
+        default = "gibbs" if self.shared.has_likelihood else "mle"
+        method = checks.one_of("method", default if method is None else method, self.methods)
         fitter, valid = _FITTERS[method]
-        if str(options.get("cov_type")).lower() == "nonrobust":
-            del options["cov_type"]
+        covariance = features.of_covariance(str(options.get("cov_type") or "nonrobust"))
+        can.require(*self.features, *features.of_method(method), *covariance)
+        if method != "mle":
+            options.pop("cov_type", None)
         ignored = ("disp", *["seed", "progress"] * (method == "mle"))
         given = _checked(options, (*valid, *ignored, "n_jobs"), f"fit(method={method!r})")
         checks.whole_numbers(given)

@@ -64,7 +64,10 @@ class JointSpecification(LikelihoodModel):
     correlations or, with a ``rank``, the loadings.
     """
 
-    features = (can.OUTCOMES,)
+    @property
+    def features(self) -> list[str]:
+        """Its names in the table of capabilities: the rows' weights are the shared model's."""
+        return [can.OUTCOMES, *self.shared.features]
 
     @one_at_a_time()
     def adopt(
@@ -78,7 +81,7 @@ class JointSpecification(LikelihoodModel):
         """With ``facts`` about each outcome's rows, those may be gone."""
         names, terms = outcomes.names, shared.sample.parts[0].names
         m, self.nobs, self.has_data = len(names), shared.nobs, shared.has_data
-        _check_rank(rank, m, self.nobs)
+        _check_rank(rank, m, shared.n_rows)
         self.family, self.rank = family, None if rank is None or m == 1 else int(rank)
         self.shared, self.outcomes, self.term_names = shared, outcomes, terms
         self.priors = shared.priors
@@ -155,22 +158,33 @@ class JointSpecification(LikelihoodModel):
     def likelihood(self) -> JointLikelihood:
         """On the whitened design, where the fitters work."""
         design = Dense(self.shared.whitened[0].design.columns())
-        return JointLikelihood.of(self.outcomes.y, design, self.outcomes.offset)
+        weights = np.array(self.shared.case_weights)
+        return JointLikelihood.of(self.outcomes.y, design, self.outcomes.offset, weights)
 
     @cached_property
     def equal_rows(self) -> tuple[Array, Array, Array]:
-        """The first row of each kind, each row's kind, and each kind's number of rows."""
+        """The first row of each kind, each row's kind, and each kind's total weight."""
         own = self.likelihood
         table = np.hstack([self.shared.sample.designs[0].columns(), own.y, own.seen, own.offset])
-        return np.unique(table, True, True, True, axis=0)[1:]
+        _, first, kind = np.unique(table, True, True, axis=0)
+        return first, kind, np.bincount(kind, own.weights)
 
     @cached_property
     def merged(self) -> JointLikelihood:
         """The likelihood with equal rows counted together."""
         own, (first, _, counts) = self.likelihood, self.equal_rows
         # The errors of importance sampling cancel between rows only if none counts for too many.
-        copies: Array = -(-counts // (4 if rules.rule(self.factors, 0).sampled else counts))
+        most = 4 if rules.rule(self.factors, 0).sampled else counts
+        copies = np.ceil(counts / most).astype(int)
         return own.merged(first.repeat(copies), (counts / copies).repeat(copies))
+
+    @property
+    def repeated(self) -> JointLikelihood:
+        """The likelihood with each copy of a row apart, as each has factors of its own."""
+        if (weights := self.shared.freq_weights) is None:
+            return self.likelihood
+        rows = np.arange(weights.size).repeat(np.rint(weights).astype(int))
+        return self.likelihood.merged(rows, np.ones(rows.size))
 
     def affords(self, most: float) -> bool:
         """Whether a Newton step on the coarsest rule takes less than so much work."""

@@ -57,8 +57,8 @@ def _outcomes(saved: State, facts: list[State], rows: int) -> Outcomes:
         require(_is_table(values, *y.shape) and np.isfinite(values[seen]).all(), f"the {role}")
         require(role == "offset" or not (values <= 0).any(), f"the {role}")
     for own, column in zip(facts, seen.T, strict=True):
-        require(type(own["nobs"]) is int and own["nobs"] == own["n_rows"] > 0, "the number of rows")
-        require(not rows or own["nobs"] == column.sum(), "the number of rows")
+        require(type(own["nobs"]) is int and own["nobs"] >= own["n_rows"] > 0, "the number of rows")
+        require(not rows or own["n_rows"] == column.sum(), "the number of rows")
     return Outcomes(names, y, vectors, sources)
 
 
@@ -87,7 +87,7 @@ def restore(
     shared = layout.model_from(content["shared"], user_scope)
     rows, width = shared.sample.y.size, len(shared.sample.parts[0].names)
     require(shared.sample.designs[0].shape == (rows, width) and not shared.effects, "the design")
-    require(rows in (0, shared.nobs), "the number of rows")
+    require(rows in (0, shared.n_rows), "the number of rows")
     outcomes, model = _outcomes(content["outcomes"], content["facts"], rows), object.__new__(kind)
     model.adopt(content["family"], content["rank"], shared, outcomes, content["facts"])
     _check_fit(content["fit"], model)

@@ -191,7 +191,7 @@ def test_arrays_and_the_order_of_outcomes(fitted, data):
         ("a + b ~ x + (1 | g)", {}, "Random or spatial effects are not"),
         ("a + b ~ x | g", {}, "Absorbed effects are not"),
         ("a + b ~ x", {"groups": "g"}, "Random or spatial effects are not"),
-        ("a + b ~ x", {"weights": "e"}, "weights= is not available"),
+        ("a + b ~ x", {"var_weights": "e"}, "var_weights= is not available"),
         ("a + b ~ x", {"exposure": {"a": "e"}}, "nothing for 'b'"),
         ("a + b ~ x", {"family": "nb1"}, "family must be"),
         ("a + b ~ a.isna()", {}, "outcome 'a'.*collinear"),
@@ -203,8 +203,8 @@ def test_bad_input_is_named(data, formula, options, words):
 
 
 def test_a_method_that_cannot_serve_names_one_that_can(data):
-    with pytest.raises(ValueError, match="cov_type is not available"):
-        mvlgnb("a + b ~ x", data).fit("mle", cov_type="HC1")
+    with pytest.raises(ValueError, match="'HC3' is not available"):
+        mvlgnb("a + b ~ x", data).fit("mle", cov_type="HC3")
     model = MultivariateLGNB(np.random.default_rng(0).poisson(3, (2000, 25)), np.ones((2000, 1)))
     for method in ("mle", "vb"):
         with pytest.raises(ValueError, match="method='gibbs'"):

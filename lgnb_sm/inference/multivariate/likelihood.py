@@ -49,10 +49,13 @@ class JointLikelihood:
     weights: Array
 
     @classmethod
-    def of(cls, y: Array, design: Dense, offset: Array) -> JointLikelihood:
+    def of(
+        cls, y: Array, design: Dense, offset: Array, weights: Array | None = None
+    ) -> JointLikelihood:
         """From counts with NaN for those that are missing."""
         seen = ~np.isnan(y + offset)
-        return cls(np.where(seen, y, 0), seen, design, np.where(seen, offset, 0), np.ones(len(y)))
+        weights = np.ones(len(y)) if weights is None else weights
+        return cls(np.where(seen, y, 0), seen, design, np.where(seen, offset, 0), weights)
 
     def merged(self, first: Array, counts: Array) -> JointLikelihood:
         """Only the rows ``first``, each standing for so many that are equal to it."""
@@ -139,6 +142,18 @@ class JointLikelihood:
         """The mean of each row's factors, given its counts."""
         pieces, place = self._placed(point, level)
         return np.vstack([(own.z @ own.mass[..., None])[..., 0] for own in map(place, pieces)])
+
+    def row_gradients(self, layout: Layout, x: Array, level: int) -> Array:
+        """Each row's weighted gradient, shaped (row, parameter)."""
+        point, m = layout.unpack(x), layout.outcomes
+        pieces, place = self._placed(point, level)
+        first = np.vstack(
+            [_by_row(layout, point, self.y[at], self.seen[at], place(at))[0] for at in pieces]
+        )
+        if layout.has_alpha:
+            first[:, -m:] += self._constants(point.alpha, 1)[1]
+        by_term = first[:, :m, None] * self.design.matrix[:, None]
+        return np.hstack([by_term.reshape(len(first), -1), first[:, m:]]) * self.weights[:, None]
 
     def derivatives(self, layout: Layout, x: Array, level: int) -> tuple[float, Array, Array]:
         """The log-likelihood, with its gradient and Hessian."""

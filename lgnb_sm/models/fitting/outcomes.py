@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.inference.mcmc.chains import Options, Trace, run
 from lgnb_sm.inference.multivariate import maximum, variational
@@ -16,8 +17,10 @@ from lgnb_sm.inference.multivariate.sampler import OutcomesSampler
 from lgnb_sm.inputs.columns import examples, suggestion
 from lgnb_sm.models.fitting import posterior_notes
 from lgnb_sm.models.fitting.bayesian import resolve_seed
+from lgnb_sm.models.fitting.sandwich import Sandwich, covariance_type
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.priors import ARD, HALF_T, CoefPrior, Flat, Gamma, Normal, Priors
+from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Details, Fit
 from lgnb_sm.regression.outcomes import JointSpecification
 
@@ -126,7 +129,18 @@ def _boundaries(model: JointSpecification, params: Array) -> tuple[Array, list[s
 
 
 @quiet
-def by_likelihood(model: JointSpecification, maxiter: int = 200) -> tuple[Fit, list[str]]:
+def by_likelihood(
+    model: JointSpecification,
+    maxiter: int = 200,
+    cov_type: str | None = None,
+    cov_kwds: dict[str, Any] | None = None,
+) -> tuple[Fit, list[str]]:
+    """A row, with all its outcomes, is the unit of a weight and of a sandwich."""
+    name = covariance_type(model.shared, "mle", cov_type, cov_kwds or {}, False)
+    can.require(can.OUTCOMES, *features.of_covariance(name))
+    same, sandwich = Sandwich.of(model.shared, name, cov_kwds or {}, False)
+    if same is not model.shared:
+        raise ValueError("The cluster groups are missing in some rows. Drop those rows first.")
     _refuse_size(model, "mle", maximum.MOST_WORK)
     coef, alerts = _poisson_start(model, None)
     found = maximum.fit(model.merged, coef, model.factors, model.has_alpha, maxiter)
@@ -155,6 +169,15 @@ def by_likelihood(model: JointSpecification, maxiter: int = 200) -> tuple[Fit, l
         notes.append("The likelihood has several maxima. This is the highest that was found.")
     details: Details = {"iterations": found.optimum.iterations, "llf": found.optimum.value}
     details["llf_error"] = found.error
+    if name != "nonrobust":
+        rows = model.likelihood.row_gradients(layout, x, found.level)
+        covariance = covariance @ sandwich.of_rows(rows, model.shared.k_coef) @ covariance
+        notes += sandwich.notes(covariance, x.size)
+        details["cov_type"] = name
+    covariance = covariance * sandwich.scaling
+    if not model.shared.has_likelihood:
+        details["llf"] = np.nan
+        notes.append("With sampling weights there is no log-likelihood, AIC or BIC.")
     return Fit("mle", params, slopes.T @ covariance @ slopes, not alerts, notes, details), alerts
 
 
@@ -200,7 +223,7 @@ def by_sampling(model: JointSpecification, seed: Any = None, **given: Any) -> tu
     options, seed, (prior, words) = Options(**given), resolve_seed(seed), joint_prior(model)
     options.check_size(len(model.param_names))
     rng, (start, notes) = np.random.default_rng(seed), _posterior_start(model, prior)
-    sampler = OutcomesSampler(rng, model.likelihood, prior, start, _constant(model), options.chains)
+    sampler = OutcomesSampler(rng, model.repeated, prior, start, _constant(model), options.chains)
 
     def report(trace: Trace) -> Array:
         return _draws(model, sampler.layout.unpack(trace.params))

@@ -55,6 +55,9 @@ def _simulated(rng: np.random.Generator, model: JointSpecification, null: Parame
 def independence(results: JointFitted, bootstrap: int, seed: Any) -> TestResult:
     model, m = results.model, len(results.outcomes)
     model.shared.require_data()
+    results._require("lr_test() of several outcomes")
+    if bootstrap:
+        results._require("lr_test(bootstrap=) of several outcomes")
     if m == 1:
         raise ValueError("A test of independence needs at least two outcomes.")
     if not isinstance(bootstrap, int | np.integer) or bootstrap < 0:

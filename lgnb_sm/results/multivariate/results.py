@@ -179,7 +179,9 @@ class MultivariateResults(JointFitted):
         values = np.array([own.pointwise(point, level) for point in points])
         values += own.pointwise(centre, fine) - own.pointwise(centre, level)
         rows = prediction.rows_for(model, None, True, {}, []).shared
-        return criteria.Scored(lambda over: over(values)[..., kind], np.ones(kind.size), rows)
+        return criteria.Scored(
+            lambda over: over(values)[..., kind], model.shared.case_weights, rows
+        )
 
     @quiet
     def loo(self) -> criteria.Criterion:

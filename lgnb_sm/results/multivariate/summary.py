@@ -28,6 +28,9 @@ def _header(results: JointFitted, title: str) -> Table:
         ("AIC:", number(results.aic, 2)),
         ("BIC:", number(results.bic, 2)),
     ]
+    if results.cov_type != "nonrobust":
+        left.append(("Standard Errors:", results.cov_type))
+        right.append(("", ""))
     if "ess" in fit.details:
         left.append(("Largest R-hat:", f"{results.rhat.max():.3f}"))
         right.append(("Smallest ESS:", f"{results.ess.min():.0f}"))
