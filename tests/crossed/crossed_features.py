@@ -150,6 +150,8 @@ def zero_variance(settings, data, res):
         return None
     if "spatial" in settings["model"]:  # the copies would leave areas without rows
         return None
+    if "weights" in settings["model"] or "cov_type" in settings["fit"]:  # it sums within groups
+        return None
     rows = pd.concat(data[::2].assign(g=g).rename(f"{{}} in {g}".format) for g in range(3))
     return (fit(settings, rows), rows), (fit(settings | {"random": ""}, rows), rows)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import re
 from collections.abc import Mapping
 from numbers import Real
 
@@ -44,6 +45,7 @@ NOT_CALLED = {
     "model": "it is the input",
 }
 
+_LACKS_ITS_TERM = re.compile("needs a term .* in the formula")
 _RANDOM = "bootstrap wild_test.pvalue check simulate resid_quantile zero_test moran.pvalue"
 _SEARCH = "mle_retvals mle_settings cov_kwds"
 _BY_ROW = "get_influence moran"
@@ -54,14 +56,18 @@ UNBOUND = {
     "shuffled": f"{_RANDOM} {_SEARCH}",
     "repeated": f"{_RANDOM} {_SEARCH} {_BY_ROW}",
     # Absorbed levels are in the null model and hold the intercept. zero_test() is simulated,
-    # and the interval of a dispersion is Wald's where the dummies give a profile.
+    # and the interval of a dispersion is Wald's where the dummies give a profile. Intervals of
+    # counts are simulated.
     "dummies": f"{_SEARCH} k_constant nnz_params df_model llnull llr llr_pvalue prsquared "
     "bootstrap null_deviance res_null Intercept check zero_test "
-    "conf_int.alpha conf_int.sigma2 conf_int.nu",
+    "conf_int.alpha conf_int.sigma2 conf_int.nu obs_ci_lower obs_ci_upper",
     # The variance counts as a parameter, and lr_test() tests it. Intervals of counts are simulated.
     "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test "
     "obs_ci_lower obs_ci_upper",
 }
+
+#: With random effects these condition on one draw of them, which only a loaded fit repeats.
+GIVEN_A_DRAW = ("moran", "overdispersion_tests", "resid_quantile")
 
 #: What is read from an answer that is neither numbers nor a table, if it has them.
 _PARTS = (
@@ -77,7 +83,7 @@ def members(res):
 
 
 def answer(res, name, rows):
-    """The value of an attribute or a method; None if this kind of fit has no such attribute."""
+    """The value of an attribute or a method; None if the fit lacks it, or the term it is for."""
     try:
         member = getattr(res, name)
         if not inspect.isroutine(member):
@@ -86,7 +92,10 @@ def answer(res, name, rows):
     except AttributeError as error:
         if "has no attribute" in str(error) and error.name != name:
             raise
-        return None
+    except ValueError as error:
+        if not _LACKS_ITS_TERM.search(str(error)):
+            raise
+    return None
 
 
 def numbers(value, labels, path=()):

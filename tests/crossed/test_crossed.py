@@ -13,7 +13,7 @@ import zlib
 import numpy as np
 import pytest
 from crossed_features import IDENTITIES, PAIRS, counts, fit, settings_of
-from crossed_members import UNBOUND, answer, members, numbers
+from crossed_members import GIVEN_A_DRAW, UNBOUND, answer, members, numbers
 
 import lgnb_sm
 from lgnb_sm._capabilities import Refused
@@ -66,6 +66,8 @@ def faults_of(name, res, data, twins):
     own = read(res, data, name)
     for identity, (first, second) in twins.items():
         if name.startswith("plot_") and identity != "loaded":  # a figure has no numbers to compare
+            continue
+        if name in GIVEN_A_DRAW and res.model.is_mixed and identity != "loaded":
             continue
         found = own if first[0] is res else read(*first, name), read(*second, name)
         if fault := disagreement(identity, name, *found):
