@@ -65,8 +65,11 @@ class DenseProducts:
             z, found = self._block(rows), np.empty((self.width, self.width))
             for (a, b), w in weights.items():
                 i, j = self._parts[a], self._parts[b]
-                found[i, j] = (z[i] * w[rows]) @ z[j].T
-                if a != b:
+                if a == b and w[rows].min() >= 0:  # a symmetric product takes half the work
+                    half = z[i] * np.sqrt(w[rows])
+                    found[i, i] = half @ half.T
+                else:
+                    found[i, j] = (z[i] * w[rows]) @ z[j].T
                     found[j, i] = found[i, j].T
             return found
 

@@ -80,11 +80,18 @@ class _Search:
         self.information = axes @ (columns * trust + (columns * trust).T) @ axes.T
         return moves @ axes.T
 
+    def _twin(self) -> _Search | None:
+        """The search at the same point of the rough likelihood, if there is one."""
+        if not (self.rough and (found := self.rough(self.natural(self.x), self.point))):
+            return None
+        twin = copy.copy(self)
+        twin.marginal, twin.best = self.rough, found
+        return twin
+
     def _measure_all(self) -> Array:
         """Take the rough likelihood's information, if a true difference across all axes agrees."""
-        twin, size = copy.copy(self), self.x.size
-        if self.rough and (found := self.rough(self.natural(self.x), self.point)):
-            twin.marginal, twin.best = self.rough, found
+        size = self.x.size
+        if twin := self._twin():
             moves = twin.measure(exact=True)
             values, vectors = np.linalg.eigh(twin.information)
             axes = vectors / np.sqrt(values)
@@ -142,7 +149,9 @@ class _Search:
         """Climb until the secant steps stop; returns their number."""
         taken = 0
         while taken < maxiter:
-            self.measure(exact=False)
+            measured = (None if taken else self._twin()) or self
+            measured.measure(exact=False)
+            self.information = measured.information
             before, found = self.point.value, self.advance(min(12, maxiter - taken))
             taken += max(found.iterations, 1)
             self.settled = found.converged
@@ -276,6 +285,8 @@ def _multistart(
         search = _Search(marginal, *(smoothness.start(marginal, x) if smooths else (x, None)))
         if search.best is None:
             continue
+        if smooths and likelihood.y.size > _THOROUGH_UP_TO:
+            search.rough = smoothness.Working(likelihood, reml=marginal.reml)
         steps = search.approach(maxiter)
         if best is None or (search.settled, search.point.value) > (
             best.settled,

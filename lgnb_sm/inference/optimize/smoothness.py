@@ -1,4 +1,7 @@
-"""A start for the smooths' standard deviations, from a working linear model (Gu, 1992)."""
+"""The working linear model of a fit with smooths, which gives its search a start and a Hessian.
+
+The rows' log-probabilities are replaced by parabolas, so that no step reads a row (Gu, 1992).
+"""
 
 from __future__ import annotations
 
@@ -13,11 +16,55 @@ from lgnb_sm.inference.optimize.newton import maximize
 _UNIT = 0.05  # a standard deviation moves as this times sinh(t), so that zero is within reach
 
 
+class Working(Marginal):
+    """A stand-in whose gradient is right at the last true evaluation that it was given.
+
+    With that point's g = ∂l/∂u, I = -∂²l/∂u², C = ∂²l/∂u∂ψ and D = ∂²l/∂ψ², for the coefficients
+    and dispersion ψ, the mode solves H v = Λ'(g + I û + C δψ), and ∂/∂ψ changes by D δψ + C'δu.
+    It serves for differences of the gradient, and its ``value`` stays that of the point.
+    """
+
+    _point: Evaluation | None = None
+
+    def _expand(self, point: Evaluation) -> None:
+        likelihood, system, m = self.likelihood, self.system, self.m
+        second = likelihood.weighted_jet(likelihood.distribution.derivatives, point.mode.arguments)[2]
+        self._point, self._hessian = point, likelihood.total_hessian(second)
+        self._u = system.load(point.mode.prior, point.mode.v)[0]
+        self._information = system.cholesky.matrix(point.mode.information[0])
+        self._linear = system.gathered(point.first[:m, None])[0] + self._information @ self._u
+        columns = [system.gathered(by_one[:m, None]).T for by_one in second[m:]]
+        if likelihood.k_coef:
+            columns.insert(0, system.coupling(second[:m, :m], likelihood.designs))
+        self._coupling = np.hstack([np.empty((system.size, 0)), *columns])
+        self._shift = point.gradient - self._moved(point, point.mode.x).gradient
+
+    def _moved(self, point: Evaluation, x: Array) -> Evaluation:
+        system, change = self.system, (x - point.mode.x)[: self.k]
+        prior, linear = system.prior(x[None, self.k :]), self._linear + self._coupling @ change
+        root = self.pattern.factor(self.precision(prior, point.mode.information))
+        v = root.solve(system.load(prior, linear[None], True)[..., None])[..., 0]
+        u, mode = system.load(prior, v)[0], point.mode._replace(x=x, prior=prior, v=v, root=root)
+        by_u = (linear - self._information @ u)[None]
+        by_theta = self._by_theta(mode, self._integrated_root(mode)[1], 0 * v, [(by_u, v)])
+        by_rest = self._hessian @ change + (u - self._u) @ self._coupling
+        return point._replace(gradient=np.append(by_rest, by_theta), mode=mode)
+
+    def __call__(self, x: Array, near: Evaluation | None = None) -> Evaluation | None:
+        assert near is not None
+        if self._point is None or near.first is not self._point.first:
+            self._expand(near)
+        assert self._point is not None
+        found = self._moved(self._point, x)
+        gradient = found.gradient + self._shift
+        return found._replace(gradient=gradient) if np.isfinite(gradient).all() else None
+
+
 def _standard_deviations(marginal: Marginal, point: Evaluation) -> Array:
-    """Those that maximise the likelihood if the rows' log-probabilities are parabolas.
+    """Those that maximise the working model's likelihood.
 
     With I = Z'WZ and b = Z'g + I û at ``point``, that is ½ v'H v - ½ ln det H, where
-    H = ΛIΛ + Q and v = H⁻¹Λb. Its slope in ln Λ_ii is v_i² + (H⁻¹)_ii - 1. No row is read.
+    H = ΛIΛ + Q and v = H⁻¹Λb. Its slope in ln Λ_ii is v_i² + (H⁻¹)_ii - 1.
     """
     system, mode, m = marginal.system, point.mode, marginal.m
     kept = np.flatnonzero(system.treatments != "profiled")
