@@ -2,14 +2,14 @@
 
 A term's design is Z = A B, where A has one entry in each row and B is the basis. So
 Z_a'WZ_b = B_a' T B_b, and only the sparse table T = A_a'WA_b needs a pass over the rows (Wood, Li,
-Shaddick and Augustin, 2017). Between two dense bases, it is quicker to write out a few rows at a
-time.
+Shaddick and Augustin, 2017). On few rows, dense bases are quicker written out.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +18,21 @@ from lgnb_sm._numeric import Array, Sparse, blocks, entries_at, rows_for, spans
 from lgnb_sm._threads import mapped
 from lgnb_sm.effects.base import Term
 
-_IN_CACHE = 2**16  # numbers in a block of rows
-_KEPT = 2**22  # numbers up to which the blocks are written out only once
+_IN_CACHE = 2**15  # numbers in a block of rows
+_WRITTEN_OUT = 2**19  # numbers up to which Z is written out whole
+
+
+class _Dense(NamedTuple):
+    """A term with a dense basis, and its columns among those of all such terms."""
+
+    predictor: int
+    codes: Array
+    multipliers: Array | None
+    basis: Array
+    span: slice
+
+    def scaled(self, values: Array) -> Array:
+        return values if self.multipliers is None else values * self.multipliers
 
 
 class DenseProducts:
@@ -29,65 +42,77 @@ class DenseProducts:
     """
 
     def __init__(self, terms: Mapping[int, Term]) -> None:
-        self._terms = dict(sorted(terms.items(), key=lambda item: item[1].predictor))
-        listed = list(self._terms.values())
-        own = spans(term.effect.size * term.effect.width for term in listed)
-        self._spans, self.width = dict(zip(self._terms, own, strict=True)), own[-1].stop
+        order = sorted(terms, key=lambda j: terms[j].predictor)
+        own = spans(terms[j].effect.size * terms[j].effect.width for j in order)
+        self.width = own[-1].stop
+        self._terms: dict[int, _Dense] = {}
         self._parts: dict[int, slice] = {}
-        for term, at in zip(listed, own, strict=True):
-            self._parts[term.predictor] = slice(self._parts.get(term.predictor, at).start, at.stop)
-        self._pairs = list(combinations_with_replacement(self._parts, 2))
-        self._rows = count = listed[0].codes.size
-        self._blocks = list(blocks(count, max(_IN_CACHE // self.width, 256)))
-        self._kept = self._written(slice(0, count)) if count * self.width <= _KEPT else None
+        for j, at in zip(order, own, strict=True):
+            _, k, codes, columns, _, basis = terms[j]
+            multipliers = None if columns is None else columns[:, 0]
+            self._terms[j] = _Dense(k, codes, multipliers, np.asarray(basis), at)
+            self._parts[k] = slice(self._parts.get(k, at).start, at.stop)
+        listed = sorted(self._terms.values(), key=lambda term: len(term.basis))
+        #: The first of each pair has the shorter basis.
+        self._pairs = list(combinations_with_replacement(listed, 2))
+        self._written = None
+        if listed[0].codes.size * self.width <= _WRITTEN_OUT:
+            self._written = np.vstack([t.scaled(t.basis[t.codes].T) for t in self._terms.values()])
 
     def places(self, first: int, second: int, rows: Array, columns: Array) -> Array:
         """Where some entries between two terms lie."""
-        return (self._spans[first].start + rows) * self.width + self._spans[second].start + columns
-
-    def _written(self, rows: slice) -> Array:
-        """Some rows of Z, transposed."""
-        z = np.empty((self.width, rows.stop - rows.start))
-        for term, at in zip(self._terms.values(), self._spans.values(), strict=True):
-            assert isinstance(term.basis, np.ndarray)
-            z[at] = term.basis.take(term.codes[rows], axis=0).T
-            if term.columns is not None:
-                z[at] *= term.columns[rows, 0]
-        return z
-
-    def _block(self, rows: slice) -> Array:
-        return self._written(rows) if self._kept is None else self._kept[:, rows]
+        a, b = self._terms[first].span, self._terms[second].span
+        return (a.start + rows) * self.width + b.start + columns
 
     def __call__(self, weight: Callable[[int, int], Array]) -> Array:
-        weights = {pair: weight(*pair) for pair in self._pairs}
+        found = np.empty((self.width, self.width))
 
-        def of_block(rows: slice) -> Array:
-            z, found = self._block(rows), np.empty((self.width, self.width))
-            for (a, b), w in weights.items():
-                i, j = self._parts[a], self._parts[b]
-                if a == b and w[rows].min() >= 0:  # a symmetric product takes half the work
-                    half = z[i] * np.sqrt(w[rows])
-                    found[i, i] = half @ half.T
-                else:
-                    found[i, j] = (z[i] * w[rows]) @ z[j].T
-                    found[j, i] = found[i, j].T
-            return found
+        def fill(pair: tuple[_Dense, _Dense]) -> None:
+            a, b = pair
+            w = a.scaled(b.scaled(weight(*sorted([a.predictor, b.predictor]))))
+            if a is b:
+                half = np.bincount(a.codes, w, len(a.basis))[:, None] * a.basis
+            else:
+                table = sparse.coo_array((w, (a.codes, b.codes)), (len(a.basis), len(b.basis)))
+                half = (table @ b.basis).reshape(len(a.basis), -1)
+            found[a.span, b.span] = product = a.basis.T @ half
+            found[b.span, a.span] = product.T
 
-        return sum(mapped(of_block, self._blocks), np.zeros(())).ravel()
+        if (z := self._written) is None:
+            list(mapped(fill, self._pairs))
+            return found.ravel()
+        for (a, i), (b, j) in combinations_with_replacement(self._parts.items(), 2):
+            found[i, j] = (z[i] * weight(a, b)) @ z[j].T
+            found[j, i] = found[i, j].T
+        return found.ravel()
 
     def adjoint(self, entries: Array) -> dict[tuple[int, int], Array]:
         """z_i'E z_i for each row, split by pairs of predictors."""
-        e, found = entries.reshape(self.width, -1), np.empty((len(self._pairs), self._rows))
-        parts = [(self._parts[a], self._parts[b]) for a, b in self._pairs]
-        middles = [e[i, j] if i == j else e[i, j] + e[j, i].T for i, j in parts]
+        e = entries.reshape(self.width, -1)
 
-        def fill(rows: slice) -> None:
-            z = self._block(rows)
-            for (i, j), middle, values in zip(parts, middles, found, strict=True):
-                values[rows] = np.einsum("kr,kr->r", z[i], middle @ z[j])
+        def between(i: slice, j: slice) -> Array:
+            return e[i, j] if i == j else e[i, j] + e[j, i].T
 
-        list(mapped(fill, self._blocks))
-        return dict(zip(self._pairs, found, strict=True))
+        def of_pair(pair: tuple[_Dense, _Dense]) -> Array:
+            a, b = pair
+            half = a.basis @ between(a.span, b.span)
+            if a is b:
+                return a.scaled(a.scaled(np.einsum("rk,rk->r", half, a.basis).take(a.codes)))
+            pieces = [
+                np.einsum("rk,rk->r", half.take(a.codes[at], 0), b.basis.take(b.codes[at], 0))
+                for at in blocks(a.codes.size, _IN_CACHE // half.shape[1])
+            ]
+            return a.scaled(b.scaled(np.concatenate(pieces)))
+
+        found: dict[tuple[int, int], Array] = {}
+        if (z := self._written) is None:
+            for (a, b), values in zip(self._pairs, mapped(of_pair, self._pairs), strict=True):
+                key = min(a.predictor, b.predictor), max(a.predictor, b.predictor)
+                found[key] = found.get(key, 0) + values
+            return found
+        for (k, i), (m, j) in combinations_with_replacement(self._parts.items(), 2):
+            found[k, m] = np.einsum("kr,kr->r", z[i], between(i, j) @ z[j])
+        return found
 
 
 class Projection:

@@ -22,6 +22,7 @@ _THOROUGH_UP_TO = 3000  # rows
 _STEP = 2e-3  # of the differences, in standard errors
 _TOLERANCE = 1e-7
 _ROUGH_ERROR = 2e-3  # as a share of the information
+_WORKING_ERROR = 0.02  # the same where it reaches the coefficients only through the smoothness
 _MOST_FAILURES = 60  # steps that do not rise, after which a search is given up
 
 
@@ -37,6 +38,7 @@ class _Search:
         self.best, self.failures, self.settled = marginal(start, near), 0, False
         #: A quicker likelihood that is nearly the same.
         self.rough: Marginal | None = None
+        self.rough_error = _ROUGH_ERROR
         self.information = np.diag(np.full(start.size, max(likelihood.nobs / 10, 1.0)))
 
     def natural(self, x: Array) -> Array:
@@ -103,7 +105,7 @@ class _Search:
             ):
                 change = self.gradient() - other.gradient * self.slope(x)
                 error = (change - twin.information @ (x - self.x)) @ axes / _STEP
-                if np.linalg.norm(error) < _ROUGH_ERROR:
+                if np.linalg.norm(error) < self.rough_error:
                     self.information = twin.information
                     return moves
         return self.measure(exact=True)
@@ -287,6 +289,7 @@ def _multistart(
             continue
         if smooths and likelihood.y.size > _THOROUGH_UP_TO:
             search.rough = smoothness.Working(likelihood, reml=marginal.reml)
+            search.rough_error = _ROUGH_ERROR if likelihood.k_coef else _WORKING_ERROR
         steps = search.approach(maxiter)
         if best is None or (search.settled, search.point.value) > (
             best.settled,

@@ -33,10 +33,10 @@ class Search(NamedTuple):
 
 def restricted(likelihood: Likelihood, coefficients: Array) -> Likelihood:
     """The same model, with the mean's design as a flat effect about these coefficients."""
-    (design, *others), rows = likelihood.designs, np.arange(likelihood.y.size)
+    (design, *others), rows = likelihood.designs, np.arange(likelihood.y.size, dtype=np.int32)
     if not design.width:
         return likelihood
-    flat = Term(Unpenalized(1, design.width), 0, rows, basis=design.columns())
+    flat = Term(Unpenalized(1, design.width), 0, rows, basis=np.ascontiguousarray(design.columns()))
     return replace(
         likelihood,
         designs=(Dense.ones(rows.size, 0), *others),

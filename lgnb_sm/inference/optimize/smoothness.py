@@ -13,6 +13,7 @@ from lgnb_sm.effects.penalized import Penalized
 from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal
 from lgnb_sm.inference.optimize.newton import maximize
 
+_DIFFERENCE = 1e-6
 _UNIT = 0.05  # a standard deviation moves as this times sinh(t), so that zero is within reach
 
 
@@ -28,7 +29,9 @@ class Working(Marginal):
 
     def _expand(self, point: Evaluation) -> None:
         likelihood, system, m = self.likelihood, self.system, self.m
-        second = likelihood.weighted_jet(likelihood.distribution.derivatives, point.mode.arguments)[2]
+        second = likelihood.weighted_jet(likelihood.distribution.derivatives, point.mode.arguments)[
+            2
+        ]
         self._point, self._hessian = point, likelihood.total_hessian(second)
         self._u = system.load(point.mode.prior, point.mode.v)[0]
         self._information = system.cholesky.matrix(point.mode.information[0])
@@ -45,8 +48,14 @@ class Working(Marginal):
         root = self.pattern.factor(self.precision(prior, point.mode.information))
         v = root.solve(system.load(prior, linear[None], True)[..., None])[..., 0]
         u, mode = system.load(prior, v)[0], point.mode._replace(x=x, prior=prior, v=v, root=root)
-        by_u = (linear - self._information @ u)[None]
-        by_theta = self._by_theta(mode, self._integrated_root(mode)[1], 0 * v, [(by_u, v)])
+        # As in ``_standard_deviations``, with the slopes of the diagonal Λ by differences.
+        theta, steps = x[self.k :], _DIFFERENCE * np.eye(system.k_params)
+        sd, up, down = (
+            system.load(system.prior(own), np.ones((len(own), system.size)))
+            for own in (theta[None], theta + steps, theta - steps)
+        )
+        by_log = v[0] ** 2 + self._integrated_root(mode)[1][system.diagonal] - 1
+        by_theta = (up - down) @ np.where(sd[0] > 0, by_log / sd[0], 0) / (2 * _DIFFERENCE)
         by_rest = self._hessian @ change + (u - self._u) @ self._coupling
         return point._replace(gradient=np.append(by_rest, by_theta), mode=mode)
 
