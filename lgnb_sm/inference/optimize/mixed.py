@@ -11,8 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm.inference.algebra import expansion
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import absorbed, fixed, smoothness
+from lgnb_sm.inference.optimize import absorbed, fixed, pair_moments, smoothness
 from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal, takes_quadrature
 from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction, maximize
 
@@ -40,6 +41,8 @@ class _Search:
         self.rough: Marginal | None = None
         self.rough_error = _ROUGH_ERROR
         self.information = np.diag(np.full(start.size, max(likelihood.nobs / 10, 1.0)))
+        #: The information as the last steps left it.
+        self.secant = self.information
 
     def natural(self, x: Array) -> Array:
         return np.where(self.bounded, self.unit * np.expm1(x), x)
@@ -143,9 +146,11 @@ class _Search:
             return found.value, gradient, -information
 
         noise = 10 * self.marginal.noise
-        return maximize(
+        optimum = maximize(
             objective, self.x, bounded=self.bounded, tol=_TOLERANCE / 10, noise=noise, maxiter=steps
         )
+        self.secant = information
+        return optimum
 
     def approach(self, maxiter: int) -> int:
         """Climb until the secant steps stop; returns their number."""
@@ -160,6 +165,15 @@ class _Search:
             if found.converged or self.point.value < before + 1e-7:
                 break
         return taken
+
+    def carry_on(self, rough: _Search, steps: int) -> int:
+        """Climb with the information of a settled search on a quicker likelihood."""
+        self.rough = rough.rough or rough.marginal
+        scale = self.slope(self.x) / rough.slope(rough.x)
+        self.information = rough.secant * scale * scale[:, None]
+        found = self.advance(max(steps, 1))
+        self.settled = found.converged
+        return found.iterations
 
     def _settle_zeros(self) -> None:
         """Put a variance that has all but vanished exactly on its boundary."""
@@ -230,6 +244,8 @@ def starts(likelihood: Likelihood) -> Iterator[Array]:
     else:
         x = fixed.fit(plain).x if plain.y.size <= _THOROUGH_UP_TO else fixed.rough(plain)
     x[p:] = np.minimum(x[p:], 10 + likelihood.y.max())
+    if plain.y.size > _THOROUGH_UP_TO and (found := pair_moments.start(likelihood, x)) is not None:
+        yield found
     spread, effects = residual_spread(plain, x), likelihood.system.effects
 
     def start(x: Array, share: float, sd: float, which: int = 0) -> Array:
@@ -254,21 +270,22 @@ def residual_spread(likelihood: Likelihood, params: Array) -> float:
 
 
 def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Search | None, int]:
-    """The highest point by Laplace's method. A dear factorisation takes only the last steps."""
+    """The highest point by Laplace's method.
+
+    A dear factorisation takes only the last steps, and none if a series is as good.
+    """
     if maxiter and (pattern := exact.pattern.rough()):
         points, again = tee(points)
         quick = Marginal(exact.likelihood, pattern=pattern, reml=exact.reml)
         rough, taken = _multistart(quick, again, maxiter)
         if rough is not None and rough.settled:
-            search = _Search(exact, rough.point.mode.x, rough.point)
+            mode = rough.point.mode
+            entries = quick.precision(mode.prior, mode.information)
+            series = expansion.within_tolerance(exact.pattern, entries)
+            last = Marginal(exact.likelihood, pattern=series, reml=exact.reml)
+            search = _Search(last, mode.x, rough.point)
             if search.best is not None:
-                rough.measure(exact=False)
-                search.rough = rough.marginal
-                scale = search.slope(search.x) / rough.slope(rough.x)
-                search.information = rough.information * scale * scale[:, None]
-                found = search.advance(max(maxiter - taken, 1))
-                search.settled = found.converged
-                return search, taken + found.iterations
+                return search, taken + search.carry_on(rough, maxiter - taken)
     return _multistart(exact, points, maxiter)
 
 
@@ -325,6 +342,9 @@ def maximise(
         gap = np.inf if finer.best is None else abs(finer.point.value - search.point.value)
         if finer.best is None or (search.marginal.nodes > 1 and gap < 1e-3):
             break
+        if search.settled and likelihood.y.size > _THOROUGH_UP_TO and taken < maxiter:
+            taken += finer.carry_on(search, min(12, maxiter - taken))
         search = finer
-        taken += search.approach(maxiter - taken)
+        if not search.settled:
+            taken += search.approach(maxiter - taken)
     return search.finish(maxiter, taken)
