@@ -159,13 +159,17 @@ def _with_outliers(terms: Array) -> Array:
     return np.column_stack([terms, terms[:, 0] - terms[:, GRID.size - 1]])
 
 
-def _cluster_scale(rng: np.random.Generator, units: robust.Units, terms: Array, nsim: int) -> Array:
+def _cluster_scale(
+    rng: np.random.Generator, units: robust.Units, rows: Array, terms: Array, nsim: int
+) -> Array:
     """What multiplies the sums of independent rows to give those of clusters: (data set, term).
 
     It is √(δ df / χ²(df)). The design effect δ of each column of ``terms`` is at least one.
+    ``rows`` places each term among the rows of the fit.
     """
     centred = terms - terms.mean(axis=0)
-    clustered = [units.covariance(column[:, None]).item() for column in centred.T]
+    by_row = (np.bincount(rows, column) / units.repeats for column in centred.T)
+    clustered = [units.covariance(column[:, None]).item() for column in by_row]
     effects = np.fmax(clustered / (centred**2).sum(axis=0), 1)
     return np.sqrt(np.nan_to_num(effects, posinf=1) * units.df / rng.chisquare(units.df, (nsim, 1)))
 
@@ -208,9 +212,7 @@ def simulate(results: Fitted, rng: np.random.Generator, nsim: int) -> Simulation
         for part, score in zip(jacobian, own_scores, strict=True):
             own_terms -= score[:, None] * (part @ slopes)
         units = robust.Units.of(results, True)
-        assert units.clusters is not None
-        units = units._replace(clusters=units.clusters[:, rows], repeats=np.ones(n))
-        excess[1:] *= _cluster_scale(rng, units, _with_outliers(own_terms), nsim)
+        excess[1:] *= _cluster_scale(rng, units, rows, _with_outliers(own_terms), nsim)
     distance = np.abs(excess[:, : GRID.size]).max(axis=1) / n
     ratios = 1 + np.nan_to_num(excess[:, GRID.size :] / [*expected, 2 * GRID[0] * n], posinf=np.inf)
     first = np.flatnonzero(np.diff(rows, prepend=-1))

@@ -32,7 +32,8 @@ def variances(results: Fitted) -> Variances:
     """Var(Xβ); each grouping's mean of z'Σz over the rows; and trigamma(λ² / Var(Y | λ)).
 
     λ is the mean count, or the count part's mean fitted value where the counts are not its own.
-    Absorbed effects and smooths belong to Xβ, and the offset does not.
+    Absorbed effects and smooths belong to Xβ, and the offset does not. Under separation its
+    variance is NaN.
     """
     model, point, rows = results.model, results._point, results._rows
     d, weights = model.distribution, model.case_weights
@@ -53,4 +54,6 @@ def variances(results: Fitted) -> Variances:
     level = mean(results._y if plain else np.exp(eta))
     variance = results.scale * mean(d.count.variance(np.log([[level]]), *theta))
     observation = float(special.polygamma(1, level**2 / variance))
-    return Variances(mean((linear[0] - mean(linear[0])) ** 2), random, observation)
+    runs_off = results._fit.details.get("separated", np.empty((model.k_coef, 0)))[model.slices[0]]
+    fixed = np.nan if runs_off.any() else mean((linear[0] - mean(linear[0])) ** 2)
+    return Variances(fixed, random, observation)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,16 @@ class Column:
     def remarks(self) -> list[str]:
         """What a reader of its column must know."""
         return ["Not converged"] * (not self.converged)
+
+    @property
+    def smooths(self) -> dict[str, float]:
+        """The effective degrees of freedom of each smooth."""
+        return {}
+
+    @property
+    def unlisted(self) -> list[str]:
+        """The parameters that are shown only if ``keep`` asks for them."""
+        return []
 
     def held(self, j: int) -> str:
         """Why a parameter has no standard error, if it has none."""
@@ -193,6 +204,16 @@ class OwnColumn(Column):
         }
         return super().remarks + [remark for remark, applies in remarks.items() if applies]
 
+    @property
+    def smooths(self) -> dict[str, float]:
+        return self.fit.smooths["edf"].to_dict() if self.unlisted else {}
+
+    @property
+    def unlisted(self) -> list[str]:
+        model = self.fit.model
+        smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
+        return list(compress(model.param_names[::-1], smooth[::-1]))
+
     def held(self, j: int) -> str:
         details = self.fit._fit.details
         if j in details.get("unidentified", ()):
@@ -279,7 +300,10 @@ def chosen(
         parts |= {name: part for name, part in column.parts.items() if name not in parts}
     names = sorted(parts, key=parts.__getitem__)
     dropped = set(_matching("drop", drop, names))
-    names = names if keep is None else _matching("keep", keep, names)
+    if keep is None:
+        dropped.update(name for column in columns.values() for name in column.unlisted)
+    else:
+        names = _matching("keep", keep, names)
     if not isinstance(labels, Mapping | None):
         raise TypeError(f"labels must be a dict from names to labels, not {labels!r}.")
     return {name: str((labels or {}).get(name, name)) for name in names if name not in dropped}

@@ -139,7 +139,7 @@ def _cell(row: Any, stars: bool, intervals: bool, digits: int | None) -> list[st
 
 
 def _design_rows(fits: Mapping[str, Column], labels: Mapping[str, str]) -> list[list[str]]:
-    """The marks for absorbed factors, the kind of standard error, and the method."""
+    """The marks for absorbed factors, the smooths, the kind of standard error, and the method."""
     listed = list(fits.values())
     rows = [
         [
@@ -148,6 +148,9 @@ def _design_rows(fits: Mapping[str, Column], labels: Mapping[str, str]) -> list[
         ]
         for name in dict.fromkeys(name for column in listed for name in column.absorbed)
     ]
+    for name in dict.fromkeys(name for column in listed for name in column.smooths):
+        degrees = (number(column.smooths.get(name, np.nan), 2) for column in listed)
+        rows.append([f"{labels.get(name, name)}, edf", *degrees])
     if any(column.errors not in ("model-based", "posterior") for column in listed):
         rows.append(["Standard errors", *(column.errors for column in listed)])
     return [*rows, ["Method", *(column.method for column in listed)]]
