@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from lgnb_sm._numeric import Array
@@ -24,6 +26,10 @@ class GMMResults(MLResults):
     def _mixture(self) -> Predictive:
         self._require("the counts' distribution")
         return self._point
+
+    @property
+    def family(self) -> Any:
+        self._require("family")
 
     def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
         if which in ("var", "mean-nonzero"):

@@ -38,6 +38,7 @@ _KEYWORDS = {
 _CORRECTIONS = {"hac-panel": "hac", "hac-groupsum": "cluster"}
 _OLD_NAMES = {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 _FEW_CLUSTERS = 20
+_REMEDIES = (can.JACKKNIFE, "wild_test()")
 
 
 def _checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
@@ -408,7 +409,9 @@ class Sandwich:
             return words + "."
         if min(counts) >= _FEW_CLUSTERS:
             words += f", so unequal that they count as {effective:.0f}"
-        return f"{words}, too few to trust them. Use cov_type='CR3' or wild_test()."
+        remedies = [own for own in _REMEDIES if can.allows(*self.model.features, own)]
+        advice = f" Use {' or '.join(remedies)}." * bool(remedies)
+        return f"{words}, too few to trust them.{advice}"
 
     def notes(self, covariance: Array, k: int) -> list[str]:
         """What the summary says of a sandwich, whose first ``k`` rows may be repaired in place."""

@@ -232,7 +232,7 @@ def moran(
         if not all(within(way, codes) for way in clusters.codes):
             raise ValueError(
                 "Moran's I tests that areas are independent, but this fit's clusters span areas. "
-                "Cluster by area, or call moran() on get_robustcov_results('HC1')."
+                "Cluster by area, or call moran() on a fit without clusters."
             )
     matrix, z = matrix[present][:, present], _area_residuals(results, codes, rng)[present]
     absorbed = model.absorbs and any(within(term.codes, codes) for term in model.rows.terms)
