@@ -15,8 +15,8 @@ from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm.inputs import columns
-from lgnb_sm.inputs.effect_options import with_options
-from lgnb_sm.inputs.effects.base import levels_of
+from lgnb_sm.inputs.effect_options import Groups
+from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
 from lgnb_sm.models.multivariate import MultivariateLGNB
@@ -50,12 +50,22 @@ def _assigned(model: CountRegression, folds: Any, groups: Any, rng: np.random.Ge
     return (rng.permutation(codes.max() + 1) % int(folds))[codes]
 
 
+def _on_rows(effect: LabelledEffect, kept: Array) -> LabelledEffect:
+    """The effect of ``spatial=`` or ``groups=`` on some rows. A group without any becomes new."""
+    if not isinstance(effect, Groups):
+        return replace(effect, codes=effect.codes[kept])
+    present, codes = np.unique(effect.codes[kept], return_inverse=True)
+    return replace(effect, codes=codes, labels=effect.labels[present])
+
+
 def _training_sample(sample: Sample, held: Array) -> Sample:
     """The sample without the rows ``held``. Formulas learn again, and a map keeps its areas."""
-    if sample.origin is not None and sample.text is not None:
-        found = sample.origin.without("held_out", held)
+    if (origin := sample.origin) is not None and sample.text is not None:
+        hidden = ~origin.keep
+        hidden[origin.keep] = held
+        found = origin.rebuild(origin.left_out._replace(held_out=hidden))
         assert found.origin is not None
-        kept = found.origin.keep[sample.origin.keep]
+        kept = found.origin.keep[origin.keep]
     else:
         kept = ~held
         found = replace(
@@ -67,9 +77,8 @@ def _training_sample(sample: Sample, held: Array) -> Sample:
             origin=None,
             effects=[],
         )
-    maps = [replace(e, codes=e.codes[kept]) for e in sample.effects if e.role == "area"]
-    found = with_options(found, None)
-    return replace(found, effects=maps + found.effects)
+    of_options = [_on_rows(effect, kept) for effect in sample.effects if effect.role]
+    return replace(found, effects=of_options + found.effects)
 
 
 def _whole_frame(sample: Sample) -> pd.DataFrame | None:

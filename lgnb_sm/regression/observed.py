@@ -15,16 +15,14 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import engines, scope
 from lgnb_sm.inputs.formulas.side import Side
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.inputs.selection import OF_RESPONSE
 from lgnb_sm.regression.specification import Specification
-
-#: The options that belong to a count, and not to its prediction.
-OF_COUNTS = ("freq_weights", "weights", "var_weights", "upper")
 
 
 class Observed(NamedTuple):
     """Complete rows. ``used`` marks them among the caller's, which ``index`` labels.
 
-    ``vectors`` holds those of ``OF_COUNTS`` that the rows have.
+    ``vectors`` holds those of ``OF_RESPONSE`` that the rows have.
     """
 
     rows: Rows
@@ -65,7 +63,7 @@ def of_fit(model: Specification, options: Mapping[str, Any]) -> Observed:
     """The rows of the fit. A loaded fit has only the columns that its formulas read."""
     model.require_data()
     sample, rows = model.sample, model.rows_for(None, True, options)
-    vectors = {role: sample.vectors[role] for role in OF_COUNTS if role in sample.vectors}
+    vectors = {role: sample.vectors[role] for role in OF_RESPONSE if role in sample.vectors}
     if sample.origin is not None and sample.origin.frame is not None:
         index, frame, used = sample.origin[:3]
         return Observed(rows, sample.y, vectors, index, used, frame)
@@ -104,20 +102,25 @@ def _response(model: Specification, frame: pd.DataFrame | None) -> pd.Series:
 def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> Observed:
     """The rows that have a count and a prediction.
 
-    ``options`` are those of ``predict``, ``endog`` and ``OF_COUNTS``. The last are read by default
+    ``options`` are those of ``predict``, ``endog`` and ``OF_RESPONSE``. The last are read by default
     from the columns that the fit used, if the data have them.
     """
     given = {role: value for role, value in options.items() if value is not None}
-    of_counts = {role: given.pop(role) for role in OF_COUNTS if role in given}
+    of_counts = {role: given.pop(role) for role in OF_RESPONSE if role in given}
     endog = given.pop("endog", None)
     rows = model.rows_for(data, True, given)
     assert rows.complete is not None
     frame = None if rows.index is None else columns.as_frame(data, lazy=True)
     index = pd.RangeIndex(rows.complete.size) if rows.index is None else rows.index
-    for role in OF_COUNTS:
+    for role in OF_RESPONSE:
         source = model.sample.sources.get(role)
         if source and frame is not None and columns.has_column(frame, source):
             of_counts.setdefault(role, source)
+    if "upper" in model.sample.sources and "upper" not in of_counts and endog is None:
+        raise ValueError(
+            "The model was fitted with upper=, so new rows need their bounds too: add the column, "
+            f"or pass upper=. If their counts are exact, pass upper={model.sample.response!r}."
+        )
     series = {role: columns.aligned(v, role, index, frame) for role, v in of_counts.items()}
     y = _response(model, frame) if endog is None else columns.aligned(endog, "endog", index, frame)
     subject = f"The response {model.sample.response!r}"
@@ -125,7 +128,10 @@ def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> 
     vectors = {role: columns.numbers(values, role) for role, values in series.items()}
     used = rows.complete & ~np.isnan([y, *vectors.values()]).any(axis=0)
     if not used.any():
-        raise ValueError(f"None of the {used.size} row(s) has both a count and a prediction.")
+        raise ValueError(
+            f"None of the {used.size} row(s) has both a count and a prediction. Check for missing "
+            "values, and for levels that the fit did not see."
+        )
     vectors = {role: values[used] for role, values in vectors.items()}
     y = columns.checked_counts(y[used], subject)
     for role, values in vectors.items():
@@ -134,6 +140,8 @@ def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> 
             columns.refuse(values < y, named, "below the count", "Correct those rows.")
         else:
             columns.check_weights(values, named, role == "freq_weights")
+    if not np.prod([values for role, values in vectors.items() if role != "upper"], axis=0).any():
+        raise ValueError(f"All {y.size} row(s) have a weight of zero.")
     if not model.fractional:
         columns.refuse(y % 1 > 0, subject, "not a whole number", "The fit is a model of counts.")
     return Observed(rows.take(np.flatnonzero(used[rows.complete])), y, vectors, index, used, frame)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,11 @@ from scipy import special
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm.distributions.ranges import observed
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.results.prediction.predictive import Predictive, RowFunction
 
 SCORES = ("log_score", "deviance", "rps", "mae")
 
@@ -27,15 +29,16 @@ _BINS = 4096
 
 def _log_probability(source: Predictive, rows: Rows, y: Array, upper: Array) -> Array:
     """ln P(y ≤ Y ≤ upper), averaged over the draws and over any effects that are unknown."""
-    found = np.log(source.pmf(rows, y))
+
+    def logs(at: Array) -> RowFunction:
+        low, high = y[at], upper[at]
+        return lambda span, v: source.distribution.logpmf(observed(low[span], high[span]), *v)
+
+    every = logs(np.arange(y.size))
+    found = np.log(source.average(rows, lambda span, v: np.exp(every(span, v))))
     if (far := np.flatnonzero(found < -650)).size:  # where the probability itself underflows
-        function, some = source.log_pmf_function(y[far]), rows.take(far)
-        total = source.reduce(some, function, lambda logs: special.logsumexp(logs, axis=0))
+        total = source.reduce(rows.take(far), logs(far), partial(special.logsumexp, axis=0))
         found[far] = total - np.log(len(source))
-    if (ranged := np.flatnonzero(upper > y)).size:
-        function = source.log_range_function(y[ranged], upper[ranged])
-        chance = source.average(rows.take(ranged), lambda span, v: np.exp(function(span, v)))
-        found[ranged] = np.log(chance)
     return found
 
 
