@@ -134,7 +134,8 @@ class Eliminated(_Partition):
         self._level, self.coupled = i[::d] // d, (i, j)
         self._by_row = np.argsort(i, kind="stable") if d > 1 else slice(None)
         starts = np.append(0, np.bincount(i, minlength=m).cumsum())
-        self._template = sparse.csr_array((np.ones(i.size), j[self._by_row], starts), (m, r))
+        layout = j[self._by_row].astype(np.int32), starts.astype(np.int32)
+        self._template = sparse.csr_array((np.ones(i.size), *layout), (m, r))
         self._take_fill(coupling.fill(self._template, self._own_keys))
 
     @property
@@ -204,20 +205,30 @@ class Iterated(Eliminated):
         on = self.others[0] == self.others[1]
         self.in_rest, self.others = self.in_rest[on], (self.others[0][on], self.others[1][on])
         self._take_fill(coupling.Diagonal(self.size - self.split))
-        self._layout = exact.matrix(np.arange(self.rows.size))
+        self.rest = BlockDiagonal(self.rest.size, self.rest.rows, self.rest.columns, 1)
+        others = self.order[self.split :]
+        self._layout = exact.matrix(np.arange(1, self.rows.size + 1))[:, others].tocsr()[others]
 
     def _factor(self, values: Array) -> None:
         super()._factor(values)
         like = self._layout
-        self._whole = sparse.csr_array((values[0].take(like.data), like.indices, like.indptr))
+        entries = values[0].take(like.data - 1)
+        self._corner = sparse.csr_array((entries, like.indices, like.indptr), like.shape)
 
     def solve(self, right: Array) -> Array:
-        def roughly(residual: Array) -> Array:
-            return self.backward(self.forward(residual[None]))[0]
-
-        tolerance = 1e-8 * np.linalg.norm(right[0], axis=0)
-        times = self._whole.dot
-        return conjugate_gradients.solve(times, right[0], tolerance, _MOST_STEPS, roughly)[0][None]
+        """Only the Schur complement, the corner less F'F, needs the iteration."""
+        tolerance, f = 1e-8 * np.linalg.norm(right[0], axis=0), self.couplings[0]
+        lead, rest = np.split(right.take(self.order, axis=1), [self.split], axis=1)
+        first = self.lead.forward(lead)
+        second, _ = conjugate_gradients.solve(
+            lambda x: self._corner @ x - f.T @ (f @ x),
+            rest[0] - f.T @ first[0],
+            tolerance,
+            _MOST_STEPS,
+            lambda residual: self.rest.solve(residual[None])[0],
+        )
+        first = self.lead.backward(first - f @ second)
+        return np.concatenate([first, second[None]], axis=1).take(self.position, axis=1)
 
 
 def plan(size: int, rows: Array, columns: Array, parts: Sequence[Section]) -> Cholesky:
