@@ -13,7 +13,7 @@ from lgnb_sm.designs import CollinearityError, Dense
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
-from lgnb_sm.inference.optimize.separated_rows import WithinPositives
+from lgnb_sm.inference.optimize.separated_rows import WithinPositives, spreads_of
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor, continuous
 from lgnb_sm.inputs.sample import Sample
@@ -71,10 +71,12 @@ def _without_columns(sample: Sample, columns: list[int]) -> Sample:
     )
 
 
-def _explained(within: WithinPositives, matrix: Array, among: list[int]) -> list[int]:
+def explained_columns(residual: Array, matrix: Array, among: list[int]) -> list[int]:
     """Of some columns, those that the effects explain, alone or with the ones before them."""
-    residual = within.residual
-    kept = [j for j in among if np.abs(residual[:, j]).max() > 1e-7 * within.spreads[j]]
+    spreads = spreads_of(matrix[:, among])
+    kept = [
+        j for j, s in zip(among, spreads, strict=True) if np.abs(residual[:, j]).max() > 1e-7 * s
+    ]
     sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
     while kept:
         at = np.array(kept)
@@ -99,7 +101,7 @@ def _mistaken(sample: Sample, within: WithinPositives, lost: list[int]) -> list[
     found = set(Dense(matrix).redundant()[0])
     for term in formula.terms:
         inner = any(set(term.codes) < set(other.codes) for other in formula.terms)
-        if not inner and all(_explained(within, matrix, [j]) for j in term.columns):
+        if not inner and all(explained_columns(within.residual, matrix, [j]) for j in term.columns):
             found |= set(term.columns)
     return sorted(found.intersection(lost))
 
@@ -117,7 +119,7 @@ def settled(sample: Sample) -> tuple[Sample, Absorption]:
     separated = np.zeros(0, bool) if again else within.separated()
     # What the positive counts leave open, all the rows may still determine.
     whole = WithinPositives(system, np.ones(sample.y.size), matrix) if separated.any() else within
-    lost = _explained(whole, matrix, every)
+    lost = explained_columns(whole.residual, matrix, every)
     factors = " + ".join(effect.name for effect in factors_of(sample))
     notes = [note for effect in factors_of(sample) for note in continuous(effect)]
     if lost and not again and (mistaken := _mistaken(sample, whole, lost)):

@@ -20,9 +20,9 @@ _NOTHING = 1e-6
 _MOST_PROBES = 2048
 
 
-def without_empty_levels(y: Array, codes: list[Array]) -> Array:
-    """Which rows belong to no level whose counts are all zero."""
-    return np.logical_and.reduce([(np.bincount(level, y) > 0)[level] for level in codes])
+def spreads_of(matrix: Array) -> Array:
+    """The size of each column that a residual is judged by. It is never zero."""
+    return matrix.std(axis=0) + 1e-6 * np.abs(matrix).max(axis=0) + 1e-300
 
 
 class WithinPositives:
@@ -33,7 +33,7 @@ class WithinPositives:
         self.equations = NormalEquations(system, 1.0 * self.positive)
         #: ``matrix`` is ``z @ explained + residual``.
         self.explained, self.residual = self._regress(matrix)
-        self.spreads = matrix.std(axis=0) + 1e-6 * np.abs(matrix).max(axis=0) + 1e-300
+        self.spreads = spreads_of(matrix)
 
     def _regress(self, matrix: Array) -> tuple[Array, Array]:
         explained, residual = (

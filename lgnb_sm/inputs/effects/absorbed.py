@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -113,17 +113,25 @@ def _orthonormalising(matrix: Array, codes: Array) -> Array:
 
 
 class Absorb(NamedTuple):
-    """One term after the bar. ``slopes`` is None for an intercept alone."""
+    """One term after the bar, on the columns ``keys``. ``slopes`` is None for an intercept alone.
+
+    ``trend`` is the column of the slope, if there is an intercept and one plain slope.
+    """
 
     name: str
-    needs: list[str]
+    keys: list[str]
     slopes: str | None = None
+    trend: str | None = None
+
+    @property
+    def needs(self) -> list[str]:
+        return self.keys if self.trend is None else [*self.keys, self.trend]
 
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[AbsorbedFactor]:
-        codes, labels = levels_of([frame[name] for name in self.needs])
-        made = AbsorbedFactor(name=self.name, labels=labels, codes=codes, needs=self.needs)
+        codes, labels = levels_of([frame[name] for name in self.keys])
+        made = AbsorbedFactor(name=self.name, labels=labels, codes=codes, needs=self.keys)
         if slopes is not None:
             made.formula, matrix = slopes
             for term in made.formula.terms:
@@ -158,7 +166,8 @@ def _joined(factor: str, needs: list[str], intercept: bool, slopes: list[str]) -
     listed = ", ".join(slopes)
     codes = [f"I({s})" if re.search(r"[-*/^]", syntax.masked(s)) else s for s in slopes]
     name = f"{factor}[{listed}]" if intercept else f"{factor}[[{listed}]]"
-    return Absorb(name, needs, " + ".join([str(int(intercept)), *codes]))
+    trend = listed if intercept and listed.isidentifier() else None
+    return Absorb(name, needs, " + ".join([str(int(intercept)), *codes]), trend)
 
 
 def parse(text: str) -> list[Absorb]:
@@ -182,25 +191,44 @@ def from_option(absorb: Any, data: pd.DataFrame) -> list[Absorb]:
     return [request for requests in parsed for request in requests]
 
 
+def emptied(factors: Sequence[Absorb], counts: Sequence[int], rows: int) -> list[str]:
+    """The note on the rows of so many levels of each factor that have only zeros."""
+    levels = [f"{n:,} level(s) of {f.name}" for f, n in zip(factors, counts, strict=True) if n]
+    return [f"Dropped {rows:,} row(s) in {' and '.join(levels)}, with only zero counts."] * bool(
+        levels
+    )
+
+
+def _beyond_trend(codes: Array, t: Array, y: Array) -> Array:
+    """The rows that a level's own slope separates: all its positive counts are at an end of t.
+
+    The search for separation would find them too, but the model would then be built twice.
+    """
+    ends = np.full((4, codes.max() + 1), np.inf)
+    for end, rows, sign in zip(ends, [y > 0, y > 0, y >= 0, y >= 0], [1, -1, 1, -1], strict=True):
+        np.minimum.at(end, codes[rows], sign * t[rows])
+    first, last, low, high = ends * np.array([1, -1, 1, -1])[:, None]
+    return ((first == last) & ((first == low) | (last == high)))[codes] & (t != first[codes])
+
+
 def informative(
     factors: list[Absorb], frame: pd.DataFrame, y: Array, separated: Array | None
 ) -> tuple[Array, list[str]]:
     """The rows that are in no level with only zeros, and not separated; and notes on the others."""
-    keep, emptied = np.ones(y.size, bool), []
+    keep, counts = np.ones(y.size, bool), []
+    separated = np.zeros(y.size, bool) if separated is None else separated
     for factor in factors:
-        if factor.slopes and factor.slopes.startswith("0"):  # slopes alone need not reach zero
-            continue
-        codes = levels_of([frame[name] for name in factor.needs])[0]
-        empty = np.bincount(codes, y) == 0
+        codes = levels_of([frame[name] for name in factor.keys])[0]
+        # Slopes alone need not take a mean to zero.
+        empty = (np.bincount(codes, y) == 0) & (not (factor.slopes or "").startswith("0"))
         keep &= ~empty[codes]
-        emptied += [f"{empty.sum():,} level(s) of {factor.name}"] * bool(empty.any())
-    notes = [
-        f"Dropped {(~keep).sum():,} row(s) in {' and '.join(emptied)}, with only zero counts."
-    ] * bool(emptied)
-    if separated is not None:
-        keep &= ~separated
+        counts.append(int(empty.sum()))
+        if factor.trend and frame[factor.trend].dtype.kind in "iuf":
+            separated = separated | _beyond_trend(codes, frame[factor.trend].to_numpy(float), y)
+    notes = emptied(factors, counts, int((~keep).sum()))
+    if count := np.count_nonzero(separated & keep):
         notes.append(
-            f"Dropped {separated.sum():,} separated row(s): their zero counts are fitted exactly "
+            f"Dropped {count:,} separated row(s): their zero counts are fitted exactly "
             "by a combination of the regressors and effects."
         )
-    return keep, notes
+    return keep & ~separated, notes

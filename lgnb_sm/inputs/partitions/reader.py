@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, spans
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Design, Factored
 from lgnb_sm.inputs import columns, selection
+from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
+from lgnb_sm.inputs.effects.base import levels_of
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.formulas.derived import Derived, Pieces, explained
 from lgnb_sm.inputs.formulas.engines import ENGINES
@@ -22,6 +24,7 @@ from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.formulas.interpreter import Interpreter
 from lgnb_sm.inputs.formulas.side import Side
+from lgnb_sm.inputs.labels import matched
 
 Faults = dict[tuple[str, str, str], int]
 
@@ -34,6 +37,12 @@ class Piece(NamedTuple):
     vectors: dict[str, Array]
     index: pd.Index
     faults: Faults
+    codes: Sequence[Array] = ()  # of each absorbed factor
+
+    def residual(self, sizes: Sequence[int], explained: Array) -> Array:
+        """X - Z E, for absorbed factors of these sizes."""
+        pairs = zip(self.codes, spans(sizes), strict=True)
+        return self.designs[0].columns() - sum(explained[at][codes] for codes, at in pairs)
 
     @property
     def nbytes(self) -> int:
@@ -41,7 +50,7 @@ class Piece(NamedTuple):
             d.dense.width + 3 * len(d.factors) if isinstance(d, Factored) else d.width
             for d in self.designs
         ]
-        return 8 * self.y.size * (2 + sum(widths) + len(self.vectors))
+        return 8 * self.y.size * (2 + sum(widths) + len(self.vectors) + len(self.codes))
 
 
 class Chosen(NamedTuple):
@@ -92,8 +101,8 @@ class Reader:
         The column of each of exposure, offset and weights.
     required
         Further columns in which a row must have a value.
-    statistics, formulas
-        What has been learned from the whole frame.
+    statistics, formulas, absorbed
+        What has been learned from the whole frame. A row in no absorbed level is not used.
     """
 
     factors: list[list[list[str]]]
@@ -105,6 +114,7 @@ class Reader:
     required: tuple[str, ...] = ()
     statistics: dict[str, Any] = field(default_factory=dict)
     formulas: tuple[Formula, ...] = ()
+    absorbed: tuple[AbsorbedFactor, ...] = ()
 
     @property
     def response(self) -> str:
@@ -145,6 +155,14 @@ class Reader:
             return data.iloc[:0]
         return data[selection.subset_mask(self.subset, data.index, data)]
 
+    def codes(self, rows: pd.DataFrame) -> list[Array]:
+        """Each row's level of each absorbed factor, or -1."""
+        found = []
+        for factor in self.absorbed:
+            own, labels = levels_of([self._column(rows, name) for name in factor.needs])
+            found.append(matched(factor.labels, labels)[0][own])
+        return found
+
     def evaluator(self, plan: Plan, data: pd.DataFrame, names: Iterable[str]) -> Interpreter:
         return Interpreter(plan, self.table(data, names), {}, given=self.statistics)
 
@@ -176,6 +194,8 @@ class Reader:
                 )
                 _counting(faults, partial(columns.check_weights, weights, subject, whole))
                 keep[keep] = weights > 0.5 * whole
+        if self.absorbed and keep.any():
+            keep[keep] = np.min(self.codes(data[keep]), axis=0) >= 0
         counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
         sides = [replace(side, keep=keep) for side in sides]
         return Chosen(data, sides, keep, counts, dropped, faults)
@@ -192,7 +212,7 @@ class Reader:
         faults = Faults()
         made = _counting(faults, lambda: self._arrays(*found))
         y, designs, vectors = made or (np.empty(0), [], {})
-        return Piece(y, designs, vectors, found[1].index, faults)
+        return Piece(y, designs, vectors, found[1].index, faults, self.codes(found[1]))
 
     def _arrays(
         self, chosen: Chosen, rows: pd.DataFrame

@@ -21,8 +21,12 @@ def arguments(likelihood: Likelihood, found: Optimum) -> list[Array]:
 
 def level_variance(model: Specification, found: Optimum) -> float:
     """That of a shift in all absorbed effects. Means share it, whatever their number of levels."""
-    likelihood, v = model.likelihood, arguments(model.likelihood, found)
-    return -1 / likelihood.weighted_jet(model.distribution.linear_derivatives, v)[2].sum()
+
+    def curvature(part: Likelihood) -> tuple[float]:
+        derivatives = part.distribution.linear_derivatives
+        return (part.weighted_jet(derivatives, arguments(part, found))[2].sum(),)
+
+    return -1 / model.likelihood.fold(curvature)[0]
 
 
 def reported(model: Specification, found: Optimum, covariance: Array) -> tuple[Array, Array]:

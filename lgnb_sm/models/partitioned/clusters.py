@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.inference.scores import ScoresOf
+from lgnb_sm.inference.scores import ScoresOf, singletons
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.partitions.parts import Parts
 from lgnb_sm.inputs.partitions.reader import Reader
@@ -55,11 +55,35 @@ def _table(keys: Array, sums: Array) -> pd.DataFrame:
     return table
 
 
-def _labels_in(reader: Reader, name: str, data: pd.DataFrame) -> pd.DataFrame | None:
+def _counted(reader: Reader, spent: Sequence[Array], rows: pd.DataFrame) -> Array:
+    """The rows that are no singletons. ``spent`` marks the levels that have only those."""
+    marks = [own[codes] for own, codes in zip(spent, reader.codes(rows), strict=True)]
+    return ~np.logical_or.reduce([np.zeros(len(rows), bool), *marks])
+
+
+def _labels_in(
+    reader: Reader, spent: Sequence[Array], name: str, data: pd.DataFrame
+) -> pd.DataFrame | None:
     if (found := reader.used(data)) is None:
         return None
-    keys = _keys(found[1], [name])[1]
+    codes, keys = _keys(found[1], [name])
+    keys = keys[np.unique(codes[_counted(reader, spent, found[1])])]
     return _table(keys, np.empty((keys.size, 0)))
+
+
+def _extremes(
+    reader: Reader, spent: Sequence[Array], name: str, data: pd.DataFrame
+) -> list[Array] | None:
+    """For each factor, (2, level): the least hash of a level's clusters, and of minus those."""
+    if (found := reader.used(data)) is None:
+        return None
+    (codes, keys), rows = _keys(found[1], [name]), _counted(reader, spent, found[1])
+    hashes = (pd.util.hash_array(keys) >> np.uint64(11)).astype(float)[codes[rows]]
+    ends = [np.full((2, own.size), np.inf) for own in spent]
+    for (low, high), levels in zip(ends, reader.codes(found[1]), strict=True):
+        np.minimum.at(low, levels[rows], hashes)
+        np.minimum.at(high, levels[rows], -hashes)
+    return ends
 
 
 def _absent(reader: Reader, names: Sequence[str], data: pd.DataFrame) -> tuple[int]:
@@ -87,13 +111,19 @@ def labelled(source: Source, groups: Any) -> tuple[Source, Parts, list[str]]:
 
 
 def _totals(
-    reader: Reader, recipe: Recipe, scores_of: ScoresOf, names: Sequence[str], data: pd.DataFrame
+    reader: Reader,
+    spent: Sequence[Array],
+    recipe: Recipe,
+    scores_of: ScoresOf,
+    names: Sequence[str],
+    data: pd.DataFrame,
 ) -> pd.DataFrame | None:
     """Each cluster's total score within one partition."""
     if (found := reader.used(data)) is None or (piece := reader.piece(data)) is None:
         return None
     codes, keys = _keys(found[1], names)
-    return _table(keys, scores_of(recipe(piece)).totals(codes))
+    at = np.unique(codes[_counted(reader, spent, found[1])])
+    return _table(keys[at], scores_of(recipe(piece)).totals(codes)[at])
 
 
 def _squares(table: pd.DataFrame) -> tuple[Array, int]:
@@ -109,11 +139,28 @@ class Shuffled:
         self.likelihood, self.frames, self.names = likelihood, frames, names
         self.codes: list[Array] = []
         self.counts: list[int] = []
+        #: The cells that are a singleton.
+        self.alone = singletons(likelihood.cells.table) if likelihood.cells else None
+        left = slice(None) if self.alone is None else ~self.alone
+        self._spent = [
+            np.bincount(t.codes[left], minlength=t.effect.size) == 0 for t in likelihood.terms
+        ]
         for name in names:
-            labels = frames.map(partial(_labels_in, likelihood.source.reader, name))
+            labels = frames.map(partial(_labels_in, likelihood.source.reader, self._spent, name))
             self.counts.append(_regrouped(labels, 0).total(lambda table: table["key"].nunique()))
+
+    def nested(self) -> list[bool]:
+        """For each absorbed factor, whether each of its levels lies in one cluster of some way."""
+        found = np.zeros(len(self._spent), bool)
+        for name in self.names:
+            extremes = partial(_extremes, self.likelihood.source.reader, self._spent, name)
+            ends = self.frames.total(extremes, lambda a, b: list(map(np.minimum, a, b)))
+            found |= [(low >= -high).all() for low, high in ends]
+        return found.tolist()
 
     def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
         own, names = self.likelihood, [self.names[way] for way in ways]
-        tables = self.frames.map(partial(_totals, own.source.reader, own.recipe, scores_of, names))
-        return _regrouped(tables, own.k_params).total(_squares)
+        tables = self.frames.map(
+            partial(_totals, own.source.reader, self._spent, own.recipe, scores_of, names)
+        )
+        return _regrouped(tables, own.k_params + bool(own.terms)).total(_squares)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, added, rows_for
 from lgnb_sm.designs import Dense, Design, Factored
 from lgnb_sm.distributions import Distribution
+from lgnb_sm.effects.base import Term
+from lgnb_sm.effects.groups import Absorbed
+from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
@@ -36,17 +40,55 @@ def _transformed(design: Design, transform: Array) -> Design:
     return replace(design, dense=Dense(basis), coding=coding)
 
 
+def terms_of(sizes: Sequence[int], codes: Sequence[Array]) -> tuple[Term, ...]:
+    """Those of absorbed factors of these sizes, of which there may be none."""
+    return tuple(Term(Absorbed(size), 0, own) for size, own in zip(sizes, codes, strict=False))
+
+
+def distinct_cells(codes: Sequence[Array]) -> tuple[Array, Array]:
+    """Each row's combination of levels, and the levels of each, shaped (cell, factor)."""
+    cell = np.zeros(codes[0].size, np.int64)
+    for own in codes:
+        cell = pd.factorize(cell * (own.max() + 1) + own)[0]
+    row = np.empty(cell.max() + 1, int)
+    row[cell] = np.arange(cell.size)
+    return cell, np.column_stack([own[row] for own in codes])
+
+
+class Cells(NamedTuple):
+    """The combinations of absorbed levels that the rows have. Only these come to the client.
+
+    ``table`` has a row for each. ``place`` finds there the cells of one partition after another.
+    """
+
+    table: Likelihood
+    place: Array
+
+
+def _summed_by(codes: Array, values: Array) -> Array:
+    """Sums along the last axis, within the groups of ``codes``."""
+    return np.apply_along_axis(partial(np.bincount, codes), -1, values)
+
+
+def _within_cells(function: Callable[[Likelihood], Any], part: Likelihood) -> tuple[Any, ...]:
+    values, *sums = function(part)
+    return [_summed_by(distinct_cells([term.codes for term in part.terms])[0], values)], *sums
+
+
 class Recipe(NamedTuple):
     """What a worker needs to make a piece's likelihood.
 
     Each design is multiplied by its transform; None stands for an intercept alone. ``scale``
-    multiplies the outcome, and ``share`` the sampling weights.
+    multiplies the outcome, and ``share`` the sampling weights. With absorbed factors of some
+    ``sizes``, the design first loses what they explain.
     """
 
     distribution: Distribution
     transforms: tuple[Array | None, ...]
     scale: float
     share: float
+    sizes: tuple[int, ...] = ()
+    explained: Array | None = None
 
     def cases(self, piece: Piece) -> Array:
         """As ``Specification.case_weights``."""
@@ -56,6 +98,8 @@ class Recipe(NamedTuple):
     def __call__(self, piece: Piece) -> Likelihood:
         """The likelihood of a piece's rows."""
         vectors, size = piece.vectors, piece.y.size
+        if self.explained is not None:
+            piece = piece._replace(designs=[Dense(piece.residual(self.sizes, self.explained))])
         designs = tuple(
             Dense.ones(size) if transform is None else _transformed(design, transform)
             for design, transform in zip(piece.designs, self.transforms, strict=False)
@@ -67,6 +111,7 @@ class Recipe(NamedTuple):
             total_offset(vectors, size) + np.log(self.scale),
             self.cases(piece) * vectors.get("var_weights", 1) if weighted else None,
             distribution=self.distribution,
+            terms=terms_of(self.sizes, piece.codes),
             repeats=vectors.get("freq_weights"),
         )
 
@@ -101,10 +146,33 @@ def _likelihood_of(distribution: Distribution, arrays: list[Array]) -> Likelihoo
 
 @dataclass(frozen=True, eq=False)
 class Partitioned(SummedLikelihood):
-    """See ``SummedLikelihood`` for its methods. No row comes to the client."""
+    """See ``SummedLikelihood`` for its methods. Only sums and ``cells`` come to the client."""
 
     source: Source
     recipe: Recipe
+    cells: Cells | None = None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:  # type: ignore[override]
+        return self.cells.table.terms if self.cells else ()
+
+    @property
+    def system(self) -> EffectSystem:
+        assert self.cells is not None
+        return self.cells.table.system
+
+    def by_cell(self, function: Callable[[Likelihood], tuple[Any, ...]]) -> tuple[Any, ...]:
+        assert self.cells is not None
+        pieces, *sums = self.fold(partial(_within_cells, function))
+        return _summed_by(self.cells.place, np.concatenate(pieces, axis=-1)), *sums
+
+    @property
+    def without_effects(self) -> Partitioned:
+        return (
+            Partitioned(self.source, self.recipe._replace(sizes=(), explained=None))
+            if self.cells
+            else self
+        )
 
     @property
     def distribution(self) -> Distribution:  # type: ignore[override]
@@ -140,7 +208,7 @@ class Partitioned(SummedLikelihood):
     ) -> Partitioned:
         """The same rows, whose totals need no further pass."""
         recipe = self.recipe._replace(distribution=distribution, transforms=transforms)
-        other = Partitioned(self.source, recipe)
+        other = Partitioned(self.source, recipe, self.cells)
         vars(other)["totals"] = self.totals
         return other
 
@@ -148,11 +216,14 @@ class Partitioned(SummedLikelihood):
         return self._changed(distribution, self.recipe.transforms[: distribution.k_linear])
 
     def with_intercepts(self) -> Partitioned:
-        return self._changed(self.distribution, (None,) * len(self.widths))
+        return self.without_effects._changed(self.distribution, (None,) * len(self.widths))
 
     def row_difference(self, other: SummedLikelihood) -> str | None:
         if not isinstance(other, Partitioned):
             raise unavailable("A comparison with a fit in memory", nested.ONE_FRAME)
+        factors = [[own.name for own in side.source.reader.absorbed] for side in (self, other)]
+        if factors[0] != factors[1]:
+            raise unavailable("A comparison of fits that absorb different factors")
         first, second = self.source.measure.sums, other.source.measure.sums
         if first.rows != second.rows:
             return f"one has {first.rows} rows and the other {second.rows}"

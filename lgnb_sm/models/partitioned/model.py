@@ -15,6 +15,7 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution
+from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs.partitions.parts import unavailable
@@ -22,10 +23,10 @@ from lgnb_sm.inputs.partitions.reader import Piece
 from lgnb_sm.inputs.partitions.source import Request, Source
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.partitioned import clusters, results
+from lgnb_sm.models.partitioned import absorption, clusters, results
 from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe, stacked
 from lgnb_sm.priors import Priors
-from lgnb_sm.regression import checks
+from lgnb_sm.regression import checks, features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
@@ -44,7 +45,17 @@ class PartitionedModel(Evaluated):
 
     _plain: ClassVar[type[Specification]]
     source: Source
+    within: absorption.Within | None = None
     can_refit = True
+
+    def read(self, source: Source) -> Sample:
+        """Take the rows of a source, make the passes that ``adopt`` needs, and give its sample."""
+        if source.reader.absorbed and not source.reader.formulas[1:]:
+            source = absorption.without_intercept(source)
+            self.within = absorption.of(source)
+            source = replace(source, notes=source.notes + self.within.notes)
+        self.source = source
+        return source.outline()
 
     def adopt(
         self,
@@ -55,11 +66,16 @@ class PartitionedModel(Evaluated):
     ) -> None:
         """This runs while formulas are locked, so it makes no pass."""
         sums, largest = self.source.measure.sums, float(self.source.measure.largest)
+        gaussian = [effect.effect(Priors()) for effect in sample.effects]
+        can.require(*features.of_model(distribution, sample, gaussian))
         checks.response(distribution, sample.response, self.totals)
-        checks.enough_rows(round(sums.repeats), sums.rows, sample)
+        checks.enough_rows(round(sums.repeats), sums.rows, sample, bool(self.within))
         sketches = [Dense(sketch.rows()) for sketch in self.source.measure.sketches]
-        self.whitened = quiet(checks.whitened)(sketches, sample, distribution)
         self.varying = [sketch.varying() for sketch in sketches]
+        if self.within:
+            self.absorption = self.within.absorption
+            sketches = [Dense(self.absorption.residual)]
+        self.whitened = quiet(checks.whitened)(sketches, sample, distribution)
         facts = {
             "nobs": round(sums.repeats),
             "n_rows": sums.rows,
@@ -71,6 +87,9 @@ class PartitionedModel(Evaluated):
             # It is equal for the same counts and frequencies, in any order and any partitions.
             "fingerprint": f"partitioned {sums.rows} {sums.digest % 2**64:x}",
         }
+        if self.within:
+            facts["absorbed"], facts["absorbed_exactly"] = quiet(flat.rank)(self.absorption.system)
+            facts |= {"constants": [None], "null_space": list(self.within.null_space[:4])}
         super().adopt(distribution, sample, priors, facts)
 
     @property
@@ -108,7 +127,12 @@ class PartitionedModel(Evaluated):
 
     @cached_property
     def likelihood(self) -> Partitioned:  # type: ignore[override]
-        return self._likelihood([part.transform for part in self.whitened], self.outcome_scale)
+        found = self._likelihood([part.transform for part in self.whitened], self.outcome_scale)
+        if self.within is None:
+            return found
+        sizes = tuple(effect.size for effect in self.effects)
+        recipe = found.recipe._replace(sizes=sizes, explained=self.absorption.explained)
+        return Partitioned(self.source, recipe, self.within.cells)
 
     @cached_property
     def plain_likelihood(self) -> Partitioned:  # type: ignore[override]
@@ -132,8 +156,8 @@ class PartitionedModel(Evaluated):
         model = self
         if source is not self.source:
             model = object.__new__(type(self))
-            model.source, model.methods = source, self.methods
-            model.adopt(self.distribution, source.outline(), self.priors)
+            model.methods = self.methods
+            model.adopt(self.distribution, model.read(source), self.priors)
         return model, clusters.Shuffled(model.likelihood, frames, names)
 
     def where_quickest(self, work: Callable[[Specification], _T]) -> _T:
@@ -173,6 +197,5 @@ def _subclass(kind: type) -> type[PartitionedModel]:
 def build(kind: type, request: Request, options: Mapping[str, Any]) -> Any:
     """A model of the class ``kind``. ``options`` are those of its constructor."""
     model = object.__new__(_subclass(kind))
-    model.source = request.read()
-    model.__init__(model.source.outline(), None, **options)  # type: ignore[misc]
+    model.__init__(model.read(request.read()), None, **options)  # type: ignore[misc]
     return model

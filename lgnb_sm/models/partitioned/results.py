@@ -36,6 +36,7 @@ _ALLOWED = """
     lnalpha_std_err load logit_params lr_test mcse mle_retvals mle_settings mu nnz_params p_dic
     plot_dispersion plot_posterior plot_trace prior_sensitivity prsquared pvalues r rate_ratios
     rhat save set_null_options summary summary2 t_test_pairwise trimmed tvalues wald_test_terms
+    absorbed_effects event_study plot_event_study pretrend_test
 """.split()  # noqa: SIM905
 
 
@@ -49,8 +50,14 @@ class _Shipped(NamedTuple):
 
     def on(self, piece: Piece) -> Any:
         """The results for a piece's rows. ``facts`` makes their means shares of the whole."""
+        pairs = zip(self.outline.effects, piece.codes, strict=True)
         sample = replace(
-            self.outline, y=piece.y, designs=piece.designs, vectors=piece.vectors, index=None
+            self.outline,
+            y=piece.y,
+            designs=piece.designs,
+            vectors=piece.vectors,
+            index=None,
+            effects=[replace(effect, codes=codes) for effect, codes in pairs],
         )
         model = object.__new__(Specification)
         model.adopt(self.recipe.distribution, sample, None, self.facts)
