@@ -229,7 +229,8 @@ def moran(
     if results.cov_type in robust.CLUSTERED:
         clusters = robust.Units.of(results, True).clusters
         assert clusters is not None
-        if not all(within(way, codes) for way in clusters.codes):
+        modelled = [term.codes for term in model.rows.terms if term.effect.random]
+        if not all(any(within(way, own) for own in [codes, *modelled]) for way in clusters.codes):
             raise ValueError(
                 "Moran's I tests that areas are independent, but this fit's clusters span areas. "
                 "Cluster by area, or call moran() on a fit without clusters."
