@@ -8,7 +8,10 @@ import numpy as np
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.base import Effect
-from lgnb_sm.priors import HALF_T, ScalePrior
+from lgnb_sm.priors import BetaPrime, ScalePrior
+
+#: That of 1 / θ² for a half-Cauchy θ. A fast or local feature needs a θ of tens or hundreds.
+HALF_CAUCHY = BetaPrime(0.5, 0.5, 1)
 
 
 @dataclass(eq=False)
@@ -20,7 +23,7 @@ class Penalized(Effect):
     """
 
     diagonals: Array
-    prior: ScalePrior = HALF_T
+    prior: ScalePrior = HALF_CAUCHY
     flat: int = 0
 
     size = 1
@@ -37,6 +40,11 @@ class Penalized(Effect):
     @property
     def scales(self) -> list[int]:
         return list(range(len(self.diagonals)))
+
+    @property
+    def priors_in_words(self) -> list[str]:
+        words = super().priors_in_words
+        return ["half-Cauchy(1)"] * len(words) if self.prior == HALF_CAUCHY else words
 
     def loading(self, theta: Array) -> Array:
         precision = np.maximum(theta * theta, 1e-200) ** -1 @ self.diagonals

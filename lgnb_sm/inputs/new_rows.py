@@ -50,6 +50,17 @@ def _matrix(exog: Any, part: Part, role: str) -> Array:
     return matrix
 
 
+def _require_times(formula: Formula, data: Mapping[str, pd.Series]) -> None:
+    """Refuse numbers in place of the fit's dates, as pandas would read them as nanoseconds."""
+    for name, kind in formula.kinds.items():
+        timed = kind in ("M", "m") or f"to_datetime({name}" in formula.text
+        if timed and data[name].dtype.kind in "iuf" and data[name].notna().any():
+            raise ValueError(
+                f"Column {name!r} held dates or durations in the fit, but the new rows have "
+                "numbers. Convert them with pd.to_datetime or pd.to_timedelta."
+            )
+
+
 def _refuses_unseen(given: dict[str, Any]) -> bool:
     """Take the option ``unseen`` out of those given."""
     return options.one_of("unseen", given.pop("unseen", "raise"), ("raise", "nan")) == "raise"
@@ -174,6 +185,8 @@ class RowBuilder:
         formulas = self.sample.formulas[: len(self.sample.parts)] + sloped
         names = dict.fromkeys(name for formula in formulas for name in formula.kinds)
         data = {n: columns.column_of(frame, n, "the formula").reset_index(drop=True) for n in names}
+        for formula in sloped:
+            _require_times(formula, data)
         for name in set().union(*(formula.plan.direct for formula in formulas)):
             complete &= data[name].notna().to_numpy()
         rows = pd.DataFrame(data, pd.RangeIndex(len(frame)))[complete]

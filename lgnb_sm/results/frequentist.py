@@ -142,7 +142,7 @@ class MLResults(CountResults):
         plain = plain and not self._restricted and "cov_kwds" not in self._fit.details
         plain = plain and not any(effect.systematic for effect in self.model.gaussian)
         most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
-        return plain and self.model.n_rows <= most and not self.model.absorbs
+        return plain and self.model.n_rows <= most and not self.model.only_absorbs
 
     @cached_property
     def _maximum(self) -> Optimum:

@@ -135,7 +135,7 @@ class WithSmooths(Fitted):
         residuals, weights = self.resid_pearson, self.model.freq_weights
         copies = np.ones(residuals.size) if weights is None else weights
         found = [
-            (len(smooth.root), degrees)
+            (smooth.width, degrees)
             + (
                 (np.nan, np.nan)
                 if smooth.predictor

@@ -69,8 +69,8 @@ class Working(Marginal):
         return found._replace(gradient=gradient) if np.isfinite(gradient).all() else None
 
 
-def _standard_deviations(marginal: Marginal, point: Evaluation) -> Array:
-    """Those that maximise the working model's likelihood.
+def _standard_deviations(marginal: Marginal, point: Evaluation, wide: bool) -> Array:
+    """Those that maximise the working model's likelihood, from several starts if ``wide``.
 
     With I = Z'WZ and b = Z'g + I û at ``point``, that is ½ v'H v - ½ ln det H, where
     H = ΛIΛ + Q and v = H⁻¹Λb. Its slope in ln Λ_ii is v_i² + (H⁻¹)_ii - 1.
@@ -98,8 +98,9 @@ def _standard_deviations(marginal: Marginal, point: Evaluation) -> Array:
         return -value, -(parts / precision) @ slopes / np.tanh(t)
 
     theta = np.abs(mode.x[marginal.k :])
-    # A variance of zero is always stationary, and is often a second maximum.
-    starts = np.arcsinh(np.maximum(theta / _UNIT, 1)), np.full(theta.size, 0.5)
+    starts = [np.arcsinh(np.maximum(theta / _UNIT, 1))]
+    # There may be one maximum at the straight line, and another that follows fine detail.
+    starts += [np.full(theta.size, t) for t in (0.5, 7.0) if wide]
     bounds, options = [(1e-3, 12)] * theta.size, {"ftol": 1e-14, "gtol": 1e-4, "maxiter": 60}
     try:
         found = [
@@ -132,11 +133,11 @@ def _dispersion(marginal: Marginal, point: Evaluation) -> Array:
 def start(marginal: Marginal, x: Array) -> tuple[Array, Evaluation | None]:
     """A point near the maximum, and an evaluation near that. All random effects are smooths."""
     point, p = None, marginal.likelihood.k_coef
-    for _ in range(2):
+    for wide in (True, False):
         if (found := marginal(x, point)) is None or (point and found.value < point.value):
             return (point.mode.x if point else x), point
         point = found
         x = np.concatenate(
-            [x[:p], _dispersion(marginal, point), _standard_deviations(marginal, point)]
+            [x[:p], _dispersion(marginal, point), _standard_deviations(marginal, point, wide)]
         )
     return x, point

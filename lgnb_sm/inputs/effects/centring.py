@@ -103,7 +103,7 @@ def _identified(smooth: Smooth, fixed: _Fixed, earlier: list[Array]) -> Smooth:
 
     An error if the fixed terms span any of them, or a random combination of the other columns.
     """
-    width, m = smooth.coding.shape[1], smooth.diagonals.shape[1]
+    width, m = smooth.width, smooth.diagonals.shape[1]
     probe = np.append(np.random.default_rng(0).standard_normal(m), np.zeros(width - m))
     z = _on_rows(smooth, np.column_stack([probe, np.eye(width)[:, m:]]))
     sizes = np.linalg.norm(z, axis=0)
@@ -128,16 +128,6 @@ def _identified(smooth: Smooth, fixed: _Fixed, earlier: list[Array]) -> Smooth:
     return _recoded(smooth, coding, remarks=[*smooth.remarks, note])
 
 
-def _with_root(smooth: Smooth, weights: Array | None) -> Smooth:
-    codes, points, _ = smooth.table
-    share = np.ones(codes.size) if weights is None else weights
-    squares = share if smooth.multiplier is None else share * smooth.multiplier[:, 0] ** 2
-    z = smooth.basis(points) * np.sqrt(np.bincount(codes, squares) / share.sum())[:, None]
-    width = z.shape[1]
-    root = np.linalg.qr(np.vstack([z, np.zeros((width, width))]), mode="r")
-    return _recoded(smooth, np.eye(width), root=root)
-
-
 @quiet
 def settled(
     effects: list[LabelledEffect], designs: Sequence[Design], weights: Array | None
@@ -156,5 +146,5 @@ def settled(
         own = {j: smooth for j, smooth in smooths.items() if smooth.predictor == part}
         # Where a curve and a surface overlap, the curve keeps its straight part.
         for j in sorted(own, key=lambda j: len(own[j].slopes)):
-            found[j] = _with_root(_identified(_centred(own[j], weights), fixed, earlier), weights)
+            found[j] = _identified(_centred(own[j], weights), fixed, earlier)
     return found

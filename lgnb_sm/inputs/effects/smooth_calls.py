@@ -139,7 +139,6 @@ class SmoothCall:
                 margins=margins,
                 coding=coding,
                 diagonals=penalties[:, penalised],
-                root=coding,
                 remarks=notes,
             )
             for ending, by in curves.items()

@@ -13,9 +13,9 @@ import pandas as pd
 from lgnb_sm._numeric import Array, distinct
 from lgnb_sm.effects import splines
 from lgnb_sm.effects.base import Effect, Term
-from lgnb_sm.effects.penalized import Penalized
+from lgnb_sm.effects.penalized import HALF_CAUCHY, Penalized
 from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows
-from lgnb_sm.priors import HALF_T, Priors
+from lgnb_sm.priors import Priors
 
 #: By the number of covariates: the distinct points up to which a fit is exact, and beyond that the
 #: number of even cuts, and of quantiles, that bin each covariate.
@@ -64,7 +64,7 @@ class _AtPoints:
 
     def __init__(self, smooth: Smooth, points: Array) -> None:
         self.smooth, self.points = smooth, points
-        self.shape = len(points), smooth.coding.shape[1]
+        self.shape = len(points), smooth.width
 
     def __getitem__(self, rows: Array) -> Array:
         return self.smooth.basis(self.points[rows])
@@ -83,8 +83,6 @@ class Smooth(LabelledEffect):
     coding : (k, width)
         From the margins' product to the basis: its penalised columns, then its flat ones.
     diagonals : (penalties, penalised columns)
-    root : (width, width)
-        R, for which R'R is the mean of z z' over the rows.
     """
 
     covariates: list[str]
@@ -94,7 +92,6 @@ class Smooth(LabelledEffect):
     margins: list[splines.Curves | splines.Surfaces]
     coding: Array
     diagonals: Array
-    root: Array
     remarks: list[str] = field(default_factory=list)
 
     kind = "smooth"
@@ -124,6 +121,11 @@ class Smooth(LabelledEffect):
         assert self.columns is not None
         return self.columns[:, -1:] if len(self.slopes) > len(self.covariates) else None
 
+    @property
+    def width(self) -> int:
+        """The number of its coefficients."""
+        return self.coding.shape[1]
+
     @cached_property
     def table(self) -> Tabulated:
         """The points at which the fit evaluates the basis."""
@@ -134,8 +136,8 @@ class Smooth(LabelledEffect):
         return splines.evaluated(self.margins, (points - self.origin) / self.unit) @ self.coding
 
     def effect(self, priors: Priors) -> Effect:
-        flat = self.coding.shape[1] - self.diagonals.shape[1]
-        return Penalized(self.diagonals, priors.tau or HALF_T, flat)
+        flat = self.width - self.diagonals.shape[1]
+        return Penalized(self.diagonals, priors.tau or HALF_CAUCHY, flat)
 
     def term(self, effect: Effect) -> Term:
         codes, points, _ = self.table
@@ -166,7 +168,7 @@ class Smooth(LabelledEffect):
         numbers = [probe, *(saved[name] for name in ("origin", "unit", "coding", "diagonals"))]
         if not (
             all(np.isfinite(part).all() for part in numbers)
-            and (probe.size, *saved["root"].shape) == (k, width, width)
+            and probe.size == k
             and len(saved["covariates"]) == len(saved["dated"]) == origin.size == saved["unit"].size
             and saved["diagonals"].shape[1] <= width
         ):
@@ -175,7 +177,7 @@ class Smooth(LabelledEffect):
 
 
 #: The keys of a saved smooth, beside "margins".
-_PLAIN = ("covariates", "dated", "origin", "unit", "coding", "diagonals", "root", "remarks")
+_PLAIN = ("covariates", "dated", "origin", "unit", "coding", "diagonals", "remarks")
 
 
 def one_level(name: str, rows: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from lgnb_sm._numeric import Array, positive_inverse, quiet, spans
+from lgnb_sm.inference.algebra.system import Prior
 from lgnb_sm.inference.optimize.marginal import Marginal
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.effects.smooths import Smooth
@@ -35,30 +36,30 @@ def placed(model: Specification) -> Iterator[Placed]:
             yield Placed(naming.prefix(model.distribution, own.predictor) + own.name, own, j, span)
 
 
-def _standard_covariance(
-    model: Specification, params: Array, values: Array, theta: Array, at: Array
-) -> Array:
-    """That of the standard values ``at``, given the dispersion and θ but not the coefficients.
+def _given_variances(
+    model: Specification, params: Array, values: Array, prior: Prior, at: Array
+) -> tuple[Array, Array]:
+    """Z'WZ for the values ``at``, and their standard covariance given the dispersion and θ.
 
-    With C = Λ'Z'WX and the Schur complement S = X'WX - C'H⁻¹C, it is H⁻¹ + H⁻¹C S⁻¹ C'H⁻¹.
+    With C = Λ'Z'WX and the Schur complement S = X'WX - C'H⁻¹C, that is H⁻¹ + H⁻¹C S⁻¹ C'H⁻¹.
     """
     likelihood, system = model.likelihood, model.likelihood.system
     v = row_arguments(model.rows.designs, model.rows.offset, params)
     v = [eta.ravel() for eta in system.added(v, values[None])]
     v[0] += np.log(model.outcome_scale)
     weights = -likelihood.weighted_jet(model.distribution.linear_derivatives, v)[2]
-    prior = system.prior(theta[None])
-    information = system.information(lambda a, b: weights[a, b])[None]
-    root = system.cholesky.factor(Marginal(likelihood).precision(prior, information))
+    information = system.information(lambda a, b: weights[a, b])
+    root = system.cholesky.factor(Marginal(likelihood).precision(prior, information[None]))
     units = np.zeros((1, system.size, at.size))
     units[0, at, np.arange(at.size)] = 1
     found = root.solve(units)[0, at]
-    if not likelihood.k_coef:
-        return found
-    coupling = system.load(prior, system.coupling(weights, likelihood.designs)[None], True)
-    regression = root.solve(coupling)[0]
-    schur = likelihood.total_hessian(weights) - coupling[0].T @ regression
-    return found + regression[at] @ positive_inverse(schur) @ regression[at].T
+    if likelihood.k_coef:
+        coupling = system.load(prior, system.coupling(weights, likelihood.designs)[None], True)
+        regression = root.solve(coupling)[0]
+        schur = likelihood.total_hessian(weights) - coupling[0].T @ regression
+        found += regression[at] @ positive_inverse(schur) @ regression[at].T
+    entries = np.pad(information, (0, system.rows.size - information.size))
+    return system.cholesky.matrix(entries)[:, at].tocsr()[at].toarray(), found
 
 
 def wald(values: Array, covariance: Array, rank: float) -> tuple[float, float]:
@@ -88,15 +89,13 @@ def table(
     """A row for each smooth: its edf, statistic and p-value, at these estimates.
 
     With V the standard values' covariance and D their prior precision, F = I - VD. The edf is the
-    trace of a smooth's block of F, and the test's rank that of 2F - F². The test uses ΛVΛ, unless
-    it is given another ``covariance`` of the smooths' values.
+    trace of a smooth's block of F, and the test's rank that of 2F - F². The test is of R u, where
+    R'R = Z'WZ. It takes ΛVΛ for the covariance of u, unless it is given another ``covariance``.
     """
     own, system = list(placed(model)), model.likelihood.system
     at = np.concatenate([np.arange(system.size)[one.span] for one in own])
-    standard, prior = (
-        _standard_covariance(model, params, values, theta, at),
-        system.prior(theta[None]),
-    )
+    prior = system.prior(theta[None])
+    information, standard = _given_variances(model, params, values, prior, at)
     influence = np.eye(at.size) - standard * prior.entries[0, at]
     degrees = influence.diagonal()
     ranks = 2 * degrees - np.einsum("ij,ji->i", influence, influence)
@@ -104,8 +103,9 @@ def table(
         sd = system.load(prior, np.ones((1, system.size)))[0, at]
         covariance = standard * sd * sd[:, None]
     found = []
-    for one, j in zip(own, spans(len(one.smooth.root) for one in own), strict=True):
-        r = one.smooth.root
+    for one, j in zip(own, spans(one.smooth.width for one in own), strict=True):
+        squares, axes = np.linalg.eigh(np.nan_to_num(information[j, j]))
+        r = (axes * np.sqrt(np.abs(squares))).T
         test = wald(r @ values[one.span], r @ covariance[j, j] @ r.T, ranks[j].sum())
         found.append([degrees[j].sum(), *test])
     return np.array(found)

@@ -88,4 +88,6 @@ def draw(smooths: list[Estimated], alpha: float, ax: Any) -> Figure:
         else:
             _surface(one, own)
         own.set(title=literal(one.title), xlabel=literal(one.smooth.covariates[0]))
+        if one.smooth.dated[0]:
+            own.tick_params(axis="x", labelrotation=45)
     return axes[0].figure
