@@ -46,8 +46,9 @@ def section(replicates=1000):
     rows = "\n".join(lines)
     return f"""## Before-after studies
 
-The {TREATED} of {CANDIDATES} sites with the highest counts get a treatment that does nothing, so the true
-ratio is one. The model is fitted to {REFERENCE:,} other sites. The ratios are means of {replicates:,} runs.
+The {TREATED} of {CANDIDATES} sites with the highest counts get a treatment that does nothing,
+so the true ratio is one. The model is fitted to {REFERENCE:,} other sites.
+The ratios are means of {replicates:,} runs.
 
 | Sites | Naive ratio | `before_after` | 95% intervals that hold one |
 |---|---|---|---|

@@ -102,7 +102,7 @@ def _response(model: Specification, frame: pd.DataFrame | None) -> pd.Series:
 def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> Observed:
     """The rows that have a count and a prediction.
 
-    ``options`` are those of ``predict``, ``endog`` and ``OF_RESPONSE``. The last are read by default
+    ``options`` are those of ``predict``, ``endog`` and ``OF_RESPONSE``. The last are by default
     from the columns that the fit used, if the data have them.
     """
     given = {role: value for role, value in options.items() if value is not None}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, distinct
+from lgnb_sm._numeric import Array, distinct, quiet
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.likelihood import Likelihood
 
@@ -30,6 +30,7 @@ def _shared_pairs(a: Term, b: Term, values: Array) -> float:
     return _pairs(distinct(keys, a.effect.size * b.effect.size)[1], values)
 
 
+@quiet
 def start(likelihood: Likelihood, plain: Array) -> Array | None:
     """The moment estimates, given those without effects; None unless all terms are intercepts.
 

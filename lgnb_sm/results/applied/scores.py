@@ -25,6 +25,7 @@ _NEGLIGIBLE = 1e-8  # a probability in a tail
 #: Where larger counts have their probabilities computed, in sds of the log-count.
 _NODES = np.sinh(np.linspace(-3, 3, 81))
 _BINS = 4096
+_MOST_DRAWS = 64  # for the ranked probability score, which needs many probabilities of each row
 
 
 def _log_probability(source: Predictive, rows: Rows, y: Array, upper: Array) -> Array:
@@ -80,11 +81,13 @@ def _tail_score(counts: Array, chances: Array, mass: float, y: float) -> float:
 
 def _ranked_probability(source: Predictive, rows: Rows, y: Array) -> Array:
     """Σ_k (P(Y ≤ k) - [y ≤ k])², at a cost that does not grow with the counts."""
+    source = source.thinned(_MOST_DRAWS)
     score, above, active = np.zeros(y.size), np.ones(y.size), np.arange(y.size)
     for k in range(_SUMMED):
         above[active] -= source.pmf(rows.take(active), k)
         score[active] += ((y[active] > k) - above[active]) ** 2
-        done = above[active] < 100 * _NEGLIGIBLE
+        # What is left of the tail enters a term squared once the count is passed.
+        done = above[active] ** np.where(y[active] > k, 1, 2) < _NEGLIGIBLE
         score[active[done]] += np.maximum(y[active[done]] - k - 1, 0)
         if not (active := active[~done]).size:
             return score
