@@ -71,6 +71,11 @@ class Clusters(Protocol):
     counts: list[int]
     #: Each row's cluster in each way, if the rows are in memory.
     codes: list[Array]
+    #: Which rows of the effects' system are ``singletons``, if any.
+    alone: Array | None
+
+    def nested(self) -> list[bool]:
+        """For each absorbed factor, whether each of its levels lies in one cluster of some way."""
 
     def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
         """Σ_g t_g t_g' over the intersections of these ways, and how many those are."""
@@ -134,6 +139,11 @@ class Coded:
         self.strata = strata
         self.alone = singletons(likelihood)
         self.counts = list(map(self._count, codes))
+
+    def nested(self) -> list[bool]:
+        rows = slice(None) if self.alone is None else ~self.alone
+        factors = [term.codes[rows] for term in self.likelihood.terms if term.effect.absorbed]
+        return [any(within(own, way[rows]) for way in self.codes) for own in factors]
 
     def _count(self, codes: Array) -> int:
         counted = codes if self.alone is None else codes[~self.alone]

@@ -17,10 +17,11 @@ from lgnb_sm._private import dask_meta, dask_name
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns, written
+from lgnb_sm.inputs.effects.absorbed import Absorb
 from lgnb_sm.inputs.formulas import engines, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.names import resolve
-from lgnb_sm.inputs.partitions import learners
+from lgnb_sm.inputs.partitions import learners, levels
 from lgnb_sm.inputs.partitions.parts import Parts, unavailable
 from lgnb_sm.inputs.partitions.reader import Faults, Piece, Reader, joined, report
 from lgnb_sm.inputs.partitions.sketch import Sketch
@@ -120,6 +121,7 @@ class Request:
     texts: list[str]
     sources: dict[str, str | None]
     missing: str
+    absorbed: Sequence[Absorb] = ()
 
     @classmethod
     @one_at_a_time()
@@ -136,8 +138,8 @@ class Request:
         if not isinstance(meta := dask_meta(frame), pd.DataFrame):
             raise TypeError(f"The data must be a DataFrame, not a Dask {type(frame).__name__}.")
         given = {role: value for role, value in options.items() if value is not None}
-        for role in {"groups", "absorb", "spatial"}.intersection(given):
-            can.require(can.ABSORBED if role == "absorb" else can.RANDOM, can.DASK)
+        if {"groups", "spatial"}.intersection(given):
+            can.require(can.RANDOM, can.DASK)
         if (missing := given.get("missing", "drop")) not in ("drop", "raise", "none"):
             raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
         named = {}
@@ -145,13 +147,20 @@ class Request:
             if role in given:
                 frame, named[role] = with_column(frame, given[role], role)
         engine = engines.current()
-        asked = written.read(formula, others, meta, named, engine, caller)
+        asked = written.read(
+            formula, others, meta, named | {"absorb": given.get("absorb")}, engine, caller
+        )
         if asked.instrumented:
             can.require(can.INSTRUMENTS, can.DASK)
         if asked.offset:
             can.require(can.OFFSET_TERM, can.DASK)
-        if asked.requests:
-            can.require(can.ABSORBED if asked.absorbed else can.RANDOM, can.DASK)
+        if len(asked.requests) > len(asked.absorbed):
+            can.require(can.RANDOM, can.DASK)
+        if any(factor.slopes for factor in asked.absorbed):
+            can.require(can.ABSORBED_SLOPES, can.DASK)
+        keys = tuple(dict.fromkeys(name for factor in asked.absorbed for name in factor.needs))
+        for name in keys:
+            columns.column_of(meta, name, "the effects")
         factors = [[[asked.response]]]
         for text in asked.sides:
             with explained(text):
@@ -167,10 +176,10 @@ class Request:
                     f"{name!r}, a variable from outside the data,", "Make it a column."
                 )
         subset, how = named.pop("subset", None), {name: how[name] for name in variables}
-        reader = Reader(factors, engine.name, how, namespace, named, subset)
+        reader = Reader(factors, engine.name, how, namespace, named, subset, keys)
         learners.refuse_at_sight(reader)
         sources = {role: n if columns.has_column(meta, n) else None for role, n in named.items()}
-        return cls(frame, reader, asked.sides, sources, missing)
+        return cls(frame, reader, asked.sides, sources, missing, asked.absorbed)
 
     def _check(self, found: Survey) -> None:
         listed = ", ".join(f"{name!r} in {n} row(s)" for name, n in found.gaps.items() if n)
@@ -189,11 +198,17 @@ class Request:
         """Two passes, and those that terms need to learn."""
         frames = partitions(self.frame, self.reader.needs)
         reader = learners.with_statistics(self.reader, frames)
+        reader, notes = levels.learned(reader, self.absorbed, frames)
         self._check(found := survey(reader, self.texts, frames))
         for side, formula in enumerate(found.formulas, 1):
             formula.namespace = {name: reader.namespace[name] for name in formula.namespace}
             learners.correct_transforms(reader, frames, side, formula)
-        width = 2 + len(reader.roles) + sum(len(formula.names) for formula in found.formulas)
+        width = (
+            2
+            + len(reader.roles)
+            + len(self.absorbed)
+            + sum(len(formula.names) for formula in found.formulas)
+        )
 
         def built() -> tuple[Reader, Parts]:
             own = replace(reader, formulas=tuple(map(replace, found.formulas)))
@@ -215,7 +230,7 @@ class Request:
                 measure.sketches[j] = sketch.selected(kept)
         if any(formula.omitted for formula in found.formulas):
             reader, pieces = built()
-        return Source(self, reader, pieces, measure, found.dropped)
+        return Source(self, reader, pieces, measure, found.dropped, notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +242,7 @@ class Source:
     pieces: Parts
     measure: Measure
     dropped: int
+    notes: list[str]
 
     def total(self, function: Callable[[Piece], _T], combine: Callable[..., _T] = added) -> _T:
         """One pass. Pieces that are not kept are read again, so their rows are counted again."""
@@ -249,6 +265,7 @@ class Source:
             same = formula.names == formulas[0].names
             like = "same" if same else "ones" if formula.names == ["Intercept"] else "own"
             parts.append(Part(formula.names, replace(formula), like=like if j else "own"))
+        factors = " + ".join(factor.name for factor in self.reader.absorbed)
         return Sample(
             self.reader.response,
             np.empty(0),
@@ -258,5 +275,7 @@ class Source:
             self.request.sources,
             pd.RangeIndex(0),
             self.dropped,
-            text=f"{self.reader.response} ~ {formulas[0].text}",
+            effects=list(self.reader.absorbed),
+            text=f"{self.reader.response} ~ {formulas[0].text}" + f" | {factors}" * bool(factors),
+            notes=list(self.notes),
         )

@@ -213,15 +213,15 @@ def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> se
     )
 
 
-def _absorbed_count(model: Specification, clusters: Sequence[Array]) -> int:
+def _absorbed_count(model: Specification, clusters: Clusters | None) -> int:
     """The absorbed effects in a small-sample factor: none of singletons, or nested in clusters."""
     if not (model.absorbs and clusters):
         return model.facts["absorbed"]
-    alone = scores.singletons(model.likelihood)
+    alone = clusters.alone
     rows = slice(None) if alone is None else ~alone
     rank = model.facts["absorbed"] - (0 if alone is None else int(alone.sum()))
     terms = [term.take(rows) for term in model.likelihood.terms if term.effect.absorbed]
-    free = [t for t in terms if not any(scores.within(t.codes, way[rows]) for way in clusters)]
+    free = [t for t, nested in zip(terms, clusters.nested(), strict=True) if not nested]
     if len(free) == len(terms):
         return rank
     return min(1 + sum(np.unique(t.codes).size * t.effect.width - 1 for t in free), rank)
@@ -341,9 +341,9 @@ class Sandwich:
     def meat(self, scores_of: ScoresOf, k: int) -> Array:
         """M in the sandwich B M B, with statsmodels' small-sample factors for ``k`` parameters."""
         model, name, keywords, panel = self.model, self.name, self.keywords, self.panel
-        n, k = model.nobs, k + _absorbed_count(model, self.codes)
+        n, k = model.nobs, k + _absorbed_count(model, self.clusters)
         if self.clusters:
-            if isinstance(self.clusters, Coded) and self.clusters.alone is not None:
+            if self.clusters.alone is not None:
                 n -= self.clusters.alone.sum()
             correct = keywords.get("use_correction", True) and self.strata is None
             factor = (n - 1) / max(n - k, 1) if correct else 1
