@@ -309,7 +309,9 @@ class Specification(CountModel):
     @property
     def has_likelihood(self) -> bool:
         """False if the likelihood is only a device for the estimates."""
-        return not (self.fractional or "weights" in self.sample.sources)
+        mean = self.sample.parts[0].formula
+        endogenous = mean is not None and mean.endogenous and not mean.controls
+        return not (self.fractional or "weights" in self.sample.sources or endogenous)
 
     @property
     def outcome_scale(self) -> float:

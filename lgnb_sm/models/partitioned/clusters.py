@@ -91,6 +91,15 @@ def _absent(reader: Reader, names: Sequence[str], data: pd.DataFrame) -> tuple[i
     return (sum(columns.column_of(found[1], n, _ROLE).isna().sum() for n in names) if found else 0,)
 
 
+def _joined(data: pd.DataFrame, names: Sequence[str]) -> pd.Series:
+    """A key for each row's combination of some columns; None where any is missing."""
+    present = data[list(names)].notna().all(axis=1).to_numpy()
+    codes, keys = _keys(data[present], names)
+    found = np.full(len(data), None)
+    found[present] = keys[codes]
+    return pd.Series(found, data.index, object)
+
+
 def labelled(source: Source, groups: Any) -> tuple[Source, Parts, list[str]]:
     """The source without the rows that lack a cluster, and the frames and columns of the labels."""
     if columns.is_dask(groups) and hasattr(groups, "columns") and groups.ndim == 2:
@@ -100,6 +109,9 @@ def labelled(source: Source, groups: Any) -> tuple[Source, Parts, list[str]]:
     )
     request, names = source.request, []
     for way in groups if several else [groups]:
+        if isinstance(way, str) and "^" in way and way not in request.frame.columns:
+            keys = [with_column(request.frame, own.strip(), _ROLE)[1] for own in way.split("^")]
+            way = request.frame.map_partitions(_joined, keys, meta=(way, object))
         frame, name = with_column(request.frame, way, _ROLE)
         request = replace(request, frame=frame)
         names.append(name)
