@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,6 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet, tail_probability
 from lgnb_sm.inference.optimize import marginal
-from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import criteria, random_effects
@@ -89,10 +87,6 @@ class PosteriorResults(CountResults, Drawn):
     @cached_property
     def _spread(self) -> Predictive:
         return self._all.thinned(4000 if self.model.n_rows < 5000 else 1000)
-
-    def _probe(self, rows: Rows) -> tuple[Predictive, Callable[[Array], Array]]:
-        root = np.sqrt(max(len(self._spread) - 1, 1))
-        return self._spread, lambda v: (v - v.mean(axis=-2, keepdims=True)) / root
 
     @property
     def _conditions(self) -> bool:

@@ -6,10 +6,22 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from statsmodels.stats.contrast import t_test_pairwise
+from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.uncertainty import Estimate, of_parameters
+
+
+class _Tested(ContrastResults):
+    """statsmodels' table, with the p-values and limits that any draws or refits give."""
+
+    def __init__(self, found: Estimate, plain: ContrastResults) -> None:
+        vars(self).update(vars(plain), _found=found)
+        self.pvalue = np.where(np.isnan(plain.sd), np.nan, found.pvalues)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return self._found.limits(alpha)
 
 
 def compare(results: Fitted, term: str, *args: Any, **options: Any) -> Any:
@@ -28,10 +40,14 @@ def compare(results: Fitted, term: str, *args: Any, **options: Any) -> Any:
         full[:, terms[term]] = own
         return full
 
+    def t_test(contrasts: Array) -> ContrastResults:
+        matrix = placed(contrasts)
+        return _Tested(of_parameters(results, matrix.__matmul__), results.t_test(matrix))
+
     view = SimpleNamespace(
         model=SimpleNamespace(data=SimpleNamespace(design_info=spec, model_spec=spec)),
         params=spec.column_names,
-        t_test=lambda contrasts: results.t_test(placed(contrasts)),
+        t_test=t_test,
     )
     found = t_test_pairwise(view, term, *args, **options)
     if hasattr(found, "_replace"):

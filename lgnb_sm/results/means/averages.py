@@ -126,9 +126,13 @@ def _grid(
     means = {n: variables.mean(n) for n in variables.columns if n not in values}
     grid = _crossed(crossed).merge(cells, how="cross").assign(**means)
     weights = np.tile(totals, math.prod(len(crossed[n]) for n in crossed if n not in shown))
-    held = means | {n: own[0] for n, own in at.items() if len(own) == 1 and n not in shown}
+    unread = variables.only_in_offset if variables.in_offset.isdisjoint(at) else set()
+    held = {n: x for n, x in means.items() if n not in unread}
+    held |= {n: own[0] for n, own in at.items() if len(own) == 1 and n not in shown}
     texts = [f"{n} = {x:.4g}" if isinstance(x, float) else f"{n} = {x}" for n, x in held.items()]
-    texts += [f"{n} = {int(r == 'exposure')}" for n, r in variables.offsets.items() if n not in at]
+    for name, role in variables.offsets.items():
+        if name not in at and (role == "exposure" or variables.in_offset.isdisjoint(at)):
+            texts.append("an exposure of 1" if role == "exposure" else "an offset of 0")
     over = ", ".join(n for n, own in values.items() if len(own) > 1 and n not in shown)
     notes = [f"Averaged over {over}, with {'proportional' if counted else 'equal'} weights."]
     notes = notes * bool(over) + [f"At {', '.join(texts)}."] * bool(texts)
@@ -159,7 +163,7 @@ def marginal_means(
     levels = {name: (variables.factors | at)[name] for name in shown}
     check_count(count := math.prod(map(len, levels.values())), "means", "Choose levels with at=.")
     grid, shares, notes = _grid(variables, shown, at, proportional)
-    rows, groups = variables.rows(grid), np.arange(count).repeat(shares.size)
+    rows, groups = variables.rows(grid, at), np.arange(count).repeat(shares.size)
     scale = LINEAR if can.ZERO_PART in model.features else uncertainty.scale_of(which)
     sums, lost = _summed(results, which, rows, np.tile(shares, count), groups, scale)
     if scale is LINEAR and which != "linear":  # a limit of zero leaves the other cells their say

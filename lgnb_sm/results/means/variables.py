@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
 from lgnb_sm.inputs.formulas.formula import Formula
@@ -55,7 +56,7 @@ class Variables:
         #: The name under which each option of ``predict`` has its column.
         self.roles: dict[str, str] = {}
         self._labels: set[str] = set()
-        for formula in sample.formulas:
+        for formula in filter(None, [*sample.formulas, sample.offset_formula]):
             assert sample.frame is not None
             used = set().union(*map(formula.variables_of, formula.terms))
             self.columns |= {n: sample.frame[n] for n in formula.kinds if n in used}
@@ -65,18 +66,23 @@ class Variables:
         for own, effect in zip(model.effects, model.gaussian, strict=True):
             mapped = effects == "marginal" and own.role and effect.links[0].size
             if effects == "conditional" or mapped or not effect.random:
-                self._add_keys(own)
+                self._add_keys(own, effect.links[0].size > 0)
+        #: The variables of ``offset()``, and those that nothing else reads.
+        self.in_offset = set(sample.offset_formula.kinds if sample.offset_formula else ())
+        self.only_in_offset = self.in_offset.difference(
+            self._labels, *(formula.kinds for formula in sample.formulas)
+        )
 
-    def _add_keys(self, own: LabelledEffect) -> None:
-        """The columns that give an effect's levels. Those of a process are numbers."""
+    def _add_keys(self, own: LabelledEffect, linked: bool) -> None:
+        """The columns that give an effect's levels. The places of a process are numbers."""
         names = [self.model.sample.sources.get(own.role) or own.role] if own.role else own.needs
         self.roles |= {own.role: names[0]} if own.role else {}
         for j, name in enumerate(names):
+            labels = own.labels if own.role else own.labels.get_level_values(j)
             if name not in self.columns:
-                labels = own.labels if own.role else own.labels.get_level_values(j)
                 self.columns[name] = pd.Series(labels.to_flat_index().take(own.codes), name=name)
-                if labels.dtype.kind != "f":
-                    self._labels.add(name)
+            if own.role or not linked or labels.dtype.kind != "f":
+                self._labels.add(name)
 
     @cached_property
     def offsets(self) -> dict[str, str]:
@@ -151,15 +157,17 @@ class Variables:
         return pd.DataFrame({n: vectors[role] for n, role in self.offsets.items()} | self.columns)
 
     @one_at_a_time()
-    def rows(self, frame: pd.DataFrame) -> Rows | None:
+    def rows(self, frame: pd.DataFrame, exposed: Collection[str]) -> Rows | None:
         """Those of a frame of the variables; None if no row has a prediction.
 
-        Without a column for it, the exposure is 1 and the offset 0. The caller says which rows are
-        not estimable, so nothing warns of them here.
+        The exposure is 1 and the offset 0, unless ``exposed`` names their columns. The caller says
+        which rows are not estimable, so nothing warns of them here.
         """
         model = self.model
         given: dict[str, Any] = {role: frame[name] for role, name in self.roles.items()}
-        given |= {role: frame.get(name, _OFFSETS[role]) for name, role in self.offsets.items()}
+        for name, role in self.offsets.items():
+            if role == "exposure" or self.in_offset.isdisjoint(exposed):
+                given[role] = frame[name] if name in exposed else _OFFSETS[role]
         for name, part in zip(model.distribution.predictors, model.sample.parts, strict=True):
             if part.formula is None and name != "mean":
                 given[PREDICTORS[name].role] = frame[part.names]
@@ -181,11 +189,17 @@ class Variables:
         rows = model.rows_for(None, True, {"effects": self.effects})
         if not values:
             return rows
-        others = {*self.offsets, *self.roles.values()}
+        others, mean = (
+            {*self.offsets, *self.in_offset, *self.roles.values()},
+            sample.parts[0].formula,
+        )
         for own in model.effects:
             others |= {*own.needs, *(own.formula.kinds if own.formula else ())}
-        if sample.frame is None or model.absorbs or not others.isdisjoint(values):
-            return self.rows(self.frame().assign(**values))
+        if mean and model.null_space is not None:
+            others |= model.null_space.entangled(mean)
+        if sample.frame is None or not others.isdisjoint(values):
+            found = self.rows(self.frame().assign(**values), [*self.offsets, *values])
+            return _with_controls(found, rows, len(mean.controls)) if found and mean else found
         designs, kept = list(rows.designs), [np.ones(len(rows), bool)] * len(sample.parts)
         for j, part in enumerate(sample.parts):
             if part.formula and not set(values).isdisjoint(part.formula.kinds):
@@ -236,6 +250,15 @@ class Variables:
                 )
             found[name] = column.reset_index(drop=True)
         return pd.DataFrame(found, pd.RangeIndex(len(index)))
+
+
+def _with_controls(rows: Rows, own: Rows, count: int) -> Rows:
+    """Rows built as new ones, with the fit's first-stage residuals as their last columns."""
+    if not count:
+        return rows
+    matrix = rows.designs[0].columns().copy()
+    matrix[:, -count:] = own.designs[0].columns(slice(-count, None))[rows.complete]
+    return replace(rows, designs=(Dense(matrix), *rows.designs[1:]))
 
 
 def groups_of(keys: pd.DataFrame) -> tuple[Array, pd.DataFrame]:

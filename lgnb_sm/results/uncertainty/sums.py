@@ -1,68 +1,26 @@
-"""Weighted sums of a function over rows, with their joint uncertainty.
-
-A caller says what to sum, as ``Sum``s. ``estimate`` alone knows whether the fit has a covariance
-or draws, from a posterior or from bootstrap refits. The ``Estimate`` that it returns gives errors,
-limits and p-values for each (docs/methods/quantities.md).
-"""
+"""Weighted sums of a function over rows, with their joint uncertainty."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import sparse
 
-from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet, tail_probability
+from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.effect_draws import is_redrawn
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
-from lgnb_sm.results.prediction.quantities import check_level
+from lgnb_sm.results.uncertainty.errors import LINEAR, Estimate, Scale, df_of, scale_of
 
 #: The paths of a process that are simulated for a forecast. An sd from 2,000 errs by about 1.6%.
 _MOST_PATHS, _FEWEST_PATHS = 2000, 200
 #: Draws are thinned to keep rows times draws near the first, but to no fewer than the second.
 _MOST_EVALUATIONS, _FEWEST_DRAWS = 40_000_000, 1000
-
-
-def reference(df: float) -> Any:
-    """Student's t, which is the normal at infinite ``df``."""
-    return stats.t(df) if np.isfinite(df) else stats.norm
-
-
-def df_of(results: Fitted) -> float:
-    """The degrees of freedom of a fit's own intervals."""
-    return float(results.df_resid_inference) if results.use_t else np.inf
-
-
-class Scale(NamedTuple):
-    """A link g on which an estimate is near normal, with its inverse, and 1 / g' at x."""
-
-    link: Callable[[Array], Array]
-    inverse: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-
-    @quiet
-    def limits(self, x: Array, se: Array, alpha: float, df: float = np.inf) -> Array:
-        """g⁻¹(g(x) ∓ t se g'(x)), along a new first axis."""
-        spread = np.where(self.slope(x) == 0, 0, se / self.slope(x))
-        half = np.multiply.outer(reference(df).isf(alpha / 2) * np.r_[-1, 1], spread)
-        return self.inverse(self.link(x) + half)
-
-
-LINEAR = Scale(np.asarray, np.asarray, np.ones_like)
-LOG = Scale(np.log, np.exp, np.asarray)
-LOGIT = Scale(special.logit, special.expit, lambda x: x * (1 - x))
-
-
-def scale_of(which: str, total: bool = False) -> Scale:
-    """The scale for the limits of a prediction, or of a ``total`` of predictions."""
-    if which == "linear":
-        return LINEAR
-    return LOGIT if which.startswith("prob") and not total else LOG
 
 
 class Sum(NamedTuple):
@@ -83,132 +41,6 @@ def within(weights: Array, groups: Array | None = None) -> Sparse:
     groups = np.zeros(weights.size, int) if groups is None else groups
     shape = groups.max(initial=0) + 1, weights.size
     return sparse.csc_array((weights, groups, np.arange(weights.size + 1)), shape)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """m quantities of one fit.
-
-    Attributes
-    ----------
-    value : (m,)
-    deviations : (any, m)
-        Their cross-product is the covariance that comes from the fit's errors. Where no
-        covariance is needed, one row of standard errors serves.
-    draws : (draws, m), optional
-        The quantities under each posterior draw or bootstrap refit. Limits then come from these.
-    paths : (paths, m), optional
-        At a point estimate, the quantities under each simulated path of a forecast process.
-    df
-        The degrees of freedom of the errors.
-    middle
-        For a posterior, what makes ``value`` of the draws. Its p-values come from the draws too.
-    """
-
-    value: Array
-    deviations: Array
-    draws: Array | None = None
-    paths: Array | None = None
-    scale: Scale = LINEAR
-    df: float = np.inf
-    middle: Callable[..., Array] | None = None
-
-    @classmethod
-    def from_draws(cls, draws: Array, centre: Array | Callable[..., Array]) -> Estimate:
-        """With the covariance of some draws. ``centre`` is the value, or a posterior's middle."""
-        if callable(centre):
-            return cls(centre(draws, axis=0), _centred(draws), draws, middle=centre)
-        return cls(centre, _centred(draws), draws)
-
-    @quiet
-    def mapped(
-        self, function: Callable[[Array], Array], differential: Callable[[Array], Array]
-    ) -> Estimate:
-        """A function of the quantities. It and its differential at ``value`` take (any, m)."""
-        value = function(self.value[None])[0]
-        if self.draws is not None:
-            found = Estimate.from_draws(function(self.draws), self.middle or value)
-            return replace(found, scale=self.scale)
-        paths = None if self.paths is None else function(self.paths)
-        return replace(self, value=value, deviations=differential(self.deviations), paths=paths)
-
-    def take(self, which: Array | slice) -> Estimate:
-        """Some of the quantities."""
-        draws, paths = (None if x is None else x[:, which] for x in (self.draws, self.paths))
-        found = {"value": self.value[which], "deviations": self.deviations[:, which]}
-        return replace(self, **found, draws=draws, paths=paths)
-
-    def without(self, lost: Array) -> Estimate:
-        """With NaN for the quantities that ``lost`` marks."""
-        parts = {name: getattr(self, name) for name in ("value", "deviations", "draws", "paths")}
-        return replace(
-            self, **{name: np.where(lost, np.nan, x) for name, x in parts.items() if x is not None}
-        )
-
-    def inverted(self, scale: Scale) -> Estimate:
-        """g⁻¹ of quantities that are on the scale of the link g."""
-        found = self.mapped(scale.inverse, lambda d: d * scale.slope(scale.inverse(self.value)))
-        return replace(found, scale=scale)
-
-    def combined(self, matrix: Sparse, scale: Scale) -> Estimate:
-        """g⁻¹(L g(x)), for L of shape (new, m). On the log scale, that is a ratio."""
-        linear = self.mapped(
-            lambda x: scale.link(x) @ matrix.T, lambda d: d / scale.slope(self.value) @ matrix.T
-        )
-        return linear.inverted(scale)
-
-    @cached_property
-    @quiet
-    def root(self) -> Array:
-        """``deviations``, and those of the paths, whose spread is measured on ``scale``."""
-        if self.paths is None:
-            return self.deviations
-        slope = self.scale.slope(self.value)
-        spread = np.where(slope == 0, 0, _centred(self.scale.link(self.paths)) * slope)
-        return np.vstack([self.deviations, spread])
-
-    @property
-    def cov(self) -> Array:
-        """The covariance, (m, m)."""
-        return self.root.T @ self.root
-
-    @property
-    def se(self) -> Array:
-        """Standard errors, or the standard deviations of the draws."""
-        return np.linalg.norm(self.root, axis=0)
-
-    @property
-    @quiet
-    def tvalues(self) -> Array:
-        """The distance from zero on ``scale``, in standard errors. So a ratio is tested at one."""
-        distance = self.scale.link(self.value) * self.scale.slope(self.value)
-        return np.where(self.se == 0, 0, distance / self.se)
-
-    @property
-    @quiet
-    def pvalues(self) -> Array:
-        """Two-sided, for zero on ``scale``."""
-        if self.draws is None or self.middle is None:
-            return 2 * reference(self.df).sf(np.abs(self.tvalues))
-        return np.where(np.isnan(self.value), np.nan, tail_probability(self.scale.link(self.draws)))
-
-    @quiet
-    def limits(self, alpha: float) -> Array:
-        """Intervals, (m, 2). A forecast's are centred on its paths, not on their mean."""
-        check_level(alpha)
-        if self.draws is not None:
-            return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        if self.paths is None:
-            return self.scale.limits(self.value, self.se, alpha, self.df).T
-        link, inverse, slope = self.scale
-        centre = inverse(link(self.paths).mean(axis=0))
-        se = self.se * slope(centre) / slope(self.value)
-        return self.scale.limits(centre, se, alpha, self.df).T
-
-
-def _centred(draws: Array) -> Array:
-    """The matrix whose cross-product is the covariance of some draws."""
-    return (draws - draws.mean(axis=0)) / np.sqrt(max(len(draws) - 1, 1))
 
 
 def _evaluated(source: Predictive, part: Sum) -> Array:
@@ -363,55 +195,6 @@ def replicates(results: Fitted, rows: Rows) -> Predictive | None:
     ):
         return None
     return getattr(results, "_all", None)
-
-
-def _drawn_parameters(results: Fitted) -> Array | None:
-    """(draws, k): the parameters under each posterior draw or refit, if there are any."""
-    draws = results._fit.draws
-    return (
-        results._fit.details.get("refits") if draws is None else draws.reshape(-1, draws.shape[2])
-    )
-
-
-def covariance_root(covariance: Array) -> Array:
-    """A matrix whose cross-product is a covariance, which may be singular or badly scaled."""
-    sd = np.sqrt(np.diag(covariance))
-    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
-
-
-def jacobian(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
-    """(k, m), by central differences; by forward ones at the edge of the function's domain."""
-    value, found = function(x), []
-    for j, step in enumerate(steps):
-        shift = step * (np.arange(x.size) == j)
-        up, down = (function(x + shift), function(x - shift)) if step else (value, value)
-        central, forward = (up - down) / (2 * step or 1), (up - value) / (step or 1)
-        found.append(np.where(np.isfinite(central), central, forward))
-    return np.array(found)
-
-
-def of_each_parameter(results: Fitted) -> Estimate:
-    """The parameters themselves, each with its own error."""
-    return Estimate(
-        results.params, results.bse[None], _drawn_parameters(results), df=df_of(results)
-    )
-
-
-@quiet
-def of_parameters(results: Fitted, function: Callable[[Array], Array]) -> Estimate:
-    """A function from ``params``, (k,), to some quantities, (m,)."""
-    params, covariance = results.params, results._fit.covariance
-    if (draws := _drawn_parameters(results)) is not None:
-        centre = getattr(results, "_middle", None) or function(params)
-        return Estimate.from_draws(np.array([function(x) for x in draws]), centre)
-    sd = np.sqrt(np.diag(covariance))
-    # A step must be small beside the estimate too, as a function may divide by it.
-    slopes = jacobian(function, params, 1e-4 * np.clip(np.abs(params), 1e-3 * sd, sd))
-    deviations = covariance_root(covariance) @ slopes
-    deviations[:, slopes[results._zeroed].any(axis=0)] = np.nan
-    return Estimate(function(params), deviations, df=df_of(results))
 
 
 def function_of(results: Fitted, rows: Rows, which: str, counts: Array | None) -> RowFunction:
