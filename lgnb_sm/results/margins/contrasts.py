@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
-from lgnb_sm.designs import Dense
+from lgnb_sm.designs import Dense, Design
+from lgnb_sm.designs.shifted import Shifted
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.absorption import averaged
@@ -122,31 +123,39 @@ class Covariates:
 
     def _shifted(self, shift: Shift, by: Array | float = 1) -> Rows:
         """The rows, with a multiple of a shift added to their designs."""
-        designs, terms, count = list(self.designs), list(self.rows.terms), len(self.parts)
+        designs: list[Design] = list(map(Dense, self.designs))
+        terms, count = list(self.rows.terms), len(self.parts)
         for i, (at, values) in enumerate(shift):
             if len(at):
-                designs[i] = designs[i].copy(order="K")
-                designs[i][:, at] += by * values
+                added = np.broadcast_to(by * values, (len(designs[i]), len(at)))
+                designs[i] = Shifted(designs[i], at, added)
         for (j, effect), design in zip(self.sloped.items(), designs[count:], strict=True):
-            terms[j] = effect.with_columns(terms[j], design[:, effect.slopes])
-        return replace(self.rows, designs=tuple(map(Dense, designs[:count])), terms=tuple(terms))
+            terms[j] = effect.with_columns(terms[j], design.columns(effect.slopes))
+        return replace(self.rows, designs=tuple(designs[:count]), terms=tuple(terms))
 
     @cached_property
     def _spreads(self) -> list[Array]:
         """The sd of each column of each design; one for a constant."""
-        return [np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1) for x in self.seen]
+        pairs = zip(self.seen, self._varying, strict=True)
+        return [np.where(varying, x.std(axis=0), 1) for x, varying in pairs]
+
+    @cached_property
+    def _varying(self) -> list[Array]:
+        """Which columns of each design are not constant."""
+        return [(x != x[0]).any(axis=0) for x in self.seen]
 
     def ends(self, contrast: Contrast, relative: bool) -> tuple[Rows, Rows, Array]:
         """High rows, low rows and a factor: a row's effect is factor * (f(high) - f(low))."""
         if contrast.low is not None:
             factor = np.full(len(self.rows), 1 / contrast.span)
             return self._shifted(contrast.high), self._shifted(contrast.low), factor
-        speed = np.zeros(len(self.rows))
+        speed = np.zeros(1)
         for (at, values), sd in zip(contrast.high, self._spreads, strict=True):
             speed = np.maximum(speed, np.abs(values / sd[at]).max(axis=1, initial=0))
         step = _STEP / np.where(speed == 0, 1, speed)
         high, low = (self._shifted(contrast.high, sign * step[:, None]) for sign in (1, -1))
-        return high, low, (contrast.x if relative else 1) * (speed != 0) / (2 * step)
+        factor = (contrast.x if relative else 1) * (speed != 0) / (2 * step)
+        return high, low, np.broadcast_to(factor, len(self.rows))
 
     @property
     def single(self) -> bool:
@@ -284,8 +293,7 @@ class Covariates:
             if k == i and names & set(self.tangled)
             for j in t.columns
         }
-        varying = np.ptp(self.seen[i], axis=0) > 0
-        return [int(j) for j in np.flatnonzero(varying) if j not in taken]
+        return [int(j) for j in np.flatnonzero(self._varying[i]) if j not in taken]
 
     def _placed(self, design: Array, part: Any) -> Array:
         free = self._free(next(i for i, other in enumerate(self.parts) if other is part))

@@ -127,7 +127,7 @@ def _grid(
     grid = _crossed(crossed).merge(cells, how="cross").assign(**means)
     weights = np.tile(totals, math.prod(len(crossed[n]) for n in crossed if n not in shown))
     unread = variables.only_in_offset if variables.in_offset.isdisjoint(at) else set()
-    held = {n: x for n, x in means.items() if n not in unread}
+    held = {n: x for n, x in means.items() if n not in unread and not n.startswith('control(')}
     held |= {n: own[0] for n, own in at.items() if len(own) == 1 and n not in shown}
     texts = [f"{n} = {x:.4g}" if isinstance(x, float) else f"{n} = {x}" for n, x in held.items()]
     for name, role in variables.offsets.items():
@@ -189,6 +189,11 @@ def _new_rows(
             own = columns.numbers(data[name], role)
             columns.check_weights(own, f"The column {name!r}", role == "freq_weights")
             weights = weights * own
+    if (mean := model.sample.parts[0].formula) and mean.controls:
+        # A first-stage residual stays as it was observed, whatever value its regressor is given.
+        seen = model.rows_for(data, True, dict.fromkeys(variables.offsets.values(), 1.0))
+        controls = seen.filled(seen.designs[0].columns()[:, -len(mean.controls) :])
+        data = data.assign(**dict(zip(mean.controls, controls.T, strict=True)))
 
     def build(values: Mapping[str, Any]) -> Rows:
         given = {role: values[name] for name, role in variables.offsets.items() if name in values}

@@ -13,9 +13,11 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
-from lgnb_sm.designs import Dense
+from lgnb_sm.designs import Design
+from lgnb_sm.designs.shifted import Shifted
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
+from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.labels import index_of, positions
 from lgnb_sm.inputs.new_rows import NoCompleteRow
@@ -24,11 +26,12 @@ from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
 
 _OFFSETS = {"exposure": 1.0, "offset": 0.0}
+_FIRST_ROWS = 10_000
 
 
 def sorted_levels(column: pd.Series) -> list[Any]:
     """The values that a column takes, in its own order if it has one."""
-    present = column.drop_duplicates().dropna()
+    present = pd.Series(column.unique()).dropna()
     try:
         return present.sort_values().tolist()
     except TypeError:  # labels of types that have no common order
@@ -60,6 +63,7 @@ class Variables:
             assert sample.frame is not None
             used = set().union(*map(formula.variables_of, formula.terms))
             self.columns |= {n: sample.frame[n] for n in formula.kinds if n in used}
+            self.columns |= {n: sample.frame[n] for n in formula.controls}
         for part, design in zip(sample.parts, sample.designs, strict=True):
             if part.formula is None:
                 self.columns |= dict(pd.DataFrame(design.columns(), columns=part.names).items())
@@ -100,7 +104,16 @@ class Variables:
     @cached_property
     def factors(self) -> dict[str, list[Any]]:
         """The levels of each factor."""
-        return {n: sorted_levels(column) for n, column in self.columns.items() if self.is_factor(n)}
+        return {name: self._levels(name) for name in self.columns if self.is_factor(name)}
+
+    def _levels(self, name: str) -> list[Any]:
+        """Those that the rows have. A factor's own term tells when the first rows show all."""
+        column = self.columns[name]
+        found = sorted_levels(column.iloc[:_FIRST_ROWS])
+        whole = (f for f in self.model.sample.formulas if not (f.omitted or f.absorbed))
+        own = (t for f in whole for t in f.terms if t.codes in ([name], [f"C({name})"]))
+        complete = any(term.categorical and len(term.columns) < len(found) for term in own)
+        return found if complete else sorted_levels(column)
 
     def mean(self, name: str) -> Any:
         """That of a number, over the rows that have it, by their weights."""
@@ -198,26 +211,44 @@ class Variables:
         if mean and model.null_space is not None:
             others |= model.null_space.entangled(mean)
         if sample.frame is None or not others.isdisjoint(values):
-            found = self.rows(self.frame().assign(**values), [*self.offsets, *values])
-            return _with_controls(found, rows, len(mean.controls)) if found and mean else found
+            return self.rows(self.frame().assign(**values), [*self.offsets, *values])
         designs, kept = list(rows.designs), [np.ones(len(rows), bool)] * len(sample.parts)
         for j, part in enumerate(sample.parts):
             if part.formula and not set(values).isdisjoint(part.formula.kinds):
-                moved = {n: self._constant(n, x) for n, x in values.items()}
-                designs[j], kept[j] = part.formula.design(sample.frame, moved)
+                designs[j], kept[j] = self._moved(part.formula, designs[j], values)
         if (complete := np.logical_and.reduce(kept)).all():
             return replace(rows, designs=tuple(designs))
         designs = [design.take(complete[own]) for design, own in zip(designs, kept, strict=True)]
         some = replace(rows.take(complete), designs=tuple(designs), complete=complete)
         return some if len(some) else None
 
-    def _constant(self, name: str, value: Any) -> Any:
-        """A value for every row. A level is given by its code, which is far quicker than text."""
-        column = self.columns[name]
-        if column.dtype != "category":
-            return value
-        codes = np.full(len(column), column.cat.categories.get_loc(value))
-        return pd.Categorical.from_codes(codes, dtype=column.dtype)
+    def _moved(
+        self, formula: Formula, design: Design, values: Mapping[str, Any]
+    ) -> tuple[Design, Array]:
+        """A design with some variables set, and which rows it has.
+
+        If the terms that change read only factors besides, they are built once for each cell.
+        """
+        frame = self.model.sample.frame
+        assert frame is not None
+        terms = [t for t in formula.terms if not formula.variables_of(t).isdisjoint(values)]
+        read = {name for term in terms for code in term.codes for name, _ in scope.uses(code)}
+        others = sorted(read.intersection(formula.kinds).difference(values))
+        by_row = formula.derived is not None and not formula.derived.refused
+        if (
+            by_row
+            and not formula.omitted
+            and all(self.is_factor(name) and not frame[name].hasnans for name in others)
+        ):
+            codes = groups_of(frame[others])[0]
+            first = np.empty(codes.max() + 1, int)
+            first[codes] = np.arange(codes.size)
+            at = [j for term in terms for j in term.columns]
+            cells = formula.matrix(frame.iloc[first], values)[:, at]
+            if not np.isnan(cells).any():
+                shifted = Shifted(design, at, cells.take(codes, axis=0) - design.columns(at))
+                return shifted, np.ones(len(frame), bool)
+        return formula.design(frame, values)
 
     def grouping(self, by: Any, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """The columns of ``by`` on the rows of the fit, or of ``data``: names, or labels by row."""
@@ -250,15 +281,6 @@ class Variables:
                 )
             found[name] = column.reset_index(drop=True)
         return pd.DataFrame(found, pd.RangeIndex(len(index)))
-
-
-def _with_controls(rows: Rows, own: Rows, count: int) -> Rows:
-    """Rows built as new ones, with the fit's first-stage residuals as their last columns."""
-    if not count:
-        return rows
-    matrix = rows.designs[0].columns().copy()
-    matrix[:, -count:] = own.designs[0].columns(slice(-count, None))[rows.complete]
-    return replace(rows, designs=(Dense(matrix), *rows.designs[1:]))
 
 
 def groups_of(keys: pd.DataFrame) -> tuple[Array, pd.DataFrame]:

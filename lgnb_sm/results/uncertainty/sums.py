@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet
+from lgnb_sm.designs import Design
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.effect_draws import is_redrawn
@@ -38,9 +39,12 @@ class Sum(NamedTuple):
 
 def within(weights: Array, groups: Array | None = None) -> Sparse:
     """A ``Sum``'s weights from one for each row, and each row's group, numbered from zero."""
-    groups = np.zeros(weights.size, int) if groups is None else groups
-    shape = groups.max(initial=0) + 1, weights.size
-    return sparse.csc_array((weights, groups, np.arange(weights.size + 1)), shape)
+    if groups is None or not groups.any():
+        return sparse.csr_array(
+            (weights, np.arange(weights.size), [0, weights.size]), (1, weights.size)
+        )
+    shape = groups.max() + 1, weights.size
+    return sparse.csc_array((weights, groups, np.arange(weights.size + 1)), shape).tocsr()
 
 
 def _evaluated(source: Predictive, part: Sum) -> Array:
@@ -68,6 +72,22 @@ def _realised(source: Predictive, part: Sum, draws: Array) -> Array:
     return np.vstack(found)
 
 
+def _scaled(weights: Sparse, values: Array) -> Sparse:
+    """W diag(values); for several rows of values, one below another."""
+    own = weights.tocsr()
+    pieces = [
+        sparse.csr_array((own.data * row[own.indices], own.indices, own.indptr), own.shape)
+        for row in np.atleast_2d(values)
+    ]
+    return sparse.vstack(pieces, format="csr") if pieces[1:] else pieces[0]
+
+
+def _summed_by(design: Design, matrix: Sparse) -> Array:
+    """S X. For one sum a dense product is several times quicker."""
+    one = matrix.shape[0] == 1
+    return design.transposed_times(matrix.toarray()) if one else design.summed_by(matrix)
+
+
 class _Delta:
     """The delta method, along the axes of the fit's covariance.
 
@@ -77,21 +97,10 @@ class _Delta:
     """
 
     def __init__(self, results: Fitted, rows: Rows) -> None:
-        self.point = results._moments
+        self.point, self.k_coef = results._moments, results.model.k_coef
         self.probe, self.along = results._probe(rows)
         self.axes = self.along(self.probe.params)
         self.conditional = getattr(results, "_conditional", None)
-
-    def _weighted(self, part: Sum, function: RowFunction) -> Sparse:
-        """W diag(function), (m, rows)."""
-        weights = sparse.csr_array(part.weights)
-        values = np.atleast_2d(self.point.average(part.rows, function))
-        entries = weights.indices, weights.indptr
-        pieces = [
-            sparse.csr_array((weights.data * row[weights.indices], *entries), weights.shape)
-            for row in values
-        ]
-        return sparse.vstack(pieces, format="csr")
 
     def _of_effects(self, part: Sum, slopes: list[Sparse]) -> Array:
         """What moves with the effects' modes and parameters, (axes, m)."""
@@ -100,7 +109,8 @@ class _Delta:
 
         @cache
         def curvature(k: int) -> Sparse:
-            return self._weighted(part, slope_in(slope_in(part.function, k), k)).tocsc() / 2
+            second = self.point.average(part.rows, slope_in(slope_in(part.function, k), k))
+            return _scaled(part.weights, second).tocsc() / 2
 
         total = np.zeros((slopes[0].shape[0], len(self.axes)))
         for span in blocks(len(part.rows), 32 * BLOCK // len(self.probe)):
@@ -112,30 +122,38 @@ class _Delta:
                 total += slope[:, span] @ self.along(linear).T
         return total.T
 
+    def _jet(self, part: Sum, dispersion: list[int]) -> Array:
+        """f, its slope in each predictor, and in some dispersion parameters; from one pass."""
+        count, theta = len(part.rows.designs), self.point.params[0, self.k_coef :]
+        functions = [part.function, *(slope_in(part.function, k) for k in range(count))]
+        functions += [slope_in(part.function, count + j, 1e-4 * theta[j]) for j in dispersion]
+        return self.point.average(
+            part.rows, lambda span, v: np.array([function(span, v) for function in functions])
+        )
+
     def __call__(self, part: Sum) -> Array:
-        """The deviations, and below them the slopes in the effects' standard values."""
-        rows, function = part.rows, part.function
+        """The value, then the deviations, then the slopes in the effects' standard values."""
+        rows, weights, count = part.rows, part.weights, len(part.rows.designs)
+        by_coef, by_theta = np.hsplit(self.axes, [self.k_coef])
+        moving = np.flatnonzero(by_theta.any(axis=0)).tolist()
+        f, *first = self._jet(part, moving)
+        value = (weights @ part.scale.link(f).T).T.ravel()
         if part.scale is not LINEAR:  # the chain rule
-            slope = part.scale.slope(self.point.average(rows, function))
-            factors = sparse.diags_array(np.where(slope == 0, 0, 1 / slope))
-            part = Sum(rows, function, part.weights @ factors)
-        slopes = [self._weighted(part, slope_in(function, k)) for k in range(len(rows.designs))]
-        jacobian = np.hstack([x.summed_by(s) for x, s in zip(rows.designs, slopes, strict=True)])
-        p = jacobian.shape[1]
-        found = self.axes[:, :p] @ jacobian.T
-        for j in np.flatnonzero(self.axes[:, p:].any(axis=0)).tolist():
-            along = slope_in(function, len(slopes) + j, 1e-4 * self.point.params[0, p + j])
-            found += self.axes[:, p + j, None] * _evaluated(
-                self.point, part._replace(function=along)
+            weights = _scaled(
+                weights, np.where(part.scale.slope(f) == 0, 0, 1 / part.scale.slope(f))
             )
+        slopes = [_scaled(weights, slope) for slope in first[:count]]
+        found = by_coef @ np.hstack(list(map(_summed_by, rows.designs, slopes))).T
+        for j, slope in zip(moving, first[count:], strict=True):
+            found += by_theta[:, j, None] * (weights @ slope.T).T.ravel()
         if self.probe.effects and rows.terms:
-            found += self._of_effects(part, slopes)
+            found += self._of_effects(part._replace(weights=weights), slopes)
         if self.conditional is None:
-            return found
+            return np.vstack([value, found])
         standard = np.zeros((self.conditional.precision.shape[0], found.shape[1]))
         for k, loading in self.conditional.loadings(rows).items():
             standard += (slopes[k] @ loading).T.toarray()
-        return np.vstack([found, standard])
+        return np.vstack([value, found, standard])
 
     def deviations(self, found: Array) -> Array:
         """Turn the slopes in the effects into deviations, with one factorisation for all."""
@@ -175,13 +193,12 @@ def estimate(
     delta = _Delta(results, rows)
     repeats = np.zeros(np.clip(int(2e7) // len(rows), _FEWEST_PATHS, _MOST_PATHS), int)
     for sums in quantities:
-        values.append(sum(_evaluated(delta.point, part)[0] for part in sums))
         moves.append(sum(map(delta, sums)))
         if rows.are_forecast:
             paths.append(sum(_realised(delta.point, part, repeats) for part in sums))
-    deviations = delta.deviations(np.hstack(moves))
+    found = np.hstack(moves)
     joined = np.hstack(paths) if paths else None
-    return Estimate(np.hstack(values), deviations, paths=joined, df=df_of(results))
+    return Estimate(found[0], delta.deviations(found[1:]), paths=joined, df=df_of(results))
 
 
 def replicates(results: Fitted, rows: Rows) -> Predictive | None:
