@@ -15,6 +15,7 @@ SMOOTH = "a smooth"
 REML = "reml=True"
 ABSORBED = "absorbed effects"
 NO_GROUPING = "no random effect in the count part"
+ABSORBED_SLOPES = "absorbed slopes"
 ZERO_PART = "a zero part"
 TRUNCATION = "truncation"
 DISPERSION = "dispersion="
@@ -228,7 +229,7 @@ _RULES = (
     ),
     _Rule(
         ("predict() for a Dask DataFrame",),
-        (*_EFFECTS, INSTRUMENTS),
+        (RANDOM, ABSORBED_SLOPES, INSTRUMENTS),
         "the levels and the first stage are not sent to the partitions",
         "Use map_partitions with predict.",
     ),
@@ -445,10 +446,10 @@ _RULES = (
     ),
     # Dask frames, and several outcomes
     _Rule(
-        _EFFECTS,
+        (RANDOM, ABSORBED_SLOPES),
         (DASK,),
         "a level's rows may lie in any partition",
-        "Write a factor as C(g), or cluster by it with cov_type='cluster'.",
+        "Absorb the factor's intercepts with 'y ~ x | g', or write it as C(g).",
     ),
     _Rule(
         (GIBBS, MOMENTS, PUBLISHED, SERIAL, *_RESTRICTED, "a call that needs every row at once"),
@@ -508,7 +509,7 @@ def require(*features: str, remedy: str = "") -> None:
         return
     rule = _TABLE[pair]
     feature, other = pair
-    verb = "are" if feature in (*_EFFECTS, CONSTRAINTS) else "is"
+    verb = "are" if feature in (*_EFFECTS, ABSORBED_SLOPES, CONSTRAINTS) else "is"
     subject = feature if "(" in feature or "=" in feature else feature[0].upper() + feature[1:]
     error = Refused(
         f"{subject} {verb} not available with {other}: {rule.reason}. {remedy or rule.instead}"

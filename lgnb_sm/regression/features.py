@@ -18,6 +18,7 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
         can.RANDOM: any(effect.random for effect in effects),
         can.SMOOTH: any(effect.systematic for effect in effects),
         can.ABSORBED: any(effect.absorbed for effect in effects),
+        can.ABSORBED_SLOPES: any(e.kind == "absorbed" and e.formula for e in sample.effects),
         can.ZERO_PART: isinstance(distribution.uniform, TwoPart),
         can.TRUNCATION: isinstance(distribution.uniform, ZeroTruncated),
         can.DISPERSION: distribution.uniform is not distribution,
