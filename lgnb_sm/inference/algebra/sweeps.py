@@ -9,6 +9,7 @@ is an invertible map with the determinant of T.
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Self
 
@@ -91,7 +92,7 @@ class Sweeps:
         """One factor for each row of ``entries``."""
         root = copy.copy(self)
         root._entries = list(entries)
-        root.log_det = -2 * np.log(entries[:, self._pivots]).sum(axis=1)
+        root.log_det = -2 * np.log(entries.take(self._pivots, axis=1)).sum(axis=1)
         return root
 
     def _times(self, part: int, transposed: bool, entries: Array, right: Array) -> Array:
@@ -100,10 +101,14 @@ class Sweeps:
         matrix.data = entries[self._ends[part] : self._ends[part + 1]]
         return matrix @ right
 
+    def _vectors(self, batch: Array) -> Iterator[tuple[Array, Array]]:
+        """Each column of each right-hand side, as a view, with its factor's entries."""
+        return ((x, own) for part, own in zip(batch, self._entries, strict=True) for x in part.T)
+
     def forward(self, right: Array) -> Array:
         """``inverse(L) @ right``."""
         found = right.take(self.order, axis=1)
-        for x, entries in zip(found, self._entries, strict=True):
+        for x, entries in self._vectors(found):
             for part, at in reversed(list(enumerate(self._spans, 1))):
                 x[: at.start] += self._times(part, True, entries, x[at])
             x[:] = self._times(0, True, entries, x)
@@ -111,9 +116,9 @@ class Sweeps:
 
     def backward(self, right: Array) -> Array:
         """``inverse(L).T @ right``."""
-        found = np.empty(right.shape)
-        for x, z, entries in zip(found, right, self._entries, strict=True):
-            x[:] = self._times(0, False, entries, z)
+        found = np.array(right, float)
+        for x, entries in self._vectors(found):
+            x[:] = self._times(0, False, entries, x)
             for part, at in enumerate(self._spans, 1):
                 x[at] += self._times(part, False, entries, x[: at.start])
         return found.take(self.position, axis=1)
