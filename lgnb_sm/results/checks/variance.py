@@ -49,10 +49,10 @@ def variances(results: Fitted) -> Variances:
         left = EffectDraws(values.reshape(1, -1), theta).add(linear, alone)
         if 0 in left:
             random[own.name] = random.get(own.name, 0.0) + mean(left[0])
-    eta, *theta = d.of_count(*point.arguments(rows)[0])
+    eta, *dispersion = d.of_count(*point.arguments(rows)[0])
     plain = d.uniform == d.count and "upper" not in model.sample.vectors
     level = mean(results._y if plain else np.exp(eta))
-    variance = results.scale * mean(d.count.variance(np.log([[level]]), *theta))
+    variance = results.scale * mean(d.count.variance(np.log([[level]]), *dispersion))
     observation = float(special.polygamma(1, level**2 / variance))
     runs_off = results._fit.details.get("separated", np.empty((model.k_coef, 0)))[model.slices[0]]
     fixed = np.nan if runs_off.any() else mean((linear[0] - mean(linear[0])) ** 2)

@@ -105,7 +105,7 @@ class Column:
         """NaN if the fit has none of that name."""
         # A GLM's own bic is from the deviance.
         name = "bic_llf" if name == "bic" and hasattr(self.fit, "bic_llf") else name
-        if name == "nobs" and np.ndim(weights := getattr(self.fit.model, "freq_weights", None)):
+        if name == "nobs" and np.ndim(weights := getattr(self.fit.model, "freq_weights", 1)):
             return float(np.sum(weights))
         try:
             return float(getattr(self.fit, name))
@@ -143,7 +143,7 @@ class Column:
         fit, coefficient = self.fit, np.array(list(self.parts.values())) < 2
         table = np.column_stack([fit.params, fit.bse, self.limits(alpha), fit.pvalues])
         table[~coefficient, 4] = np.nan
-        for j in np.flatnonzero(coefficient & exponentiate):
+        for j in np.flatnonzero(coefficient & exponentiate).tolist():
             table[j, :4] = *self.ratio_and_error(j), *np.exp(table[j, 2:4])
         frame = pd.DataFrame(
             table, list(self.parts), ["estimate", "se", "lower", "upper", "pvalue"]

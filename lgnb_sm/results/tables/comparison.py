@@ -100,7 +100,8 @@ def _statistics(fits: Mapping[str, Column], names: list[str]) -> tuple[pd.DataFr
     """The statistics by fit, with the error of the LOO difference as ``se``; and their notes."""
     plain = [name for name in dict.fromkeys([*names, "aic"]) if "loo" not in name]
     numbers = [[column.statistic(name) for name in plain] for column in fits.values()]
-    table, notes = pd.DataFrame(numbers, list(fits), plain, float), []
+    table = pd.DataFrame(numbers, list(fits), plain, float)
+    notes: list[str] = []
     if "delta_loo" in names:
         loo, notes = _loo(fits)
         table = table.join(loo)

@@ -165,7 +165,9 @@ def _cells(results: Fitted, j: int, limits: Array, exponentiate: bool) -> list[s
     if results._fit.draws is None:
         tested = ["", ""] if np.isnan(pvalue) else [f"{results.tvalues[j]:.3f}", f"{pvalue:.3f}"]
         return [estimate, error, *tested, low, high]
-    median = estimates([scale(np.median(results._flat[:, j]))], se) * details.get("heavy", False)
+    median = estimates([float(scale(np.median(results._flat[:, j])))], se) * details.get(
+        "heavy", False
+    )
     cells = [estimate, error, *median, "" if np.isnan(pvalue) else f"{pvalue:.3f}", low, high]
     return cells + (
         [f"{results.rhat[j]:.3f}", f"{results.ess[j]:.0f}"] if _sampled(results) else []
@@ -195,7 +197,7 @@ def _derived_rows(
     def row(name: str, value: float, sd: float, interval: Any) -> None:
         cells = [name, *estimates([value, sd], sd), *[""] * (len(header) - 2)]
         at = 1 + header.index(_levels(alpha)[0])
-        cells[at : at + 2] = estimates(_bounded(max(value, 1), interval), sd)
+        cells[at : at + 2] = estimates([*_bounded(max(value, 1), interval)], sd)
         rows.append(cells)
 
     if d.fixed:
