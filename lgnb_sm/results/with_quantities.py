@@ -52,7 +52,7 @@ class WithQuantities(Fitted):
             As for ``predict``, but not ``"prob"``.
         effects : {"zero", "marginal", "conditional"}
             Random effects are zero, integrated out, or their levels are factors of the grid.
-            Absorbed levels are always factors of the grid.
+            Absorbed factors count as their dummies would.
         """
         return averages.marginal_means(self, factors, by, at, weights, which, effects)
 
@@ -96,7 +96,7 @@ class WithQuantities(Fitted):
             so.
         test : {"wald", "lr"}
             ``"lr"`` maximises the likelihood again for each term. Under a robust covariance it gets
-            Rao and Scott's adjustment.
+            Rao and Scott's adjustment. A smooth's row is always that of ``smooths``.
         """
         return anova.anova(self, type, test)
 
@@ -155,8 +155,7 @@ class WithQuantities(Fitted):
         ``by`` gives a curve for each level; for a number without ``at``, for each quartile. The
         ``options`` are ``weights``, ``which`` and ``effects``.
         """
-        effects = "conditional" if self.model.absorbs else options.get("effects", "zero")
-        variables, points = Variables(self.model, effects), {}
+        variables, points = Variables(self.model, options.get("effects", "zero")), {}
         for name in [x, *averages.names_in(by)]:
             variables.require(name, "x" if name == x else "by")
             if name not in variables.factors:

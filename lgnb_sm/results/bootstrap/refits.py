@@ -15,7 +15,7 @@ from scipy import linalg
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, blocks, quiet
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import fixed, maximum, moments, restricted
+from lgnb_sm.inference.optimize import fixed, maximum, moments, profiled, restricted
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.options import one_of, whole_numbers
 from lgnb_sm.regression.estimates import Fit
@@ -50,6 +50,10 @@ class _Estimator:
     def _maximum(self, data: Likelihood) -> Optimum:
         if self.method == "moments":
             return moments.fit(data)[0]
+        if self.plane is not None and data.terms:
+            profile = profiled.of(data, maximum.fit(data))
+            found = restricted.on_plane(data, [profile.derivatives], self.plane, [self.start], 200)
+            return profile.completed(found.x)._replace(converged=found.converged)
         if self.plane is not None:
             return restricted.on_plane(data, [data.derivatives], self.plane, [self.start], 200)
         if not data.terms and (found := fixed.local_maximum(data, self.start)).converged:
@@ -143,7 +147,11 @@ def _estimator(results: Fitted, kind: str, groups: Any) -> _Estimator:
     plane, arguments, modes = None, None, results._fit.modes
     if "constraints" in details:
         matrix, values = details["constraints"]
-        plane = restricted.plane_of(data, (matrix @ model.transform)[:, : model.k_coef], values)
+        plane = restricted.plane_of(
+            data,
+            matrix[:, : model.k_coef] @ model.transform[: model.k_coef, : model.k_coef],
+            values,
+        )
     if modes is not None and len(modes.covariance) > results.params.size:
         arguments = [values.ravel() for values in results._point.arguments(model.rows)[0]]
         arguments[0] = arguments[0] + np.log(model.outcome_scale)

@@ -262,5 +262,11 @@ def anova(results: Fitted, kind: int | str, test: str) -> pd.DataFrame:
         )
     for note in notes:
         warnings.warn(note, stacklevel=4)
+    if any(effect.systematic for effect in results.model.gaussian):
+        smooths = getattr(results, "smooths", pd.DataFrame())
+        frame = pd.concat([frame, smooths.rename(columns={"edf": "df"})[frame.columns]]).astype(
+            float
+        )
+        notes.append("A smooth has the Wald test of res.smooths, and its edf as df.")
     frame.attrs["notes"] = notes
     return frame.rename_axis("term")

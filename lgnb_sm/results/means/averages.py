@@ -30,10 +30,13 @@ from lgnb_sm.results.uncertainty import LINEAR, Estimate, Scale, Sum
 #: The most cells in a reference grid.
 MAX_CELLS = 1_000_000
 _EFFECTS = ("conditional", "marginal", "zero")
-_EFFECT_NOTES = {
-    "zero": "Random effects are at zero.",
-    "marginal": "Random effects are integrated out.",
-}
+
+
+def _effect_notes(variables: Variables) -> list[str]:
+    """What was done with any random effects."""
+    how = {"zero": "at zero", "marginal": "integrated out"}.get(variables.effects)
+    random = any(effect.random and not effect.systematic for effect in variables.model.gaussian)
+    return [f"Random effects are {how}."] if how and random else []
 
 
 def _which(which: str) -> str:
@@ -75,6 +78,10 @@ def _table(
             "with only zeros, a value outside a term's bins, or what absorbed effects explain."
         )
         warnings.warn(notes[-1], stacklevel=5)
+    if "refits" in results._fit.details and found.draws is None:
+        notes.append(
+            "Errors are by the delta method on the refits' covariance, with the levels' own."
+        )
     notes += ["The fit has not converged."] * (not results.converged)
     return Estimates(found.without(lost), index, title, by, notes)
 
@@ -127,7 +134,7 @@ def _grid(
     grid = _crossed(crossed).merge(cells, how="cross").assign(**means)
     weights = np.tile(totals, math.prod(len(crossed[n]) for n in crossed if n not in shown))
     unread = variables.only_in_offset if variables.in_offset.isdisjoint(at) else set()
-    held = {n: x for n, x in means.items() if n not in unread and not n.startswith('control(')}
+    held = {n: x for n, x in means.items() if n not in unread and not n.startswith("control(")}
     held |= {n: own[0] for n, own in at.items() if len(own) == 1 and n not in shown}
     texts = [f"{n} = {x:.4g}" if isinstance(x, float) else f"{n} = {x}" for n, x in held.items()]
     for name, role in variables.offsets.items():
@@ -146,8 +153,7 @@ def marginal_means(
     """g⁻¹(Σ_c w_c g(f(cell c))) over the grid's cells c, for each combination that is shown."""
     model, which, effects = results.model, _which(which), one_of("effects", effects, _EFFECTS)
     proportional = one_of("weights", weights, ("equal", "proportional")) == "proportional"
-    # Absorbed levels are factors of the grid, as their dummies would be.
-    variables = Variables(model, "conditional" if model.absorbs else effects)
+    variables = Variables(model, effects)
     at, by = variables.checked(at), names_in(by)
     shown = by + names_in(factors)
     for name in shown:
@@ -160,10 +166,19 @@ def marginal_means(
             )
         if shown.count(name) > 1:
             raise ValueError(f"{name!r} is named twice in factors and by. Keep one.")
-    levels = {name: (variables.factors | at)[name] for name in shown}
+    levels, means = {name: (variables.factors | at)[name] for name in shown}, {}
+    if which in ("mean", "linear") and not (proportional and set(at) & set(variables.factors)):
+        means = variables.average_absorbed([*shown, *at], proportional)
     check_count(count := math.prod(map(len, levels.values())), "means", "Choose levels with at=.")
     grid, shares, notes = _grid(variables, shown, at, proportional)
     rows, groups = variables.rows(grid, at), np.arange(count).repeat(shares.size)
+    if rows and means:
+        first = np.zeros(len(rows), int)
+        terms = (means[j].take(first) if j in means else t for j, t in enumerate(rows.terms))
+        rows = replace(rows, terms=tuple(terms))
+        notes.append(
+            f"Averaged over the absorbed {', '.join(model.effects[j].name for j in means)}."
+        )
     scale = LINEAR if can.ZERO_PART in model.features else uncertainty.scale_of(which)
     sums, lost = _summed(results, which, rows, np.tile(shares, count), groups, scale)
     if scale is LINEAR and which != "linear":  # a limit of zero leaves the other cells their say
@@ -174,7 +189,7 @@ def marginal_means(
         )
     found = uncertainty.estimate(results, sums[0].rows, [sums]).inverted(scale)
     found = replace(found, scale=uncertainty.scale_of(which))
-    notes += [_EFFECT_NOTES[effects]] if model.is_mixed and effects in _EFFECT_NOTES else []
+    notes += _effect_notes(variables)
     index = index_from(_crossed(levels)) if shown else pd.Index([which])
     return _table(results, found, index, lost, f"{which} of {model.endog_names}", by, notes)
 
@@ -241,7 +256,7 @@ def average_predictions(
     title = f"{'total' if total else which} of {model.endog_names}"
     title = f"{which} {title}" if total and which != "mean" else title
     index = index_from(keys) if keys.shape[1] else pd.Index(["total" if total else which])
-    notes = [_EFFECT_NOTES[effects]] if model.is_mixed and effects in _EFFECT_NOTES else []
+    notes = _effect_notes(variables)
     lost = np.concatenate(missing)[order]
     return _table(results, found, index, lost, title, list(keys)[: len(by)], notes)
 

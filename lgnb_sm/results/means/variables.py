@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Design
 from lgnb_sm.designs.shifted import Shifted
+from lgnb_sm.effects.base import Term
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
 from lgnb_sm.inputs.formulas import scope
@@ -22,8 +24,10 @@ from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.labels import index_of, positions
 from lgnb_sm.inputs.new_rows import NoCompleteRow
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.regression.absorption import averaged
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
+from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 _OFFSETS = {"exposure": 1.0, "offset": 0.0}
 _FIRST_ROWS = 10_000
@@ -184,13 +188,61 @@ class Variables:
         for name, part in zip(model.distribution.predictors, model.sample.parts, strict=True):
             if part.formula is None and name != "mean":
                 given[PREDICTORS[name].role] = frame[part.names]
+        # Absorbed levels are always needed. Random effects beside them are set aside afterwards.
+        effects = "conditional" if model.absorbs else self.effects
+        if model.absorbs:
+            frame, given = self._with_any_levels(frame, given)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*prediction.s. are NaN")
             try:
-                rows = model.rows_for(frame, True, given | {"effects": self.effects})
+                rows = model.rows_for(frame, True, given | {"effects": effects})
             except NoCompleteRow:
                 return None
-        return rows if len(rows) else None
+        return self._set_aside(rows) if len(rows) else None
+
+    def _with_any_levels(
+        self, frame: pd.DataFrame, given: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """With the first row's level of each effect that has no column."""
+        for own in self.model.effects:
+            first = own.labels[own.codes[:1]]
+            if own.role:
+                given = {own.role: first.repeat(len(frame)).to_flat_index().to_numpy()} | given
+            absent = {n: j for j, n in enumerate(own.needs) if n not in frame}
+            frame = frame.assign(**{n: first.get_level_values(j)[0] for n, j in absent.items()})
+        return frame, given
+
+    def _set_aside(self, rows: Rows) -> Rows:
+        """The rows of a model with absorbed effects, with its random ones as ``effects`` says."""
+        if not self.model.absorbs or self.effects == "conditional":
+            return rows
+        if self.effects == "marginal":
+            return replace(rows, marginal=True)
+        return replace(rows, terms=tuple(t.at_zero() if is_redrawn(t) else t for t in rows.terms))
+
+    def average_absorbed(self, named: Collection[str], proportional: bool) -> dict[int, Term]:
+        """Take out the absorbed factors that only add their mean to a log-mean, and give that.
+
+        That keeps a panel's grid small. The means are one-row terms, by the effect's position.
+        """
+        model, null = self.model, self.model.null_space
+        if not model.only_absorbs or null is None or null.slack.size:
+            return {}
+        terms, means = model.rows.terms, []
+        for term in terms:
+            equal = 1 / np.bincount(term.codes)[term.codes]
+            means.append(averaged(term, model.case_weights if proportional else equal))
+        if null.unconnected(sparse.hstack([mean.matrix() for mean in means])).any():
+            return {}
+        read = [*named, *(n for own in model.effects for n in own.needs)]
+        read += [n for formula in model.sample.formulas for n in formula.kinds]
+        found = {}
+        for j, own in enumerate(model.effects):
+            if own.formula is None and all(read.count(name) == 1 for name in own.needs):
+                found[j] = means[j]
+                self.columns = {n: c for n, c in self.columns.items() if n not in own.needs}
+        vars(self).pop("factors", None)
+        return found
 
     def own_rows(self, values: Mapping[str, Any]) -> Rows | None:
         """The rows of the fit, with some variables each set to one value.

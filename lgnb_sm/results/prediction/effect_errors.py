@@ -9,6 +9,7 @@ from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, spans
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inference.algebra.elimination import factor_of
 from lgnb_sm.inputs.rows import Rows
+from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 
 class ConditionalCovariance:
@@ -38,7 +39,7 @@ class ConditionalCovariance:
         """From the standard values to each linear predictor of some rows."""
         found: dict[int, Sparse] = {}
         for j, term in enumerate(rows.terms):
-            if rows.marginal and not term.effect.systematic:
+            if rows.marginal and is_redrawn(term):
                 continue
             found[term.predictor] = self._of_term(j, term) + found.get(term.predictor, 0)
         return found
