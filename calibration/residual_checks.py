@@ -97,7 +97,7 @@ def rejected(name, replicates):
     return 1 - (pd.DataFrame(found) > 0.05).mean()
 
 
-def section(replicates=300):
+def section(replicates=200):
     lines = ["| Fit | Uniformity | Dispersion | Zeros | Outliers |", "|---|---|---|---|---|"]
     for name in TRUE | FALSE:
         shares = rejected(name, replicates)

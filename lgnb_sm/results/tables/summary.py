@@ -27,6 +27,7 @@ RATIOS = {"count": "rate ratio", "zero": "odds ratio"}
 _ROLES = {
     "exposure": "Exposure",
     "offset": "Offset",
+    "upper": "Upper bounds",
     "freq_weights": "Weights",
     "weights": "Sampling weights",
     "var_weights": "Variance weights",
@@ -106,7 +107,8 @@ def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs)
         left.append(("Integration", "Laplace" if nodes == 1 else f"{nodes}-node quadrature"))
     for role, name in _ROLES.items():
         if role in model.sample.sources:
-            left.append((name, model.sample.sources[role] or "(array)"))
+            unnamed = "(formula)" if role == "offset" and model.sample.offset_formula else "(array)"
+            left.append((name, model.sample.sources[role] or unnamed))
     right += list({e.counted: str(e.size) for e in model.effects if e.counted}.items())
     if model.sample.dropped:
         right.append(("Rows dropped (missing)", str(model.sample.dropped)))
@@ -286,7 +288,7 @@ def _fit_table(results: Fitted) -> Table:
     model = results.model
 
     def shown(*pairs: tuple[str, float], decimals: int = 2) -> Pairs:
-        return [(name, number(value, decimals)) for name, value in pairs]
+        return [(name, number(value, decimals)) for name, value in pairs if not np.isnan(value)]
 
     if results.method == "quasi":
         left = shown(("Scale (Pearson)", results.scale), decimals=4)
@@ -319,9 +321,9 @@ def _fit_table(results: Fitted) -> Table:
     ):
         zeros = f"{results.observed_zeros:.0f} / {results.expected_zeros:.1f}"
         right.append(("Zeros seen / expected", zeros))
-    if model.is_mixed:
+    if model.is_mixed and right:
         right.insert(0, ("Given the effects", ""))
-    return _pairs(left, right) if left else _pairs(right[::2], right[1::2])
+    return _pairs(left, right) if left or not right else _pairs(right[::2], right[1::2])
 
 
 def _prior_tables(results: Fitted) -> list[Table]:
