@@ -70,8 +70,8 @@ def section():
 NB2 with `quadrature=1`, from the formula to the standard errors, as the median of three. The
 problems are in `benchmarks/scale.py`: 100,000 rows in 5,000 groups; 50,000 rows with correlated
 slopes in 2,000; and 50,000 rows with 2,000 levels crossed with 500. The peers may use every core.
-Factors that are crossed at random leave a dense matrix for the smaller one. The search avoids it,
-but the last steps and the likelihood do not, and cost the cube of its levels.
+Factors that are crossed at random leave a dense matrix for the smaller one. Where that is large, a
+[series with a bound on its error](methods/laplace.md) takes the place of its factor.
 """
 
 

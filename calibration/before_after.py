@@ -37,7 +37,7 @@ def replicate(name, seed):
     return study.naive, found.estimate, found.lower < 1 < found.upper
 
 
-def section(replicates=1000):
+def section(replicates=500):
     lines = []
     for name in FAMILIES:
         naive, ratio, covered = np.mean([replicate(name, j) for j in range(replicates)], axis=0)

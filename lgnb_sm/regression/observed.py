@@ -144,6 +144,9 @@ def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> 
         raise ValueError(f"All {y.size} row(s) have a weight of zero.")
     if not model.fractional:
         columns.refuse(y % 1 > 0, subject, "not a whole number", "The fit is a model of counts.")
+    if least := model.distribution.uniform.least:
+        below = vectors.get("upper", y) < least
+        columns.refuse(below, subject, f"under {least}", "The truncated model cannot give those.")
     return Observed(rows.take(np.flatnonzero(used[rows.complete])), y, vectors, index, used, frame)
 
 

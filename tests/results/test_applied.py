@@ -110,6 +110,12 @@ def test_bad_studies_name_the_column_and_count_the_rows(nb2):
         nb2.score_predictions(DATA.assign(y=DATA.y + 0.5))
 
 
+def test_a_count_under_the_truncation_cannot_be_scored():
+    res = smf.zero_truncated("y ~ x", DATA[DATA.y > 1], truncation=1).fit()
+    with pytest.raises(ValueError, match=f"'y' is under 2 in {(DATA.y < 2).sum()} row"):
+        res.score_predictions(DATA)
+
+
 def test_what_has_no_conditional_mean_is_refused():
     with pytest.raises(Refused, match="no Poisson mixture"):
         smf.hurdle("y ~ x", DATA).fit().empirical_bayes()

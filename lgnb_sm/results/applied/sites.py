@@ -94,13 +94,14 @@ def _draws(results: Fitted, rows: Rows) -> Iterator[list[Array]]:
 
 
 def _check_effects(results: Fitted, rows: Rows, sites: Array) -> None:
-    """Refuse an effect that is itself the sites' heterogeneity, or that the fit has not seen."""
+    """Refuse an effect whose levels each lie within one site, or that the fit has not seen."""
     count = sites.max() + 1
     for effect, term in zip(results.model.effects, rows.terms, strict=False):
         if term.effect.systematic:
             continue
         levels = np.unique(term.codes).size
-        own = levels == count == np.unique([sites, term.codes], axis=1).shape[1]
+        nested = levels == np.unique([sites, term.codes], axis=1).shape[1]
+        own = nested and (count > 1 or levels == 1)  # a lone site may span, say, several years
         if own or rows.marginal or (term.codes < 0).any():
             can.require(
                 can.SITE_EFFECTS,
