@@ -62,7 +62,7 @@ def _leverage(marginal: Marginal, mode: Mode) -> Array:
     system = marginal.system
     data = system.precision(mode.prior._replace(entries=0 * mode.prior.entries), mode.information)
     halves = (mode.root.inverse() * data[0] * system.multiplicity / 2).ravel()
-    return sum(np.bincount(end, halves, system.size) for end in (system.rows, system.columns))
+    return np.bincount(np.append(system.rows, system.columns), np.tile(halves, 2), system.size)
 
 
 def of(

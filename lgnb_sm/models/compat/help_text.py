@@ -32,7 +32,7 @@ missing : {"drop", "raise"}
 priors : Priors or "unit_free", optional
 groups : str, Series or array_like, optional
     Adds a random intercept for each group.
-spatial : CAR or SAR, optional
+spatial : CAR, SAR, ICAR or BYM2, optional
 eval_env : dict, optional
     The names that the formula may use, in place of the caller's."""
 _OWN = {

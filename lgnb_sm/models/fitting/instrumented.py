@@ -65,7 +65,7 @@ def _stacked(
     rows = row_scores(likelihood, found).matrix() * likelihood.frequencies[:, None]
     for j, residual in enumerate(stage.residuals.T):
         parts = list(enumerate(zip(controls, likelihood.parts, strict=True)))
-        moved = sum(second[:, a] * (own[j] @ found.x[at]) for a, (own, at) in parts)
+        moved = np.sum([second[:, a] * (own[j] @ found.x[at]) for a, (own, at) in parts], axis=0)
         slopes = likelihood.by_parameter(moved)
         for a, (own, at) in parts:
             slopes[:, at] += np.outer(first[a], own[j])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -219,7 +220,9 @@ def fit(
     cov_type = covariance_type(model, method, cov_type, keywords, bool(use_t))
     penalised = model if restrictions.has_own_penalty(model) else None
     model, sandwich = Sandwich.of(model, cov_type, keywords, use_t)
-    estimated = partial(_estimated, sandwich=sandwich, penalised=penalised, **options)
+    estimated: Callable[..., tuple[Fit, list[str]]] = partial(
+        _estimated, sandwich=sandwich, penalised=penalised, **options
+    )
     if can.INSTRUMENTS not in model.features:
         return model, *estimated(model, method, start_params, maxiter)
     instrumented.require_consistent(model, method)

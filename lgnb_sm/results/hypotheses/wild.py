@@ -105,7 +105,7 @@ class WildTest(TestResult):
         for span in blocks(self._draws, rows_for(totals.size)):
             weights = rng.choice(self._weights, (span.stop - span.start, totals.size))
             drawn = weights @ totals / np.sqrt(weights**2 @ totals**2)
-            count += np.count_nonzero(np.abs(drawn) >= abs(statistic) * (1 - 1e-9))
+            count += int(np.sum(np.abs(drawn) >= abs(statistic) * (1 - 1e-9)))
         return (statistic, (count + 1) / (self._draws + 1)) if np.isfinite(statistic) else None
 
     def conf_int(self, alpha: float = 0.05) -> Array:
