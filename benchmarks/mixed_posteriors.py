@@ -45,7 +45,7 @@ def intercepts(written):
     return _fit(lambda: smf.negativebinomial(formula.removesuffix(" + (1 | g)"), data, groups="g"))
 
 
-def lattice_model(width, height):
+def lattice_model(width, height, kind="CAR"):
     """NB2 counts with alpha = 0.1, and a CAR effect with tau = 2 and rho = 0.9."""
     rng, size = np.random.default_rng(0), width * height
     lines = (sparse.diags_array([np.ones(k - 1)] * 2, offsets=[1, -1]) for k in (width, height))
@@ -55,7 +55,7 @@ def lattice_model(width, height):
     effect = linalg.solve_banded((0, width), linalg.cholesky_banded(band), rng.normal(size=size))
     x = rng.normal(size=size)
     y = rng.poisson(np.exp(1.5 + 0.4 * x + effect) * rng.gamma(10, 0.1, size))
-    return smf.negativebinomial("y ~ x", {"y": y, "x": x}, spatial=lgnb_sm.CAR(weights))
+    return smf.negativebinomial("y ~ x", {"y": y, "x": x}, spatial=getattr(lgnb_sm, kind)(weights))
 
 
 def areas():

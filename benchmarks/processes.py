@@ -4,7 +4,7 @@ import importlib.util
 
 import numpy as np
 import pandas as pd
-from harness import measure, serve, table, timed
+from harness import measure, seconds_of, serve, table, timed
 from scipy import signal
 
 SD, RANGE, RHO = 0.7, 0.1, 0.9
@@ -33,6 +33,35 @@ def places(size, kernel="exponential", seed=2):
     points = np.column_stack([rng.random((size, 2)), np.ones(size)])
     field = sum(np.cos(points @ some.T).sum(axis=1) for some in np.split(frequencies, 400))
     return _counts(rng, SD * np.sqrt(2 / waves) * field, east=points[:, 0], north=points[:, 1])
+
+
+def days(size, seed=3):
+    """About 85 deaths a day, with a season and a slow drift."""
+    rng, t = np.random.default_rng(seed), np.arange(size)
+    waves = np.cos(np.outer(t, rng.standard_t(5, 200) / 20) + rng.uniform(0, 2 * np.pi, 200))
+    mean = 85 * np.exp(0.08 * np.cos(2 * np.pi * t / 365) + 0.0035 * waves.sum(axis=1))
+    deaths = rng.poisson(mean * rng.gamma(900, 1 / 900, size))
+    return pd.DataFrame({"deaths": deaths, "t": t, "day": t % 365 + 1})
+
+
+def seasons(size=730):
+    """The fit and the summary of a trend and a season."""
+    import lgnb_sm.formula.api as smf
+
+    data, formula = (
+        days(int(size)),
+        "deaths ~ gp(t, kernel='matern52') + gp(day, kernel='matern52')",
+    )
+    fit, seconds = timed(lambda: smf.negativebinomial(formula, data).fit(), 1)
+    return {"seconds": seconds, "summary": timed(fit.summary, 1)[1], "converged": fit.converged}
+
+
+def areas(kind, width=125, height=160):
+    """A map's effect by maximum likelihood."""
+    from mixed_posteriors import lattice_model
+
+    fit, seconds = timed(lambda: lattice_model(int(width), int(height), kind).fit("mle"), 1)
+    return {"seconds": seconds, "converged": fit.converged}
 
 
 def ours(term, size, kernel="exponential"):
@@ -83,6 +112,17 @@ def _speed():
     return table(header, rows)
 
 
+def _others():
+    found = measure("processes", "seasons")
+    rows = [
+        ["`gp(t) + gp(day)`, Matérn 5/2, on 730 days", seconds_of(found)],
+        ["Its summary", f"{found['summary']:.1f}"],
+        ["CAR on 20,000 areas", seconds_of(measure("processes", "areas", "CAR"))],
+        ["ICAR on 20,000 areas", seconds_of(measure("processes", "areas", "ICAR"))],
+    ]
+    return table(["NB2 by maximum likelihood", "Seconds"], rows)
+
+
 def _error(size=800):
     rows = []
     for kernel in KERNELS:
@@ -109,6 +149,10 @@ whole process. gpboost has its defaults, with a Vecchia approximation of 20 neig
 its time includes no standard errors. Up to 3,000 rows, our search tries several starts.
 
 {_speed()}
+
+{_others()}
+
+The posterior of that CAR model is under "Posteriors of mixed models".
 
 The approximation with 20 neighbours, less the exact fit, on 800 places:
 

@@ -89,7 +89,9 @@ class MarkovField(Field):
     @cached_property
     def _layout(self) -> tuple[tuple[Array, Array], Array]:
         """The links, and the entry to which each of a run's lower triangle adds: 0 for none."""
-        i, j = (self._members[:, end].astype(np.int64) for end in np.tril_indices(self._orders.size))
+        i, j = (
+            self._members[:, end].astype(np.int64) for end in np.tril_indices(self._orders.size)
+        )
         low, high = np.minimum(i, j), np.maximum(i, j)
         # Sorted by these keys, the diagonal comes before the links.
         keys = np.where(low < 0, -1, np.where(i == j, i, (high + 1) * self.size + low))

@@ -39,7 +39,11 @@ def test_known_and_new_places_have_the_stated_covariance(seed, kernel, shape, si
 
 def test_new_places_are_drawn_jointly():
     known, new = np.arange(0.0, 60, 2)[:, None], np.array([[-5, -2, 1, 23, 25, 65, 70.0]]).T
-    effect, theta, rng = MarkovField(known, "matern32"), np.array([1, -2.5]), np.random.default_rng(0)
+    effect, theta, rng = (
+        MarkovField(known, "matern32"),
+        np.array([1, -2.5]),
+        np.random.default_rng(0),
+    )
     root, count = np.linalg.cholesky(np.linalg.inv(dense_precision(effect, theta))), 3000
     values = rng.standard_normal((count, effect.size)) @ root.T
     drawn = [effect.draw_unseen(rng, theta, row[:, None], new)[:, 0] for row in values]
@@ -53,7 +57,8 @@ def test_a_fit_is_that_of_the_dense_process(kernel, tmp_path):
     t = rng.uniform(0, 100, 60)
     data = pd.DataFrame({"t": t, "y": rng.poisson(np.exp(2 + np.sin(t / 8)))})
     fit, dense = (
-        smf.poisson(f"y ~ gp(t, {kernel=}{option})", data).fit() for option in ("", ", neighbours=60")
+        smf.poisson(f"y ~ gp(t, {kernel=}{option})", data).fit()
+        for option in ("", ", neighbours=60")
     )
     assert isinstance(fit.model.gaussian[0], MarkovField)
     assert fit.llf == pytest.approx(dense.llf, abs=1e-3)

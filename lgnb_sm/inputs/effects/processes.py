@@ -172,7 +172,10 @@ class OverSpace(Process):
     @classmethod
     def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
         states = bool(saved.get("states"))
-        if saved["kernel"] not in (MATERN if states else KERNELS) or saved["neighbours"] not in _COUNTS:
+        if (
+            saved["kernel"] not in (MATERN if states else KERNELS)
+            or saved["neighbours"] not in _COUNTS
+        ):
             raise ValueError("The kernel or the neighbours of a Gaussian process are not valid.")
         return {"kernel": saved["kernel"], "neighbours": saved["neighbours"], "states": states}
 
