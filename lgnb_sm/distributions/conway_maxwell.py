@@ -16,6 +16,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, blocks
 from lgnb_sm.distributions.base import Counts, Distribution, first_count
+from lgnb_sm.distributions.interpolation import interpolated
 from lgnb_sm.distributions.jets import Jet, Value
 from lgnb_sm.priors import BetaPrime, Priors, ScalePrior
 
@@ -38,8 +39,9 @@ class _Law(NamedTuple):
         line = special.gammaln(self.mean + 1) + (y - self.mean) * np.log1p(self.mean)
         return special.gammaln(y + 1) - line
 
-    def log_prob(self, y: Array) -> Array:
-        return self.slope * (y - self.mean) - self.nu * self.excess(y) - self.log_total
+    def log_prob(self, y: Array, excess: Array | None = None) -> Array:
+        excess = self.excess(y) if excess is None else excess
+        return self.slope * (y - self.mean) - self.nu * excess - self.log_total
 
     def take(self, rows: Array) -> _Law:
         return _Law(*(part[rows] for part in self))
@@ -76,13 +78,29 @@ def _rules(law: _Law) -> Iterator[tuple[Array, Array, Array]]:
 def _solved(mean: Array, nu: Array, order: int = 0) -> tuple[_Law, Array]:
     """Each row's law. With ``order``, also the moments that its derivatives need.
 
-    Neighbours with the same arguments, such as the counts of one range, are solved once.
+    Neighbours with the same arguments, such as the counts of one range, are solved once. Over a
+    long run of one ``nu``, the solution is a smooth function of the log-mean, and is interpolated.
     """
-    new = np.ones(mean.size, bool)
-    new[1:] = (mean[1:] != mean[:-1]) | (nu[1:] != nu[:-1])
-    if not new.all():
+    other_nu = np.diff(nu, prepend=-1) != 0
+    if not (new := other_nu | (np.diff(mean, prepend=-1) != 0)).all():
         (law, moments), place = _solved(mean[new], nu[new], order), new.cumsum() - 1
         return law.take(place), moments[:, place]
+    if mean.size <= _ROWS * (starts := np.flatnonzero(other_nu)).size:
+        return _by_newton(mean, nu, order)
+    runs = zip(np.split(np.log(mean), starts[1:]), nu[starts], strict=True)
+    found = [interpolated(_solution, eta, own, order) for eta, own in runs]
+    slope, rest = np.hstack([x.value for x in found]), np.hstack([x.gradient for x in found])
+    return _Law(mean, nu, slope, rest[0]), rest[1:]
+
+
+def _solution(eta: Array, nu: float, order: int) -> Jet:
+    """As ``interpolated`` takes it: the slope, with the log-total and the moments beside it."""
+    law, moments = _by_newton(np.exp(eta), np.full(eta.size, nu), order)
+    return Jet(law.slope, np.vstack([law.log_total, moments[: None if order else 1]]), None)
+
+
+def _by_newton(mean: Array, nu: Array, order: int) -> tuple[_Law, Array]:
+    """``_solved``, by Newton's method for the slope that gives each row its mean."""
     law = _Law(mean, nu, -np.log1p(1 / mean), np.zeros(mean.size))
     moments = np.zeros((7, mean.size))
     for rows, x, log_weights in _rules(law):
@@ -174,11 +192,11 @@ class COMPoisson(Distribution):
         """The family is exponential, so its derivatives are moments of y and its log-factorial."""
         shape, (mean, nu, y) = _flat(*v, counts.y)
         law, (variance, centre, trend, skew, widening, information, lean) = _solved(mean, nu, 1)
-        z, ratio = (y - mean) / variance, mean / variance
-        gradient = np.array([z * mean, centre + trend * (y - mean) - law.excess(y)])
+        z, ratio, excess = (y - mean) / variance, mean / variance, law.excess(y)
+        gradient = np.array([z * mean, centre + trend * (y - mean) - excess])
         curvature, cross = mean * (z - ratio - z * ratio * skew / variance), z * ratio * widening
         hessian = np.array([[curvature, cross], [cross, -information - z * lean]])
-        value, second = law.log_prob(y).reshape(shape), hessian.reshape(2, 2, *shape)
+        value, second = law.log_prob(y, excess).reshape(shape), hessian.reshape(2, 2, *shape)
         return Jet(value, gradient.reshape(2, *shape), second if order == 2 else None)
 
     def kappa(self, *theta: Value) -> Value:

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import sparse
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions import jets
@@ -44,11 +45,17 @@ def interpolated(function: Callable[..., Jet], eta: Array, *given: Hashable) -> 
     cells = np.floor(position.max(initial=-np.inf)) - first + 1
     if not 0 < 2 * cells * _NODES.size < eta.size:
         return function(eta, *given)
-    cell, fraction = np.divmod(position - first, 1)
-    basis, at = chebyshev.chebvander(2 * fraction - 1, _NODES.size - 1), cell.astype(np.intp)
+    cell, fraction = (whole := np.floor(position)) - first, position - whole
+    size, series = _NODES.size, _series(function, given, int(first), int(cells))
+    places = (size * cell.astype(np.int32))[:, None] + np.arange(size, dtype=np.int32)
+    polynomials = chebyshev.chebvander(2 * fraction - 1, size - 1)
+    basis = sparse.csr_array(
+        (polynomials.ravel(), places.ravel(), np.arange(0, places.size + 1, size, dtype=np.int32)),
+        (eta.size, series.value.size),
+    )
     found = jets.mapped(
-        lambda x: np.einsum("...nd,nd->...n", x.take(at, axis=-2, mode="clip"), basis),
-        _series(function, given, int(first), int(cells)),
+        lambda x: (basis @ x.reshape(-1, series.value.size).T).T.reshape(*x.shape[:-2], eta.size),
+        series,
     )
     if (rows := np.flatnonzero(np.isnan(found.value))).size:
         jets.put(found, rows, function(eta[rows], *given))

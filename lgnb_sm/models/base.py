@@ -122,6 +122,13 @@ class CountRegression(Evaluated):
             with_options(_with_ranges(sample), options.get("spatial")),
             _priors(options.get("priors")),
         )
+        if "p" in distribution.dispersion and not (
+            self.effects or self.varying[0].any() or sample.total_offset.any() or not self.has_data
+        ):
+            raise ValueError(
+                "Every row has the same mean, so the NB-P's power p cannot be estimated. Add a "
+                "term, or fit the NB2, which is then the same model."
+            )
         self.methods = fitting.methods_of(self)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -161,6 +162,16 @@ class GeneralizedPoisson(_WithPower, kinds=("generalized_poisson", "power_genera
     def parameterization(self) -> float:
         """``p - 1``."""
         return self.distribution.count.variance_power - 1
+
+    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+        found = super().fit(method, *positional, **options)
+        if self.distribution.dispersion and not np.asarray(found.params)[self.k_coef]:
+            warnings.warn(
+                "alpha is held at 0, so this is the Poisson fit; statsmodels would let it go "
+                "negative. For under-dispersed counts, use compoisson.",
+                stacklevel=2,
+            )
+        return found
 
 
 @documented("lgnb", ("gibbs", "mh", "vb", "mle"), _BOTH)

@@ -145,3 +145,26 @@ def test_truncated_moments_follow_from_the_probabilities(base, k, eta):
     drawn = law.rvs(np.random.default_rng(0), np.repeat(v[0], 100), *v[1:])
     assert drawn.min() > k
     assert abs(drawn.mean() - mean) < 4.5 * np.sqrt(law.variance(*v)[0] / 100) + 0.02
+
+
+@pytest.mark.parametrize("law", [d.Poisson(), d.NB2(), d.COMPoisson()], ids=lambda law: law.label)
+@pytest.mark.parametrize(("low", "high"), [(1, 9), (10, INF), (400, INF)])
+def test_many_rows_agree_with_a_few_at_a_time(law, low, high):
+    """Many that share a range are interpolated."""
+    v = arguments(law, np.linspace(-2, 7, 600))
+    counts = observed(np.full(600, float(low)), np.full(600, float(high)))
+    many = law.derivatives(counts, *v)
+    few = law.derivatives(observed(counts.y[::20], counts.upper[::20]), v[0][::20], *v[1:])
+    assert_allclose(many.value[::20], few.value, 1e-11, 1e-11)
+    assert_allclose(many.gradient[:, ::20], few.gradient, 1e-7, 1e-7)
+    assert_allclose(many.hessian[..., ::20], few.hessian, 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("nu", [0, 0.05, 0.6, 3, 40, 1e4])
+def test_many_compoisson_rows_agree_with_a_few_at_a_time(nu):
+    eta = np.linspace(-12, 9, 3000)
+    y = np.random.default_rng(0).poisson(np.exp(eta))
+    many = d.COMPoisson().derivatives(Counts(y), eta, nu)
+    few = d.COMPoisson().derivatives(Counts(y[::15]), eta[::15], nu)
+    assert_allclose(many.value[::15], few.value, 1e-9, 1e-9)
+    assert_allclose(many.gradient[:, ::15], few.gradient, 1e-6, 1e-7)

@@ -131,5 +131,7 @@ class Separation:
             values = (
                 "only zero counts" if not own.positive else "no count above the lowest possible"
             )
+            if "upper" in self.model.sample.sources:
+                values = "ranges that are all open-ended, or all include the lowest count"
             cause = f"the covariates pick out {own.size} row(s){where} with {values}"
         return f"Separation: {cause}, so there is no finite estimate of {names}."
