@@ -73,6 +73,18 @@ class SummedLikelihood(ABC):
     def spans_with(self, other: SummedLikelihood) -> tuple[Likelihood, Likelihood]:
         """Two in memory, whose designs and offsets have the linear relations of these two's."""
 
+    @cached_property
+    def system(self) -> EffectSystem:
+        """That of the effects. Its rows are the cells of ``by_cell``."""
+        return EffectSystem(self.terms)
+
+    def by_cell(self, function: Callable[[Likelihood], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """``fold``, where the first array is (..., row), and is summed only within each cell.
+
+        The rows of a cell have the same levels of every effect. In memory, each row is a cell.
+        """
+        return self.fold(function)
+
     def prepared(self, build: Callable[[Likelihood], _S]) -> Callable[..., Any]:
         """``fold``, over what ``build`` makes of each part. That is kept if it can be."""
         return lambda function, combine=added: self.fold(lambda own: function(build(own)), combine)
@@ -239,10 +251,6 @@ class Likelihood(Block, SummedLikelihood):
     def frequencies(self) -> Array:
         """How many times each row counts."""
         return np.ones(self.y.size) if self.weights is None else self.weights
-
-    @cached_property
-    def system(self) -> EffectSystem:
-        return EffectSystem(self.terms)
 
     def under(self, distribution: Distribution) -> Likelihood:
         k = distribution.k_linear

@@ -69,7 +69,7 @@ class CountRegression(Evaluated):
         Columns whose levels each get an intercept that is not reported.
     check_rank : bool
         If false, collinear columns are kept. Only a ridge or constraints can then fit the model.
-    spatial : CAR or SAR, optional
+    spatial : CAR, SAR, ICAR or BYM2, optional
     groups : str, Series or array_like, optional
         Adds a random intercept for each group.
     """

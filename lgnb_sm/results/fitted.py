@@ -205,7 +205,8 @@ class Fitted(Estimated):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimate, with random and lognormal effects integrated out."""
-        return self._fit.details["llf"] if self.model.is_mixed else self.llf_conditional
+        integrated = self.model.is_mixed and self.model.has_likelihood
+        return self._fit.details["llf"] if integrated else self.llf_conditional
 
     @cached_property
     def llnull(self) -> float:
