@@ -234,7 +234,7 @@ def test_refusals_come_before_any_pass():
     frame = split(data()).map_partitions(unreadable, meta=data().iloc[:0])
     for formula, options, named in [
         ("y ~ x + (1 | g)", {}, "Random or spatial effects"),
-        ("y ~ x | g", {}, "Absorbed effects"),
+        ("y ~ x | g[x]", {}, "Absorbed slopes"),
         ("y ~ x", {"groups": "g"}, "Random or spatial effects"),
         ("y ~ x", {"exposure": np.ones(400)}, "exposure"),
         ("y ~ I(x.diff())", {}, "x.diff"),

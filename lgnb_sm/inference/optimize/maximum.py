@@ -22,9 +22,9 @@ def fit(
     """
     if not likelihood.terms:
         return fixed.fit(likelihood, start, maxiter)
-    assert isinstance(likelihood, Likelihood)
     if not any(term.effect.random for term in likelihood.terms):
         return absorbed.fit(likelihood, start, maxiter)
+    assert isinstance(likelihood, Likelihood)
     if restricted:
         return reml.fit(likelihood, maxiter)
     return mixed.fit(likelihood, start, maxiter, nodes)
