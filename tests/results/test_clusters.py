@@ -161,3 +161,18 @@ def test_a_cluster_s_scores_are_the_gradient_of_its_laplace_likelihood(survey):
     own = Marginal(likelihood.take(np.flatnonzero(codes == 2)))
     expected = approx_fprime(found.x, lambda x: own(x).value, 1e-4, centered=True)
     assert_allclose(totals[2], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("groups", ["row", "a", ["a", "row"]])
+def test_a_true_model_s_sandwich_is_near_its_information_if_effects_cross_clusters(groups):
+    rng, n, count = np.random.default_rng(0), 3200, 800
+    a, b = np.arange(n) % count, rng.integers(count // 8, size=n)
+    (own, first), (other, second) = rng.normal(size=(2, 2, count))
+    d = pd.DataFrame({"a": a, "b": b, "row": np.arange(n), "x": own[a], "z": other[b]})
+    model = smf.poisson(
+        "y ~ x + z + (1 | a) + (1 | b)",
+        d.assign(y=rng.poisson(np.exp(1 + 0.3 * first[a] + 0.3 * second[b]))),
+    )
+    # A variance from G normal clusters, for a normal covariate, has the relative error √(8 / G).
+    ratios = (model.fit(**clustered(groups)).bse / model.fit().bse)[:3] ** 2
+    assert_allclose(ratios, 1, atol=3 * np.sqrt(8 / count))

@@ -55,9 +55,11 @@ def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> lis
         if effect.systematic:  # a smooth without variance is straight, as its edf shows
             continue
         if not effect.loading(theta).any():
-            shapes = [first + j for j in range(theta.size) if j not in effect.scales]
+            # A share of the variance has an upper limit, and is no sd.
+            sds = [j for j in effect.scales if effect.ranges[j][1] == np.inf]
+            shapes = [first + j for j in range(theta.size) if j not in sds]
             record.details["unidentified"] += shapes
-            listed = ", ".join(f"{names[j]} is {values[j]:g}" for j in effect.scales)
+            listed = ", ".join(f"{names[j]} is {values[j]:g}" for j in sds)
             notes.append(
                 f"{listed}, on the boundary: the data show no variation between these levels."
             )
