@@ -110,6 +110,12 @@ def elapsed(title: str, show: bool | None = None) -> Iterator[None]:
         writer.join()
 
 
+def retitle(title: str) -> None:
+    """Say which stage the work has reached, and count its steps afresh."""
+    if line := _OPEN.line:
+        line.title, line.steps = title, 0
+
+
 def step() -> None:
     """Count one step of an optimiser."""
     if line := _OPEN.line:

@@ -7,11 +7,11 @@ import multiprocessing
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from itertools import chain
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ _Result = TypeVar("_Result")
 _MOST_THREADS = 8  # that are started unasked: more would only queue for the interpreter
 _FEWEST_ITEMS = 4  # that repay threads nobody asked for
 _TASKS = 24
-_WORTH_THREADS = 0.02  # seconds
+_WORTH_THREADS, _WAKE = 0.02, 0.1  # seconds
 
 #: The threads of the present fit, and the fewest items that they are used for.
 _POOL: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 0))
@@ -98,6 +98,14 @@ def one_at_a_time() -> Iterator[None]:
         yield
 
 
+class cached_unlocked(functools.cached_property[_Result]):
+    """For long work. Before Python 3.12, ``cached_property`` has one lock for all instances."""
+
+    def __init__(self, function: Callable[[Any], _Result]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
+
+
 def _cores() -> int:
     """The cores that this process may run on."""
     allowed = getattr(os, "sched_getaffinity", None)
@@ -151,11 +159,23 @@ def mapped_if_dear(
     yield from (mapped if dear else map)(function, items[1:])
 
 
+def _gathered(tasks: deque[Future[list[_Result]]]) -> Iterator[_Result]:
+    """The tasks' results in order. A wait without a timeout may never notice Ctrl-C."""
+    try:
+        while tasks:
+            if tasks[0].done() or wait([tasks[0]], _WAKE).done:
+                yield from tasks.popleft().result()
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
 def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     stop_if_abandoned()
     pool, fewest = _POOL.get()
     if pool and len(items) >= fewest:
         # Handing over each of many small items would cost the threads all that they gain.
         runs = [items[span] for span in blocks(len(items), len(items) // _TASKS)]
-        return chain.from_iterable(pool.map(quiet(lambda run: list(map(function, run))), runs))
+        work = quiet(lambda run: list(map(function, run)))
+        return _gathered(deque(pool.submit(work, run) for run in runs))
     return map(function, items)

@@ -210,10 +210,10 @@ def cross_validate(
             return error
 
     found = []
-    with _threads.using(n_jobs), _progress.bar(folds, "Cross-validating", "fold", progress) as bar:
+    with _threads.using(n_jobs), _progress.elapsed("Cross-validating", progress):
         for outcome in _threads.mapped(attempt, range(folds)):
             found.append(outcome)
-            bar.update()
+            _progress.retitle(f"Cross-validating, {len(found)} of {folds} folds done")
     return _table(found, np.bincount(assigned))
 
 
