@@ -43,6 +43,12 @@ def test_a_sound_fit_has_few_notes_and_no_repeated_row(kind):
     assert all(note in full for note in res.notes)
 
 
+def test_a_mixed_summary_prints_the_intervals_of_conf_int():
+    res = smf.poisson("y ~ x + (1 | g)", DATA).fit()
+    printed = list(map(float, row(res.summary(), "sd(Intercept|g)")[-2:]))
+    assert_allclose(printed, res.conf_int().iloc[-1], atol=6e-5)
+
+
 def test_a_limit_that_bounds_nothing_is_inf():
     res = smf.lgnb("art ~ ment", lgnb_sm.datasets.load("biochemists")).fit("vb")
     assert 1 / res.conf_int().loc["alpha", 0] > 1e12

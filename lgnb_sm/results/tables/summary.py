@@ -68,20 +68,22 @@ def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
 def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
     """The intervals, and in a word how those of the dispersion and the effects were found.
 
-    Profiling a mixed model costs more than fitting it. Unless ``full``, it is done only where
-    Wald's interval fails: for a variance within its reach of zero.
+    They are those of ``conf_int``, but profiling a process or a map costs many fits. Unless
+    ``full``, that is done only where Wald's interval fails, by reaching a boundary.
     """
     model, p = results.model, results.model.k_coef
     if results._fit.draws is not None:
         return results.conf_int(alpha), "equal-tailed"
-    if results.params.size == p:
-        return results.conf_int(alpha), ""
-    if model.is_mixed and not full:
-        wald = results._coef_limits(alpha)
-        smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
-        shown = wald[p:][~np.array([False] * results._theta.size + smooth, bool)]
-        if np.isfinite(shown).all() and not np.isin(shown, (-1, 0, 1)).any():
-            return wald, "Wald" * bool(shown.size)
+    if "refits" in results._fit.details:
+        return results.conf_int(alpha), "percentile"
+    smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
+    wald = results._coef_limits(alpha)
+    shown = wald[p:][~np.array([False] * results._theta.size + smooth, bool)]
+    if not shown.size:
+        return wald, ""
+    dear = not full and any(effect.links[0].size for effect in model.gaussian)
+    if dear and np.isfinite(shown).all() and not np.isin(shown, (-1, 0, 1)).any():
+        return wald, "Wald"
     return results.conf_int(alpha), "profile" if results._profiles_by_default else "Wald"
 
 
@@ -357,7 +359,7 @@ def build(
     limits, how = _limits(results, alpha, full)
     tables = _estimate_tables(results, _names(results, xname), alpha, limits, hidden, exponentiate)
     notes, left_out = footnotes.chosen(results, bool(hidden), full)
-    kind = "Variance intervals" if results._fit.draws is None else "Intervals"
+    kind = "Variance intervals" if how in ("Wald", "profile") else "Intervals"
     extra = [(kind, how)] * bool(how) + [("More notes", "res.notes")] * left_out
     header = _header(results, yname, title, extra)
     return Summary([header, *tables, *_prior_tables(results), _fit_table(results)], notes)
