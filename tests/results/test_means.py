@@ -246,3 +246,22 @@ def test_plots_show_the_estimates(plain):
     ratios.plot(right).canvas.draw()
     assert_allclose(right.lines[0].get_xdata(), ratios.summary_frame().estimate)
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "kind, groups", [("poisson", "state"), ("negativebinomial", "state"), ("poisson", "mixed")]
+)
+def test_absorbed_levels_are_clustered_as_their_dummies_are(kind, groups):
+    data = dataset("fatalities").query("state < 'n'").assign(mixed=lambda d: d.index % 17)
+    errors = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
+    fits = [
+        getattr(smf, kind)(f"fatal ~ beertax {effects}", data, exposure="pop").fit(**errors)
+        for effects in ("| state + year", "+ state + C(year)")
+    ]
+    ratios = (res.marginal_means("year").contrast("reference") for res in fits)
+    assert_allclose(*(found.cov for found in ratios), 1e-4)
+    ours, theirs = (res.average_predictions("state").summary_frame().se for res in fits)
+    if groups == "mixed":
+        assert_allclose(ours, theirs, 1e-4)
+    else:  # a level within one cluster keeps its rows' error, which a dummy's sandwich loses
+        assert (ours > theirs).all()

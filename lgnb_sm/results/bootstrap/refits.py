@@ -236,6 +236,8 @@ def bootstrap(
         )
     fit, failed = _with_refits(results, np.array(found)), draws - len(found)
     fit.details["bootstrap"] = {"kind": kind, "draws": int(draws), "seed": int(seed)}
+    if isinstance(estimator.sampler, samplers.ByClusters):
+        fit.details["clusters"] = estimator.sampler.codes[None]
     fit.notes.append(
         f"Errors and percentile intervals come from {len(found):,} bootstrap refits, to "
         f"{'resampled ' * (kind != 'parametric')}{_KINDS[kind]}."

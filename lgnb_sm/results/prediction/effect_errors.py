@@ -12,6 +12,14 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 
+def covariance_root(covariance: Array) -> Array:
+    """A matrix whose cross-product is a covariance, which may be singular or badly scaled."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
+
+
 class ConditionalCovariance:
     """That of the effects' standard values, given as its inverse."""
 
@@ -67,3 +75,11 @@ class ConditionalCovariance:
     def deviations(self, combinations: Array) -> Array:
         """A matrix whose cross-product is the covariance of a few combinations, as columns."""
         return factor_of(self.precision, self.effects).forward(combinations[None])[0]
+
+    def joint(self, own: Array, combinations: Array, axes: Array, moves: Array) -> Array:
+        """All the deviations of m quantities, from their ``own``, (axes, m), in the parameters.
+
+        Along each axis the parameters move by ``axes``, and the effects by ``moves``. Here the
+        effects' errors are independent of the parameters', so neither is needed.
+        """
+        return np.vstack([own, self.deviations(combinations)])

@@ -8,6 +8,7 @@ import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.prediction.effect_errors import covariance_root
 from lgnb_sm.results.uncertainty.errors import Estimate, df_of
 
 
@@ -17,14 +18,6 @@ def _drawn_parameters(results: Fitted) -> Array | None:
     return (
         results._fit.details.get("refits") if draws is None else draws.reshape(-1, draws.shape[2])
     )
-
-
-def covariance_root(covariance: Array) -> Array:
-    """A matrix whose cross-product is a covariance, which may be singular or badly scaled."""
-    sd = np.sqrt(np.diag(covariance))
-    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
 
 
 def jacobian(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:

@@ -160,7 +160,9 @@ class _Delta:
         if self.conditional is None:
             return found
         own, standard = np.split(found, [len(self.axes)])
-        return np.vstack([own, self.conditional.deviations(standard)])
+        assert self.probe.effects is not None
+        moves = self.along(self.probe.effects.values)
+        return self.conditional.joint(own, standard, self.axes, moves)
 
 
 @quiet
