@@ -1,4 +1,4 @@
-"""Tests of each term, of types 2 and 3 (docs/methods/anova.md)."""
+"""Tests of each term, of types 2 and 3 (docs/methods/quantities.md)."""
 
 from __future__ import annotations
 
