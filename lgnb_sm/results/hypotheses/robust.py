@@ -149,7 +149,7 @@ def design_effect_at(
     terms = row_scores(likelihood, best).matrix()[:, : lever.size] @ lever
     ways = () if units.clusters is None else units.clusters.codes
     crossing = [t for t in likelihood.terms if not any(within(t.codes, way) for way in ways)]
-    k = free.sum() + min(absorbed, 1 + sum(term.effect.size - 1 for term in crossing))
+    k = free.sum() + min(absorbed, 1 + sum(t.effect.size * t.effect.width - 1 for t in crossing))
     factor = (likelihood.nobs - 1) / max(likelihood.nobs - k, 1)
     if units.clusters is not None and units.clusters.strata is not None:
         factor = 1
