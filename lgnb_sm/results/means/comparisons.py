@@ -63,6 +63,7 @@ def weights_for(kind: Any, levels: pd.Index, sign: str) -> tuple[list[str], Spar
         pairs = list(combinations(range(m), 2))
     else:
         pairs = [(j, 0 if kind == "reference" else j - 1) for j in range(1, m)]
-    names = [f"{label(levels[i])} {sign} {label(levels[j])}" for i, j in pairs]
+    texts = [f"({text})" if " / " in text or " - " in text else text for text in map(label, levels)]
+    names = [f"{texts[i]} {sign} {texts[j]}" for i, j in pairs]
     entries = np.tile([1.0, -1.0], len(pairs)), np.ravel(pairs).astype(int)
     return names, sparse.csr_array((*entries, 2 * np.arange(len(pairs) + 1)), (len(pairs), m))

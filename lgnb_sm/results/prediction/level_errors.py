@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, Sparse, quiet
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra import flat
@@ -48,13 +49,21 @@ class _Levels(_Standardised):
         v = [eta + np.log(model.outcome_scale), *others]
         _, first, second = likelihood.weighted_jet(model.distribution.linear_derivatives, v)
         weights, z = -second[0, 0], system.designs[0]
+        slopes, own, mean = first[0], likelihood.frequencies, model.sample.parts[0].formula
+        if fit.method == "gmm":  # the levels solve Z'w (y/μ - 1) = 0
+            weights, slopes = own, own * (likelihood.y * np.exp(-v[0]) - 1)
+        elif mean and mean.controls:  # they also take up the errors of the first stage's levels
+            at = slice(model.k_coef - len(mean.controls), model.k_coef)
+            controls = model.rows.designs[0].columns(at) @ fit.params[at]
+            typical = z @ flat.NormalEquations(system, own).solve(z.T @ weights[:, None])[:, 0]
+            slopes = slopes + own * controls * typical
         self.robust = fit.details.get("cov_type", "nonrobust") != "nonrobust"
         self.scale = fit.details["scale"] * model.outcome_scale if fit.method == "quasi" else 1.0
         squares = self.scale * weights
         if self.robust:
             repeats = 1 if likelihood.repeats is None else likelihood.repeats
             left = model.df_resid + fit.details.get("k_constr", 0)
-            squares = first[0] ** 2 / repeats * model.nobs / left
+            squares = slopes**2 / repeats * model.nobs / left
         self.equations = flat.NormalEquations(system, weights, _RIDGE)
         self.meat = sparse.csr_array(z.T @ (z * squares[:, None]))
         self.level, self.total = flat.common_level(system), weights.sum()
@@ -169,4 +178,6 @@ def conditional(model: Specification, fit: Fit, point: Predictive) -> Conditiona
         return None
     if modes.precision is not None:
         return _Standardised(model.gaussian, modes.theta, modes.precision)
-    return (_ClusteredLevels if "clusters" in fit.details else _Levels)(model, fit, point)
+    # After instruments, a cluster's move of the parameters is not that of its scores alone.
+    clustered = "clusters" in fit.details and can.INSTRUMENTS not in model.features
+    return (_ClusteredLevels if clustered else _Levels)(model, fit, point)
