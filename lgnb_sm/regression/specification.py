@@ -15,7 +15,7 @@ from statsmodels.discrete.discrete_model import CountModel
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet, spans
-from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._threads import cached_unlocked, one_at_a_time
 from lgnb_sm.designs import Dense, Whitened
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.effects.base import Effect
@@ -349,12 +349,12 @@ class Specification(CountModel):
         own, rows = self.likelihood.without_effects, self.rows
         return replace(own, y=self.sample.y, designs=rows.designs, offset=rows.offset)
 
-    @cached_property
+    @cached_unlocked
     def maximum(self) -> Optimum:
         """The maximum of ``likelihood``."""
         return maximum.fit(self.likelihood)
 
-    @cached_property
+    @cached_unlocked
     def plain_maximum(self) -> Optimum:
         """The maximum without any effects."""
         return maximum.fit(self.likelihood.without_effects) if self.effects else self.maximum
