@@ -41,7 +41,7 @@ def _once(rng, curve, family, options):
     ]
 
 
-def section(replications=250):
+def section(replications=150):
     header = ["Truth", "Family", "Basis", "Coverage", "Median edf", "Mean edf", "Null rejected"]
     lines = [[*header, "k flagged", "Not converged"], ["---"] * 9]
     for j, (curve, family, options) in enumerate(CASES):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from lgnb_sm._numeric import Array, Sparse, blocks, entries_at, rows_for, spans
 from lgnb_sm._threads import mapped
@@ -20,6 +21,44 @@ from lgnb_sm.effects.base import Term
 
 _IN_CACHE = 2**15  # numbers in a block of rows
 _WRITTEN_OUT = 2**19  # numbers up to which Z is written out whole
+
+
+class Bases(NamedTuple):
+    """B: block-diagonal, with these ``matrices`` at ``rows`` and ``columns``. None is I."""
+
+    matrices: list[Sparse]
+    rows: list[slice]
+    columns: list[slice]
+
+    def times(self, x: Array) -> Array:
+        """B x."""
+        pairs = zip(self.matrices, self.columns, strict=True)
+        return np.concatenate([x[at] if b is None else b @ x[at] for b, at in pairs])
+
+    def transposed_times(self, x: Array) -> Array:
+        """B' x."""
+        pairs = zip(self.matrices, self.rows, strict=True)
+        return np.concatenate([x[at] if b is None else b.T @ x[at] for b, at in pairs])
+
+    def after(self, codes: Sparse) -> LinearOperator:
+        """A B, which is never written out."""
+        return _Design(codes, codes.T, self)
+
+
+class _Design(LinearOperator):
+    """A B, for the ``codes`` A."""
+
+    def __init__(self, codes: Sparse, transposed: Sparse, bases: Bases) -> None:
+        super().__init__(float, (codes.shape[0], bases.columns[-1].stop))
+        self.codes, self.transposed, self.bases = codes, transposed, bases
+
+    def _matmat(self, x: Array) -> Array:
+        return self.codes @ self.bases.times(x)
+
+    def _rmatmat(self, x: Array) -> Array:
+        return self.bases.transposed_times(self.transposed @ x)
+
+    _matvec, _rmatvec = _matmat, _rmatmat
 
 
 class _Dense(NamedTuple):

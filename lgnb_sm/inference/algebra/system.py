@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
 from lgnb_sm._numeric import Array, Sparse, distinct, spans
 from lgnb_sm.designs import Design
@@ -115,9 +114,8 @@ class EffectSystem:
         #: Z, for each linear predictor that has effects: a sparse array, or a linear operator.
         self.designs = self._codes
         if any(term.basis is not None for term in terms):
-            self._bases = sparse.block_diag([sparse.csr_array(_basis(t)) for t in terms], "csr")
-            bases = linalg.aslinearoperator(self._bases)
-            self.designs = {k: linalg.aslinearoperator(a) @ bases for k, a in self._codes.items()}
+            self._bases = projection.Bases([term.basis for term in terms], tables, self.spans)
+            self.designs = {k: self._bases.after(a) for k, a in self._codes.items()}
         self._transposed = {predictor: z.T for predictor, z in self.designs.items()}
         #: The treatment of each value.
         self.treatments = np.concatenate(
@@ -284,7 +282,7 @@ class EffectSystem:
                 data = codes.data.reshape(codes.shape[0], -1) * weights[a, b][:, None]
                 scaled = sparse.csr_array((data.ravel(), codes.indices, codes.indptr), codes.shape)
                 total[b] = total[b] + design.summed_by(scaled.T)
-        return np.hstack(total) if self._bases is None else self._bases.T @ np.hstack(total)
+        return np.hstack(total) if self._bases is None else self._bases.transposed_times(np.hstack(total))
 
     def _congruent(self, loadings: list[Array], entries: Array) -> Array:
         """Multiply the panels' blocks by their loadings: transposed before, and plain after."""
