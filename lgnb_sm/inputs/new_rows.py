@@ -202,22 +202,24 @@ class RowBuilder:
         return [design if known.all() else design.take(known[keep]) for design, keep in built]
 
     def _keys(self, frame: pd.DataFrame | None, complete: Array, effects: str) -> pd.DataFrame:
-        """The columns that say which levels the rows have. Only "conditional" effects need them."""
-        names = dict.fromkeys(name for effect in self.sample.effects for name in effect.needs)
-        if effects == "marginal":
-            names = {n: None for n in names if frame is not None and columns.has_column(frame, n)}
-        if not names or effects == "zero":
+        """The columns that give the rows' levels: of "conditional" effects, and absorbed ones."""
+        pairs = zip(self.sample.effects, self.effects, strict=True)
+        needed = [own for own, effect in pairs if effects == "conditional" or effect.absorbed]
+        names = required = list(dict.fromkeys(name for own in needed for name in own.needs))
+        if effects == "marginal" and frame is not None:
+            others = (name for own in self.sample.effects for name in own.needs)
+            names = names + [name for name in others if columns.has_column(frame, name)]
+        if not names:
             return pd.DataFrame(index=pd.RangeIndex(complete.size))
         if frame is None:
             raise ValueError(f"A prediction needs the column(s) {list(names)}: pass a DataFrame.")
-        role = "the effects (or pass effects='zero' or 'marginal')"
+        optional = not any(effect.absorbed for effect in self.effects)
+        role = "the effects" + " (or pass effects='zero' or 'marginal')" * optional
         keys = pd.DataFrame(
             {n: columns.column_of(frame, n, role).reset_index(drop=True) for n in names}
         )
-        if effects == "marginal":
-            return keys
-        complete &= keys.notna().all(axis=1).to_numpy()
-        for effect in self.sample.effects:
+        complete &= keys[required].notna().all(axis=1).to_numpy()
+        for effect in needed:
             if complete.any():
                 complete[np.flatnonzero(complete)] = effect.known(keys[complete])
         return keys
@@ -234,7 +236,7 @@ class RowBuilder:
         sloped = [
             own.formula
             for own, effect in zip(sample.effects, self.effects, strict=True)
-            if own.formula and (effects != "zero" or effect.systematic)
+            if own.formula and (effects != "zero" or effect.systematic or effect.absorbed)
         ]
         if not by_formula and sloped:
             raise ValueError(
@@ -283,7 +285,7 @@ class RowBuilder:
         )
         new = NewRows(keys[complete], vectors, index[complete], seen)
         for labelled, effect in zip(sample.effects, self.effects, strict=True):
-            if effects == "zero" and not effect.systematic:
+            if effects == "zero" and not (effect.systematic or effect.absorbed):
                 terms.append(Term(effect, labelled.predictor, offset).at_zero())
                 continue
             needed = effects == "conditional" or labelled.role in self._mapped

@@ -69,8 +69,9 @@ class Rows:
         return pd.DataFrame(full, index=self.index, columns=columns)
 
     def with_effects(self, how: str) -> Rows:
-        """The same rows with their effects at "zero", or "marginal". Smooths stay in place."""
+        """The same rows with effects at "zero", or "marginal". Smooths and absorbed ones stay."""
         if how != "zero":
             return replace(self, marginal=True)
-        terms = tuple(term if term.effect.systematic else term.at_zero() for term in self.terms)
-        return replace(self, terms=terms if any(t.effect.systematic for t in terms) else ())
+        stay = [term.effect.systematic or term.effect.absorbed for term in self.terms]
+        terms = tuple(t if own else t.at_zero() for t, own in zip(self.terms, stay, strict=True))
+        return replace(self, terms=terms if any(stay) else ())

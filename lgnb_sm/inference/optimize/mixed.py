@@ -24,6 +24,8 @@ _STEP = 2e-3  # of the differences, in standard errors
 _TOLERANCE = 1e-7
 _ROUGH_ERROR = 2e-3  # as a share of the information
 _WORKING_ERROR = 0.02  # the same where it reaches the coefficients only through the smoothness
+#: A peak's cap is its top within two standard errors, where it is quadratic but for this share.
+_CAP, _CAP_ERROR = 2.0, 0.25
 _MOST_FAILURES = 60  # steps that do not rise, after which a search is given up
 
 
@@ -43,6 +45,9 @@ class _Search:
         self.information = np.diag(np.full(start.size, max(likelihood.nobs / 10, 1.0)))
         #: The information as the last steps left it.
         self.secant = self.information
+        #: Earlier searches that have settled, and whether this one has nothing to add to them.
+        self.rivals: list[_Search] = []
+        self.dropped = False
 
     def natural(self, x: Array) -> Array:
         return np.where(self.bounded, self.unit * np.expm1(x), x)
@@ -120,8 +125,26 @@ class _Search:
         )
         self.failures += found is None or found.value < self.point.value - 1e-4
         if found is not None and found.value > self.point.value - slack:
+            gain = found.value - self.point.value
             self.x, self.best = x, found
+            self.dropped = any(self._yields_to(rival, gain) for rival in self.rivals)
         return found
+
+    def _yields_to(self, rival: _Search, gain: float) -> bool:
+        """Whether it has stalled below the rival's peak, or is on that peak's quadratic cap.
+
+        On the cap, at a step d from the top, g'd and d'Id are both twice the deficit.
+        """
+        if not (deficit := rival.point.value - self.point.value) > 10 * _TOLERANCE:
+            return False
+        scales = self.marginal.k + self.marginal.system.scales
+        signs = np.ones(self.x.size)
+        signs[scales] = np.where(self.x[scales] * rival.x[scales] < 0, -1, 1)
+        step = (rival.point.mode.x - signs * self.point.mode.x) / rival.slope(rival.x)
+        slope = signs * self.point.gradient * rival.slope(rival.x)
+        ratios = np.array([slope @ step, step @ rival.secant @ step]) / (2 * deficit)
+        on_cap = deficit < _CAP and np.abs(ratios - 1).max() < _CAP_ERROR
+        return bool(on_cap or abs(gain) < _TOLERANCE * min(deficit, 10))
 
     def advance(self, steps: int) -> Optimum:
         """Newton steps, with the BFGS update between them."""
@@ -132,6 +155,8 @@ class _Search:
             if np.array_equal(x, self.x):
                 return self.point.value, self.gradient(), -information
             step, before = x - self.x, self.gradient()
+            if self.dropped:
+                return -np.inf, before, -information
             if (found := self.offer(x, self.marginal.noise)) is None:
                 return -np.inf, before, -information
             gradient, expected = found.gradient * self.slope(x), information @ step
@@ -161,8 +186,8 @@ class _Search:
             self.information = measured.information
             before, found = self.point.value, self.advance(min(12, maxiter - taken))
             taken += max(found.iterations, 1)
-            self.settled = found.converged
-            if found.converged or self.point.value < before + 1e-7:
+            self.settled = found.converged and not self.dropped
+            if found.converged or self.dropped or self.point.value < before + 1e-7:
                 break
         return taken
 
@@ -274,6 +299,8 @@ def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Sear
 
     A dear factorisation takes only the last steps, and none if a series is as good.
     """
+    if maxiter:
+        points = _rough_peaks(exact, points, maxiter)
     if maxiter and (pattern := exact.pattern.rough()):
         points, again = tee(points)
         quick = Marginal(exact.likelihood, pattern=pattern, reml=exact.reml)
@@ -289,17 +316,45 @@ def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Sear
     return _multistart(exact, points, maxiter)
 
 
+def _rough_peaks(exact: Marginal, points: Iterable[Array], maxiter: int) -> Iterator[Array]:
+    """Where the starts lead with the effects' rough forms, highest first; or else the starts."""
+    terms = tuple(t._replace(effect=t.effect.rough() or t.effect) for t in exact.likelihood.terms)
+    if any(a.effect is not b.effect for a, b in zip(terms, exact.likelihood.terms, strict=True)):
+        points, again = tee(points)
+        quick = Marginal(replace(exact.likelihood, terms=terms), reml=exact.reml)
+        peaks = [search.point for search, _ in _searches(quick, again, maxiter) if search.settled]
+        by_height = {round(peak.value, 3): peak.mode.x for peak in peaks}
+        points = [by_height[height] for height in sorted(by_height, reverse=True)] or points
+    yield from points
+
+
 def _multistart(
     marginal: Marginal, points: Iterable[Array], maxiter: int
 ) -> tuple[_Search | None, int]:
-    """The best of several starts. A large problem takes the first that works.
+    """The best search, and its steps. One that has settled beats any that has not."""
+    best, taken = None, 0
+    for search, steps in _searches(marginal, points, maxiter):
+        if best is None or (search.settled, search.point.value) > (
+            best.settled,
+            best.point.value + 1e-6,
+        ):
+            best, taken = search, steps
+    return best, taken
 
-    So does one with only smooths in its mean, for which a working model gives a good start.
+
+def _searches(
+    marginal: Marginal, points: Iterable[Array], maxiter: int
+) -> list[tuple[_Search, int]]:
+    """Those from several starts that end apart, with their steps.
+
+    A large problem takes the first that works. So does one with only smooths and no inflation, for
+    which a working model gives a good start.
     """
     likelihood = marginal.likelihood
     smooths = all(effect.systematic for effect in marginal.system.effects if effect.random)
-    thorough = likelihood.y.size <= _THOROUGH_UP_TO and not (smooths and marginal.m == 1)
-    best, taken = None, 0
+    one_peak = smooths and "inflation" not in likelihood.distribution.predictors
+    thorough = likelihood.y.size <= _THOROUGH_UP_TO and not one_peak
+    found: list[tuple[_Search, int]] = []
     for x in points:
         search = _Search(marginal, *(smoothness.start(marginal, x) if smooths else (x, None)))
         if search.best is None:
@@ -307,16 +362,15 @@ def _multistart(
         if smooths and likelihood.y.size > _THOROUGH_UP_TO:
             search.rough = smoothness.Working(likelihood, reml=marginal.reml)
             search.rough_error = _ROUGH_ERROR if likelihood.k_coef else _WORKING_ERROR
+        search.rivals = [earlier for earlier, _ in found if earlier.settled]
         steps = search.approach(maxiter)
-        if best is None or (search.settled, search.point.value) > (
-            best.settled,
-            best.point.value + 1e-6,
-        ):
-            best, taken = search, steps
+        if not search.dropped:
+            search.rivals = []
+            found.append((search, steps))
         clear = smooths or np.abs(search.x[marginal.k + marginal.system.scales]).min() > 0.01
         if not (thorough or likelihood.distribution.edges()) and clear and search.settled:
             break
-    return best, taken
+    return found
 
 
 def fit(likelihood: Likelihood, start: Array | None, maxiter: int, nodes: int | None) -> Optimum:
