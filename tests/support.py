@@ -98,6 +98,22 @@ LATER_KINDS = {
     "process": ("lgnb", {}, "mle", "y ~ x + f + gp(x, e)"),
 }
 
+#: Those that format version 3 added. They need the further columns of saved/make.py.
+_PATH = np.eye(12, k=1) + np.eye(12, k=-1)
+THIRD_KINDS = {
+    "smooth": ("negativebinomial", {}, "mle", "y ~ x + f + s(e, k=5)"),
+    "smooth_mh": ("poisson", {}, "mh", "y ~ f + s(x, bs='cr', k=5)"),
+    "bym2": ("poisson", {"spatial": lgnb_sm.BYM2(_PATH, "g")}, "mle", "y ~ x + f"),
+    "matern": ("poisson", {}, "mle", "y ~ f + gp(x, kernel='matern32')"),
+    "trends": ("poisson", {}, "mle", "y ~ x + f | g[e]"),
+    "absorbed_and_random": ("poisson", {}, "mle", "y ~ x + f + (0 + x | f) | g"),
+    "instrument": ("poisson", {}, "mle", "y ~ f | x ~ z"),
+    "gmm": ("poisson", {}, "gmm", "y ~ f | x ~ z + e"),
+    "ranges": ("negativebinomial", {"upper": "most"}, "mle", "y ~ x + f + offset(g / 20)"),
+    "truncated_above": ("zero_truncated", {"truncation": 1}, "mle", "y ~ x + f"),
+    "nbp": ("negativebinomial", {"loglike_method": "nbp"}, "mle", "y ~ x + f"),
+    "generalized": ("generalized_poisson", {}, "mle", "y ~ x + f"),
+}
 
 #: Fits to several columns of counts, from format version 2, and the attributes to compare.
 TABLE_KINDS = {
@@ -107,12 +123,15 @@ TABLE_KINDS = {
 
 
 def saved_kinds(version):
-    return [*KINDS, *(LATER_KINDS if version > 1 else ())]
+    return [*KINDS, *(LATER_KINDS if version > 1 else ()), *(THIRD_KINDS if version > 2 else ())]
 
 
 def fit_kind(name, data, sampling=None, **options):
-    kind, own, method, formula = LATER_KINDS.get(name) or (*KINDS[name], "y ~ x + f")
-    rows = data[data.y > 0] if kind == "zero_truncated" else data
+    kind, own, method, formula = (LATER_KINDS | THIRD_KINDS).get(name) or (
+        *KINDS[name],
+        "y ~ x + f",
+    )
+    rows = data[data.y > own.get("truncation", 0)] if kind == "zero_truncated" else data
     settings = (
         {"seed": 1, "progress": False} | (sampling or {}) if method in ("gibbs", "mh") else {}
     )

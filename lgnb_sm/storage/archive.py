@@ -24,7 +24,7 @@ from lgnb_sm._threads import one_at_a_time
 from lgnb_sm._version import __version__
 from lgnb_sm.storage import encoding
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT, _DOCUMENT = "lgnb_sm fit", "fit.json"
 # At the level used here, deflate shrinks nothing more than 230-fold. A file that another
 # program has packed tighter gets an allowance.

@@ -56,7 +56,7 @@ def _from_1(content: dict[str, Any]) -> None:
         fit["latent"] = np.hstack([latent, *_theta_from_1(model, latent[:, : fit["params"].size])])
 
 
-#: The step that follows each version.
+#: The step that follows each version. Version 3 only added keys, which are read with defaults.
 _STEPS = {1: _from_1}
 
 

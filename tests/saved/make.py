@@ -21,6 +21,7 @@ def main():
     from support import TABLE_KINDS, fit_kind, saved_kinds, simulate
 
     folder, data = here / f"v{FORMAT_VERSION}", simulate(0, 80)
+    data = data.assign(z=data.x + np.cos(data.index), most=data.y + 2 * (data.g == 0))
     folder.mkdir()
     expected = {"new": data.head(3).to_dict("list")}
     for kind in saved_kinds(FORMAT_VERSION):
