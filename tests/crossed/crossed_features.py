@@ -38,7 +38,10 @@ AXES = {
     "instruments": {"instrument": {"instrument": " | v ~ u1 + u2"}},
     "ranges": {"upper": {"model": {"upper": "most"}}},
     "offset": {"offset": {"fixed": " + offset(0.1 * h)"}},
-    "spatial": {"car": {"model": {"spatial": lgnb_sm.CAR(CHAIN, "area")}}},
+    "spatial": {
+        "car": {"model": {"spatial": lgnb_sm.CAR(CHAIN, "area")}},
+        "bym2": {"model": {"spatial": lgnb_sm.BYM2(CHAIN, "area")}},
+    },
     "dispersion": {"dispersion": {"model": {"dispersion": "~ z"}, "usual": "nb2"}},
     "weights": {
         name: {"model": {name: "w"}} for name in ("freq_weights", "weights", "var_weights")

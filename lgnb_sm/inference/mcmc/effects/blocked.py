@@ -113,7 +113,7 @@ class BlockedSampler(Sampler):
                 hyper, ard = model.hyper(v[None]), self.ard[:1]
                 full, rough = (
                     model.value(hyper, ard, *found.forward(z[:1]))[0] - found.log_det
-                    for found in (self.maps(hyper, ard), fitted(hyper, ard))
+                    for found in (fitted.full(hyper, ard), fitted(hyper, ard))
                 )
                 errors.append(full - rough)
             if np.std(errors) < _FITTED_ERROR:
