@@ -218,7 +218,7 @@ _RULES = (
     _Rule(
         ("effects='zero' or 'marginal'",),
         (ABSORBED,),
-        "they have no distribution, and hold the intercept",
+        "on their own they have no distribution to set aside, and hold the intercept",
         "Fit (1 | g) instead.",
     ),
     _Rule(

@@ -37,7 +37,7 @@ AXES = {
     },
     "instruments": {"instrument": {"instrument": " | v ~ u1 + u2"}},
     "ranges": {"upper": {"model": {"upper": "most"}}},
-    "offset": {"offset": {"fixed": " + offset(0.1 * h)"}},
+    "terms": {"offset": {"fixed": " + offset(0.1 * h)"}, "i": {"fixed": " + i(t // 4, ref=1)"}},
     "spatial": {
         "car": {"model": {"spatial": lgnb_sm.CAR(CHAIN, "area")}},
         "bym2": {"model": {"spatial": lgnb_sm.BYM2(CHAIN, "area")}},
@@ -141,6 +141,8 @@ def repeated(settings, data, res):
 
 def dummies(settings, data, res):
     if not (settings["bar"] or "absorb" in settings["model"]):
+        return None
+    if "s(" in settings["random"]:  # REML integrates dummies, and maximises absorbed levels
         return None
     written = settings["fixed"] + " + C(h)" + " + C(h):e" * bool(settings["bar"])
     twin = _without(settings, "absorb") | {"fixed": written, "bar": ""}

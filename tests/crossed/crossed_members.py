@@ -68,6 +68,12 @@ UNBOUND = {
 
 #: With random effects these condition on one draw of them, which only a loaded fit repeats.
 GIVEN_A_DRAW = ("moran", "overdispersion_tests", "resid_quantile")
+#: These use the errors of absorbed levels, which are approximate under a sandwich or beside random
+#: effects (docs/methods/absorbed.md).
+LEVELS_ERRORS = (
+    *("get_prediction", "average_predictions", "marginal_means", "get_margeff"),
+    *("random_effects", "get_random_effects"),
+)
 
 #: What is read from an answer that is neither numbers nor a table, if it has them.
 _PARTS = (

@@ -13,7 +13,7 @@ import zlib
 import numpy as np
 import pytest
 from crossed_features import IDENTITIES, PAIRS, counts, fit, settings_of
-from crossed_members import GIVEN_A_DRAW, UNBOUND, answer, members, numbers
+from crossed_members import GIVEN_A_DRAW, LEVELS_ERRORS, UNBOUND, answer, members, numbers
 
 import lgnb_sm
 from lgnb_sm._capabilities import Refused
@@ -23,6 +23,7 @@ plt = pytest.importorskip("matplotlib.pyplot")
 WHOLE = os.environ.get("LGNB_SM_CROSSED") == "all"
 SAMPLED_PAIRS, SAMPLED_MEMBERS = 12, 20
 REFUSALS = set(lgnb_sm.capabilities()[["feature", "with"]].itertuples(index=False, name=None))
+ESTIMATES = {"estimate", "mean", "predicted", "dy/dx", "effect"}
 #: Cells that are refused clearly, but by no row of the table. Their pairs are expected failures.
 UNLISTED = re.compile(r"pass lr_test\(\) a fit with fewer terms")
 
@@ -70,6 +71,9 @@ def faults_of(name, res, data, twins):
         if name in GIVEN_A_DRAW and res.model.is_mixed and identity != "loaded":
             continue
         found = own if first[0] is res else read(*first, name), read(*second, name)
+        approximate = res.cov_type != "nonrobust" or res.model.is_mixed
+        if identity == "dummies" and name in LEVELS_ERRORS and approximate:
+            found = [{k: v for k, v in x.items() if ESTIMATES.intersection(k)} for x in found]
         if fault := disagreement(identity, name, *found):
             yield f"{name}, {identity}: {fault}"
 
