@@ -175,7 +175,7 @@ def _covariate(text: str, term: str, data: pd.DataFrame) -> tuple[str, bool]:
         return f"I({text})", False
     if sort == "durations":
         return f"I({text} / pd.Timedelta(days=1))", False
-    dates = f"{text}.dt.to_timestamp()" if sort.startswith("periods") else text
+    dates = f"pd.PeriodIndex({text}).to_timestamp()" if sort.startswith("periods") else text
     return f"I({_DAYS.format(dates)})", True
 
 

@@ -44,7 +44,7 @@ def _holds(large: Term, small: Term) -> bool:
     if not (same_levels(large, small) and _spans(large.multipliers, small.multipliers)):
         return False
     if not (a.links[0].size or b.links[0].size):
-        return a.treatment == b.treatment
+        return a.treatment == b.treatment and (a.width == b.width or not a.absorbed)
     theta = a.starts(1)[0]
     return type(a) is type(b) and np.array_equal(a.precision(theta)[0], b.precision(theta)[0])
 
