@@ -380,7 +380,7 @@ class Specification(CountModel):
         how = options.one_of(
             "effects", given.pop("effects", "conditional"), ("conditional", "marginal", "zero")
         )
-        if how != "conditional":
+        if how != "conditional" and not self.is_mixed:
             can.require(*self.features, "effects='zero' or 'marginal'")
         builder = RowBuilder(
             self.sample, self.gaussian, roles, self.rows if self.has_data else None

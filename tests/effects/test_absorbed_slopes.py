@@ -1,5 +1,6 @@
 """Absorbed slopes, and absorbed beside random effects, against the same models with dummies."""
 
+import json
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
+from support import ROOT
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
@@ -70,6 +72,21 @@ def test_margins_equal_those_with_dummies(panel, at):
         for rest in ("| unit + t", "+ C(unit) + C(t)")
     )
     assert_allclose(ours[:2], dummies[:2], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("event", "i(year, beertax, ref=1984) + unemp | state + year"),
+        ("trends", "beertax + unemp | state[year] + year"),
+    ],
+)
+def test_against_fixest(name, terms):
+    fixest = json.loads((ROOT / "tests" / "reference" / "panels.json").read_text())[name]
+    model = smf.poisson(f"fatal ~ {terms}", lgnb_sm.datasets.load("fatalities"), exposure="pop")
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": "state", "use_correction": False})
+    assert_allclose([res.params, res.bse], [fixest["params"], fixest["bse"]], rtol=1e-5)
+    assert_allclose(res.llf, fixest["llf"])
 
 
 def test_the_slopes_are_reported_in_the_users_units(panel):
@@ -155,6 +172,11 @@ def test_absorbed_beside_random_equals_dummies(panel, family, absorbed, written,
     assert_allclose(ours.random_effects, dummies.random_effects, atol=2e-3)
     assert "team" not in ours.absorbed_effects and "Effects" in str(ours.summary())
     assert abs(np.std(ours.resid_quantile(seed=0)) - np.std(dummies.resid_quantile(seed=0))) < 0.15
+    for how in ("zero", "marginal"):
+        rows = panel.iloc[::17].drop(columns="team")
+        a, b = (res.get_prediction(rows, effects=how) for res in (ours, dummies))
+        assert_allclose([a.predicted, a.se], [b.predicted, b.se], rtol=5e-3)
+        assert_allclose(ours.predict(effects=how)[::17], a.predicted)
     ours.save(tmp_path / "fit", remove_data=True)
     new, again = panel.iloc[::17], lgnb_sm.load(tmp_path / "fit")
     assert_allclose(again.get_prediction(new).se, dummies.get_prediction(new).se, rtol=5e-3)
