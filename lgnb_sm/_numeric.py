@@ -78,7 +78,10 @@ def distinct(keys: Array, count: int) -> tuple[Array, Array]:
         return np.unique(keys, return_inverse=True)
     used = np.zeros(count, bool)
     used[keys] = True
-    return np.flatnonzero(used), used.cumsum().take(keys) - 1
+    found = np.flatnonzero(used)
+    places = np.empty(count, np.min_scalar_type(found.size))
+    places[found] = np.arange(found.size)
+    return found, places.take(keys).astype(np.intp)
 
 
 def repeated_values(values: Array) -> tuple[Array, Array]:

@@ -31,27 +31,37 @@ class Series(Cholesky):
         super().__init__(size, rows, columns)
         self.count = 0
         self._diagonal = np.flatnonzero(rows == columns)
+        self._lengths = np.diff(self._diagonal, append=rows.size)
         self._layout = rows.astype(np.int32), np.append(self._diagonal, rows.size).astype(np.int32)
 
     def _outer(self, vector: Array) -> Array:
         """A vector's product with itself, at the entries of the pattern."""
-        return vector.take(self.rows) * vector.repeat(np.diff(self._layout[1]))
+        found = vector.take(self.rows)
+        found *= vector.repeat(self._lengths)
+        return found
+
+    def _times(self, entries: Array, vector: Array) -> Array:
+        """The product with a symmetric matrix that has these entries, and none on its diagonal."""
+        lower = sparse.csc_array((entries, *self._layout), (self.size, self.size))
+        return lower @ vector + lower.T @ vector
 
     def _largest(self, count: int, tolerance: float) -> tuple[Array, Array]:
         """The eigenvalues of E that are furthest from zero, and their vectors."""
         if not count:
             return np.empty(0), np.empty((self.size, 0))
-        lower = sparse.csc_array((self._off, *self._layout), (self.size, self.size))
-        whole = linalg.LinearOperator(lower.shape, lambda x: lower @ x + lower.T @ x, dtype=float)
-        start = 1 / self._scale + np.cos(np.arange(self.size))
+        scale, shape = self._scale, (self.size, self.size)
+        whole = linalg.LinearOperator(
+            shape, lambda x: scale * self._times(self._off, scale * x), dtype=float
+        )
+        start = 1 / scale + np.cos(np.arange(self.size))
         return linalg.eigsh(whole, count, v0=start, ncv=2 * count + 6, tol=tolerance)
 
     def _factor(self, values: Array) -> None:
         self._scale = 1 / np.sqrt(values[0, self._diagonal])
-        self._scales = self._outer(self._scale)
-        self._off = -values[0] * self._scales
+        self._off = -values[0]
         self._off[self._diagonal] = 0
-        self._square = 2 * (self._off @ self._off)
+        self._row_squares = self._scale**2 * self._times(self._off**2, self._scale**2)
+        self._square = self._row_squares.sum()
         if not np.isfinite(self._square):
             self.log_det = np.array([np.nan])
             return
@@ -79,12 +89,14 @@ class Series(Cholesky):
 
         The diagonal follows from (I - E) times its inverse being I, as the gradient's does.
         """
-        found = self._off.copy()
+        found, diagonal = self._outer(self._scale**2), 1 + self._row_squares
+        found *= self._off
         for value, vector in zip(self._values, self._vectors.T, strict=True):
-            found += self._outer(vector) * (value**2 / (1 - value))
-        products = sparse.csc_array((found * self._off, *self._layout), (self.size, self.size))
-        found[self._diagonal] = 1 + products.sum(axis=0) + products.sum(axis=1)
-        return found * self._scales
+            weight = value**2 / (1 - value)
+            found += self._outer(vector * self._scale * np.sqrt(weight))
+            diagonal += weight * value * vector**2
+        found[self._diagonal] = diagonal * self._scale**2
+        return found
 
 
 class Expanded(Iterated):
