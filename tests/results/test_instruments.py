@@ -160,3 +160,15 @@ def test_weak_instruments_and_inconsistent_estimators(data):
             getattr(smf, kind)("y ~ x | c | w ~ z", data).fit(method)
     with pytest.raises(ValueError, match="not available with method='gmm'"):
         smf.poisson("y ~ x | w ~ z", data).fit("gmm").predict(which="prob")
+
+
+@pytest.mark.parametrize("method", ["mle", "gmm"])
+def test_an_absorbed_level_has_nearly_the_error_of_its_dummy(method):
+    rng, n = np.random.default_rng(0), 3000
+    z, v = rng.normal(size=(2, n))
+    d = pd.DataFrame({"z": z, "w": z + v, "g": np.arange(n) % 15})
+    d["y"] = rng.poisson(np.exp(1 - 0.5 * d.w + 0.8 * v))
+    new = pd.DataFrame({"w": 0.0, "control(w)": 0.0, "g": range(15)})
+    fits = (smf.poisson(f"y ~ {own} | w ~ z", d).fit(method) for own in ("1 | g", "C(g)"))
+    # A level's covariance with the coefficients is the model's, and the dummy's is estimated.
+    assert_allclose(*(fit.get_prediction(new).summary_frame().mean_se for fit in fits), rtol=0.05)
