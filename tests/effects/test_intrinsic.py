@@ -76,6 +76,23 @@ def test_any_map_has_the_scaled_covariance(seed, density, power):
     assert log_det == pytest.approx(np.linalg.slogdet(precision.toarray())[1])
 
 
+def test_a_map_that_is_cut_into_pieces():
+    w = linalg.block_diag(grid(16, 15), grid(230, 1))
+    basis, precision, log_det = sum_to_zero.scaled(sparse.csr_array(w))
+    assert (basis != 0).sum(axis=0).max() > 100
+    found = basis @ np.linalg.solve(precision.toarray(), basis.T.toarray())
+    assert_allclose(found, scaled_covariance(w), atol=1e-6)
+    assert log_det == pytest.approx(np.linalg.slogdet(precision.toarray())[1])
+
+
+def test_a_long_path_has_the_variances_of_a_centred_random_walk():
+    n, t = 3000, np.arange(3000.0)
+    path = sparse.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1], format="csr")
+    effect, known = lgnb_sm.ICAR.effect(path, Priors()), (t - (n - 1) / 2) ** 2 + (n * n - 1) / 12
+    found = prior_factor.row_variances(effect, np.ones((1, 1)), effect.basis)[0]
+    assert_allclose(found, known / stats.gmean(known), rtol=1e-6)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_draws_and_variances_before_any_data(kind):
     effect = kind.effect(sparse.csr_array(W), Priors())

@@ -238,7 +238,9 @@ class Banded(Cholesky):
             corner = lapack.dtrtri(panel[:, :count])[0]
             coupling = corner @ panel[:, count:]
             across = -coupling @ later
-            panel[:, :count], panel[:, count:] = corner @ corner.T - across @ coupling.T, across
+            own = corner @ corner.T - across @ coupling.T
+            # Any asymmetry from rounding would grow from block to block.
+            panel[:, :count], panel[:, count:] = (own + own.T) / 2, across
             found[span] = skewed.reshape(count, -1)[:, :width]
             window = windows[turn % 2, : count + width - 1, : count + width - 1]
             window[:count], window[count:, :count], window[count:, count:] = panel, across.T, later

@@ -164,7 +164,8 @@ class Frontal(Cholesky):
             later, root = known.pop(number, np.empty((0, 0))), lapack.dtrtri(corner)[0]
             k, regression = len(root), root @ beside
             across, whole = -regression @ later, np.empty((k + len(later),) * 2)
-            whole[:k, :k], whole[:k, k:] = root @ root.T - across @ regression.T, across
+            own = root @ root.T - across @ regression.T
+            whole[:k, :k], whole[:k, k:] = (own + own.T) / 2, across
             whole[k:, :k], whole[k:, k:] = across.T, later
             found[front.entries] = whole.take(front.places)
             for child, at in front.children:

@@ -28,27 +28,29 @@ def variances(effect: Effect, theta: Array) -> Array:
 def row_variances(effect: Effect, theta: Array, z: Sparse) -> Array:
     """The diagonal of Z Λ Q⁻¹ Λ' Z', shaped (draw, row), for each row of ``theta``.
 
-    Only the entries of Q⁻¹ at levels that share a row are computed, and again only if Q changes.
+    Only the entries of Q⁻¹ at levels that share a row are computed, once for each distinct shape.
     """
-    width, found = effect.width, np.empty((len(theta), z.shape[0]))
+    width, found = effect.width, np.zeros((len(theta), z.shape[0]))
     by_value = [z[:, j::width] for j in range(width)]
     used = sum(map(abs, by_value))
     rows, columns = (np.append(np.arange(effect.size), end) for end in effect.links)
     listed = sparse.csr_array((np.ones(rows.size), (rows, columns)), (effect.size,) * 2)
     i, j = sparse.tril(listed + listed.T + used.T @ used).nonzero()
-    pattern, last = plan(effect.size, i, j, [Section(0, effect.size, None)]), None
-    for own, variance in zip(theta, found, strict=True):
-        entries, loading = effect.value_precision(own[None])[0][0], effect.loading(own)
-        if last is None or not np.array_equal(entries, last):
-            # Entry (k, a, b) is the diagonal of Z_a Q_k⁻¹ Z_b', for values a, b and k of a level.
-            last, products = entries, np.empty((width, width, width, z.shape[0]))
-            for k in range(width):
-                half = sparse.csr_array((entries[k::width], (rows, columns)), listed.shape)
-                whole = half + half.T - sparse.diags_array(half.diagonal())
-                covariance = pattern.matrix(pattern.factor(whole[i, j][None]).inverse())
-                for a, b in np.ndindex(width, width):
-                    products[k, a, b] = (by_value[a] @ covariance * by_value[b]).sum(axis=1)
-        variance[:] = np.einsum("ak,bk,kabr->r", loading, loading, products)
+    pattern = plan(effect.size, i, j, [Section(0, effect.size, None)])
+    shapes = theta.copy()
+    shapes[:, effect.scales] = 1
+    shapes, like = np.unique(shapes, axis=0, return_inverse=True)
+    for number, shape in enumerate(shapes):
+        entries, draws = effect.value_precision(shape[None])[0][0], like.ravel() == number
+        loading = effect.loading(theta[draws])
+        for k in range(width):
+            half = sparse.csr_array((entries[k::width], (rows, columns)), listed.shape)
+            whole = half + half.T - sparse.diags_array(half.diagonal())
+            covariance = pattern.matrix(pattern.factor(whole[i, j][None]).inverse())
+            for a, b in np.ndindex(width, width):
+                if (factor := loading[:, a, k] * loading[:, b, k]).any():
+                    diagonal = (by_value[a] @ covariance * by_value[b]).sum(axis=1)
+                    found[draws] += np.outer(factor, diagonal)
     return found
 
 
