@@ -33,7 +33,7 @@ FAMILIES: dict[str, Distribution] = {
 WITH_R: dict[str, Callable[[float], Distribution]] = {"lgnb": LGNB, "fixed_nb2": FixedNB2}
 #: Those that a number for ``power`` builds.
 WITH_POWER: dict[str, Callable[[float], Distribution]] = {
-    NBP.name: NBP,
+    "fixed_nbp": NBP,
     PowerGeneralizedPoisson.name: PowerGeneralizedPoisson,
 }
 

@@ -27,6 +27,7 @@ class NBP(RescaledNB2):
         else:
             label = f"NB-P (p = {self.power:g})"
             vars(self).update(label=label, dispersion=("alpha",), variance_power=self.power)
+            vars(self).update(name="fixed_nbp")
 
     def exponent(self, *v: Value) -> Value:
         return (v[2] if self.power is None else self.power) - 2

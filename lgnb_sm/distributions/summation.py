@@ -167,6 +167,14 @@ def log_sum(terms: Terms, low: Array, high: Array, mean: Array, variance: Array,
     """
     spread, every = np.sqrt(np.log1p(variance / mean**2)), np.arange(low.size)
     for span in blocks(low.size, _ROWS):
-        given = (x[span] for x in (every, low, high, mean, spread))
-        jets.put(whole, span, _of_block(terms, *given, jets.take(whole, span)))
+        found = _of_block(
+            terms,
+            every[span],
+            low[span],
+            high[span],
+            mean[span],
+            spread[span],
+            jets.take(whole, span),
+        )
+        jets.put(whole, span, found)
     return whole

@@ -236,9 +236,8 @@ class Likelihood(Block, SummedLikelihood):
             return f"one has {self.y.size} rows and the other {other.y.size}"
         if not np.array_equal(self.y, other.y):
             return "their responses differ, or are in another order"
-        if not np.array_equal(
-            *(own.y if own.upper is None else own.upper for own in (self, other))
-        ):
+        first, second = (own.y if own.upper is None else own.upper for own in (self, other))
+        if not np.array_equal(first, second):
             return "their upper bounds differ"
         same = np.array_equal(self.frequencies, other.frequencies)
         return None if same else "their weights differ"

@@ -102,7 +102,7 @@ def _power(p: Any) -> float:
 
 
 @documented("negativebinomial_p", ("mle", "mh"), _BOTH)
-class NegativeBinomialP(_WithPower):
+class NegativeBinomialP(_WithPower, kinds=("fixed_nbp",)):
     r"""Regression with variance :math:`\mu + \alpha\mu^p` at a known ``p``, as in statsmodels.
 
     To estimate ``p``, use :class:`NegativeBinomial` with ``loglike_method="nbp"``. ``fit`` takes

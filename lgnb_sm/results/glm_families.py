@@ -65,6 +65,10 @@ class _Mixture(stock.Poisson):
         """A stock family whose variance, times the number, is this one's."""
         if self._distribution.variance_power == 1 or self.kappa == 0:
             return stock.Poisson(), 1 + self.kappa
+        if self._distribution.variance_power != 2:
+            raise ValueError(
+                f"{self._distribution.label} has no Anscombe residuals here. Use resid_deviance."
+            )
         return stock.NegativeBinomial(alpha=self.kappa), 1.0
 
     def resid_anscombe(
