@@ -7,6 +7,7 @@ from support import simulate
 
 import lgnb_sm.formula.api as smf
 from lgnb_sm import _progress, _threads
+from lgnb_sm.inference.optimize import maximum
 
 
 class Screen:
@@ -55,7 +56,20 @@ def test_an_interrupt_ends_the_work_on_threads():
         finished.append(True)
 
     with pytest.raises(KeyboardInterrupt), _threads.using(2):
-        _threads.mapped(long_task, range(4))
+        tasks = _threads.mapped(long_task, range(4))
         begun.wait()
         raise KeyboardInterrupt
-    assert not finished
+    assert tasks and not finished
+
+
+def test_two_models_can_seek_their_maxima_at_once(monkeypatch):
+    meeting, real = threading.Barrier(2, timeout=30), maximum.fit
+
+    def together(*arguments, **options):
+        meeting.wait()
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(maximum, "fit", together)
+    models = [smf.poisson("y ~ x", simulate(seed)) for seed in (0, 1)]
+    with _threads.using(2):
+        assert all(_threads.mapped(lambda model: model.maximum.converged, models))

@@ -7,6 +7,9 @@ the factors share, and all the others are small. See docs/methods/laplace.md.
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
@@ -27,6 +30,9 @@ class Series(Cholesky):
     whose pattern lists the lower triangle column by column.
     """
 
+    #: The product with that matrix, which is far cheaper from its sparse parts than its entries.
+    times: Callable[[Array], Array]
+
     def __init__(self, size: int, rows: Array, columns: Array) -> None:
         super().__init__(size, rows, columns)
         self.count = 0
@@ -40,18 +46,13 @@ class Series(Cholesky):
         found *= vector.repeat(self._lengths)
         return found
 
-    def _times(self, entries: Array, vector: Array) -> Array:
-        """The product with a symmetric matrix that has these entries, and none on its diagonal."""
-        lower = sparse.csc_array((entries, *self._layout), (self.size, self.size))
-        return lower @ vector + lower.T @ vector
-
     def _largest(self, count: int, tolerance: float) -> tuple[Array, Array]:
         """The eigenvalues of E that are furthest from zero, and their vectors."""
         if not count:
             return np.empty(0), np.empty((self.size, 0))
         scale, shape = self._scale, (self.size, self.size)
         whole = linalg.LinearOperator(
-            shape, lambda x: scale * self._times(self._off, scale * x), dtype=float
+            shape, lambda x: x - scale * self.times(scale * x), dtype=float
         )
         start = 1 / scale + np.cos(np.arange(self.size))
         return linalg.eigsh(whole, count, v0=start, ncv=2 * count + 6, tol=tolerance)
@@ -60,7 +61,8 @@ class Series(Cholesky):
         self._scale = 1 / np.sqrt(values[0, self._diagonal])
         self._off = -values[0]
         self._off[self._diagonal] = 0
-        self._row_squares = self._scale**2 * self._times(self._off**2, self._scale**2)
+        squares = sparse.csc_array((self._off**2, *self._layout), (self.size, self.size))
+        self._row_squares = self._scale**2 * (squares @ self._scale**2 + squares.T @ self._scale**2)
         self._square = self._row_squares.sum()
         if not np.isfinite(self._square):
             self.log_det = np.array([np.nan])
@@ -108,6 +110,14 @@ class Expanded(Iterated):
         super().__init__(exact)
         vars(self).update(vars(exact))
         self.rest = Series(exact.rest.size, exact.rest.rows, exact.rest.columns)
+
+    def _eliminate(self, values: Array) -> None:
+        super()._eliminate(values)
+        f, like = self.couplings[0], self._layout
+        entries = values[0].take(like.data - 1)
+        corner = sparse.csr_array((entries, like.indices, like.indptr), like.shape)
+        self.rest = copy.copy(self.rest)
+        self.rest.times = lambda x: corner @ x - f.T @ (f @ x)
 
 
 def within_tolerance(exact: Cholesky, entries: Array) -> Cholesky | None:
