@@ -25,7 +25,7 @@ from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.quantities import check_level
 
 #: The families whose factor is gamma, with a variance that may depend on the mean.
-_GAMMA = ("poisson", "nb2", "fixed_nb2", "nb1", "nbp")
+_GAMMA = ("poisson", "nb2", "fixed_nb2", "nb1", "nbp", "fixed_nbp")
 _MOST_DRAWS = 1000
 
 
