@@ -10,6 +10,7 @@ import scale
 from harness import measure, serve, table, timed
 
 ROWS = 1_000_000
+PATIENCE = 120  # seconds for R, reading included
 _FIXEST = """
 args <- commandArgs(TRUE)
 d <- read.csv(args[1])
@@ -40,7 +41,11 @@ def fixest(rows, factor):
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(data := Path(folder, "panel.csv"), index=False)
         (script := Path(folder, "fit.R")).write_text(_FIXEST)
-        printed = subprocess.check_output([program, script, data, formula], text=True)
+        try:
+            command = [program, script, data, formula]
+            printed = subprocess.check_output(command, text=True, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            return {"stopped": True}
     seconds, slope, version = printed.split()
     return {"seconds": float(seconds), "slope": float(slope), "version": version}
 
@@ -49,7 +54,7 @@ def section(rows=ROWS):
     plain, sloped = (measure("trends", "ours", rows, factor) for factor in ("unit", "unit[year]"))
     peer = measure("trends", "fixest", rows, "unit[year]")
     assert plain["converged"] and sloped["converged"]
-    theirs = "not run"
+    theirs = f"stopped after {PATIENCE}" if "stopped" in peer else "not run"
     if "seconds" in peer:
         assert abs(sloped["slope"] - peer["slope"]) < 1e-3
         theirs = f"{peer['seconds']:.1f} ({peer['version']})"
