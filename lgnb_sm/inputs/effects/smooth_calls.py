@@ -179,6 +179,13 @@ def _covariate(text: str, term: str, data: pd.DataFrame) -> tuple[str, bool]:
     return f"I({_DAYS.format(dates)})", True
 
 
+def _multiplier(text: str, term: str, data: pd.DataFrame) -> str:
+    """The code for ``by=``. A column of True and False is a factor, under either engine."""
+    if columns.has_column(data, name := text.strip("`")):
+        return f"C({text})" if columns.column_of(data, name, term).dtype.kind == "b" else text
+    return text
+
+
 def _value(text: str, term: str, caller: Mapping[str, Any]) -> Any:
     """An option's value, which is written out or is a name of the caller's."""
     try:
@@ -268,5 +275,5 @@ def parse(term: str, caller: Mapping[str, Any], data: pd.DataFrame) -> list[Smoo
     codes, dated = map(list, zip(*(_covariate(text, term, data) for text in plain), strict=True))
     k = _sizes(given.get("k"), bs, len(plain), term)
     period = _period(given.get("period"), bs, bool(dated[0]), term)
-    slopes = " + ".join(["0", *codes, *([by] if by else [])])
+    slopes = " + ".join(["0", *codes, *([_multiplier(by, term, data)] if by else [])])
     return [SmoothCall(term, plain, dated, by, bs, k, period, slopes)]
