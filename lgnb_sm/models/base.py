@@ -30,7 +30,7 @@ from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.inputs.selection import NUMERIC, check_ranges
 from lgnb_sm.models import fitting, partitioned
 from lgnb_sm.models.compat.evaluation import Evaluated
-from lgnb_sm.models.fitting import bayesian, prior_check, prior_predictive, restrictions, sandwich
+from lgnb_sm.models.fitting import bayesian, clustering, prior_check, prior_predictive, restrictions
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.naming import PREDICTORS
@@ -185,7 +185,7 @@ class CountRegression(Evaluated):
         return wrap(self, fit)
 
     def clustered(self, groups: Any) -> tuple[Self, Clusters]:
-        return sandwich.clustered(self, groups)
+        return clustering.clustered(self, groups)
 
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
         return prior_check.table(self, fit, bayesian.fit_where_quickest)
