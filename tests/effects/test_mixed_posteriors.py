@@ -72,7 +72,7 @@ def test_fitted_maps_leave_the_posterior_as_it_is(monkeypatch):
     monkeypatch.setattr(blocked, "_FITTED_ERROR", np.inf)
     monkeypatch.setattr(fitted_transport, "_REACH", 2.0)
     monkeypatch.setattr(fitted_transport, "pays", lambda _: not calls.append(1))
-    fitted = small_map().fit(draws=300, burn=100, **QUIET)
+    fitted = small_map().fit(**QUIET)
     assert calls and fitted.ess.min() > 200
     assert (np.abs(fitted.params - full.params) < 4 * np.hypot(fitted.mcse, full.mcse)).all()
 
