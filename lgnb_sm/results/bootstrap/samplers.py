@@ -32,7 +32,7 @@ def _renumbered(term: Term, keys: Array) -> Term:
     effect = copy.copy(term.effect)
     vars(effect).pop("_remembered", None)
     effect.size = first.size
-    if np.ndim(by_level := getattr(effect, "transform", None)) == 3:
+    if np.ndim(by_level := getattr(effect, "transform", 0)) == 3:
         vars(effect)["transform"] = np.asarray(by_level)[term.codes[first]]
     return term._replace(effect=effect, codes=codes)
 
