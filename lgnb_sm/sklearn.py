@@ -32,7 +32,7 @@ _COLLINEAR = 1e-6  # the share of a column's length that those before it leave u
 
 def _independent(design: Array) -> list[int]:
     """The columns that are no combination of those before them, by Gram and Schmidt's method."""
-    root = np.linalg.qr(design, mode="r")
+    root = np.asarray(np.linalg.qr(design, mode="r"))
     basis, kept = np.empty((len(root), 0)), []
     for j, column in enumerate(root.T):
         left = column - basis @ (basis.T @ column)

@@ -135,7 +135,7 @@ def _score(
     """Fit without the rows ``held``, and score those."""
     training = model.on(_training_sample(model.sample, held))
     if isinstance(model, PenalizedMixin):
-        vars(training).update(penal=model.penal, pen_weight=model.pen_weight)
+        training.__dict__.update(penal=model.penal, pen_weight=model.pen_weight)
     results = unwrap(training.fit(**options))
     if frame is not None:
         held = held & ~_beyond_knots(results.model, model, frame, held)

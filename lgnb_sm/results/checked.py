@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm.results.checks import variance
+from lgnb_sm.results.checks import figures, variance
 from lgnb_sm.results.checks.report import Check
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots import checks as plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +57,7 @@ class Checked(Fitted):
         Each replicate of a posterior has its own draw. Levels keep their fitted effects.
         """
         self._require("plot_predictive()")
-        return plots.predictive(self, _generator(seed), _data_sets(nsim), alpha, ax)
+        return figures.predictive(self, _generator(seed), _data_sets(nsim), alpha, ax)
 
     def r_squared(self) -> pd.Series:
         """The shares of variance on the log scale, by Nakagawa's trigamma form.

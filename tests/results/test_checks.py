@@ -14,7 +14,7 @@ from support import fit_kind, simulate
 import lgnb_sm
 import lgnb_sm.formula.api as smf
 from lgnb_sm._capabilities import Refused
-from lgnb_sm.results.plots.checks import frequencies
+from lgnb_sm.results.checks.figures import frequencies
 
 DATA = simulate(3)
 OWLS = lgnb_sm.datasets.load("owls")

@@ -11,7 +11,6 @@ from lgnb_sm._numeric import Array
 from lgnb_sm.inference.algebra.flat import NormalEquations
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Modes, Optimum
-from lgnb_sm.inference.scores import repeats_of
 
 #: Of a step, in the largest change that it makes to a log-mean.
 _SETTLED = 1e-9
@@ -131,7 +130,8 @@ def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: in
     root = _inverse_root(q.T @ (q * weights))
     at, converged, steps = _minimum(likelihood, q, at, root, maxiter)
     if q.shape[1] > x.size:
-        root = _inverse_root(at.rows.T / repeats_of(likelihood) @ at.rows)
+        repeats = 1 if likelihood.repeats is None else likelihood.repeats
+        root = _inverse_root(at.rows.T / repeats @ at.rows)
         at, again, more = _minimum(likelihood, q, at, root, maxiter)
         converged, steps = converged and again, steps + more
     modes = None if at.u is None or at.slopes is None else Modes(at.u, at.slopes, None, 0)

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.checks import simulated
+from lgnb_sm.results.checks import figures, simulated
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots import checks as plots
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Table
 
@@ -76,4 +75,4 @@ class Check:
     def plot(self, ax: Any = None) -> Figure:
         """On four axes: a QQ plot, residuals against means, the dispersion and the zeros."""
         found, tests = self._found, self.summary_frame()
-        return plots.check(found.residuals, found.means, tests, self.simulated, self._title, ax)
+        return figures.check(found.residuals, found.means, tests, self.simulated, self._title, ax)
