@@ -38,7 +38,8 @@ def separated_combinations(model: Specification, fit: Fit, matrix: Array) -> Arr
 def separated_rows(model: Specification, fit: Fit, rows: Rows) -> Array:
     """(predictors, rows): where a linear predictor has no finite estimate."""
     flagged = np.zeros((len(model.slices), len(rows)), bool)
-    used = (directions := _runaway(model, fit)).any(axis=1)
+    directions = _runaway(model, fit)
+    used = np.asarray(directions.any(axis=1))
     for own, design, span in zip(flagged, rows.designs, model.slices, strict=True):
         if used[span].any() and len(rows):
             matrix = design.columns(np.flatnonzero(used[span]))

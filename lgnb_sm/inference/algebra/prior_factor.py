@@ -32,7 +32,7 @@ def row_variances(effect: Effect, theta: Array, z: Sparse) -> Array:
     """
     width, found = effect.width, np.zeros((len(theta), z.shape[0]))
     by_value = [z[:, j::width] for j in range(width)]
-    used = sum(map(abs, by_value))
+    used = sum(map(abs, by_value[1:]), abs(by_value[0]))
     rows, columns = (np.append(np.arange(effect.size), end) for end in effect.links)
     listed = sparse.csr_array((np.ones(rows.size), (rows, columns)), (effect.size,) * 2)
     i, j = sparse.tril(listed + listed.T + used.T @ used).nonzero()

@@ -17,7 +17,7 @@ class _Tested(ContrastResults):
     """statsmodels' table, with the p-values and limits that any draws or refits give."""
 
     def __init__(self, found: Estimate, plain: ContrastResults) -> None:
-        vars(self).update(vars(plain), _found=found)
+        self.__dict__.update(vars(plain), _found=found)
         self.pvalue = np.where(np.isnan(plain.sd), np.nan, found.pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Array:

@@ -226,6 +226,7 @@ def average_predictions(
     variables = Variables(model, one_of("effects", effects or "conditional", _EFFECTS))
     values = variables.checked(at)
     data = None if data is None else columns.as_frame(data)
+    build: Callable[[Mapping[str, Any]], Rows | None]
     if data is None:
         build, weights = variables.own_rows, model.case_weights
         if total and "weights" in model.sample.vectors:  # the population's, not rescaled to nobs

@@ -70,7 +70,7 @@ class Estimates:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``; and for contrasts, ``pvalue``."""
         check_level(alpha)
-        limits = np.vstack([part.limits(alpha) for part in self._families or [self._found]])
+        limits = np.vstack([part.limits(alpha) for part in self._families or (self._found,)])
         table = np.column_stack([self._found.value, self._found.se, limits])
         frame = pd.DataFrame(table, self.index, ["estimate", "se", "lower", "upper"])
         if self._families:

@@ -102,15 +102,16 @@ class Estimate:
     def take(self, which: Array | slice) -> Estimate:
         """Some of the quantities."""
         draws, paths = (None if x is None else x[:, which] for x in (self.draws, self.paths))
-        found = {"value": self.value[which], "deviations": self.deviations[:, which]}
-        return replace(self, **found, draws=draws, paths=paths)
+        value, deviations = self.value[which], self.deviations[:, which]
+        return replace(self, value=value, deviations=deviations, draws=draws, paths=paths)
 
     def without(self, lost: Array) -> Estimate:
         """With NaN for the quantities that ``lost`` marks."""
-        parts = {name: getattr(self, name) for name in ("value", "deviations", "draws", "paths")}
-        return replace(
-            self, **{name: np.where(lost, np.nan, x) for name, x in parts.items() if x is not None}
+        value, deviations = (np.where(lost, np.nan, x) for x in (self.value, self.deviations))
+        draws, paths = (
+            None if x is None else np.where(lost, np.nan, x) for x in (self.draws, self.paths)
         )
+        return replace(self, value=value, deviations=deviations, draws=draws, paths=paths)
 
     def inverted(self, scale: Scale) -> Estimate:
         """g⁻¹ of quantities that are on the scale of the link g."""

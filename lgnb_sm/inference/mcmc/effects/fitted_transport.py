@@ -91,7 +91,7 @@ class FittedTransport:
     def __call__(self, hyper: Hyper, ard: Array) -> TransportMap:
         standard = self.proposal.standardised(hyper.v)
         monomials = self._monomials(standard)
-        entries, rest = (monomials.astype(trend.dtype) @ trend for trend in self._trends)
+        entries, rest = (np.matmul(monomials, trend, dtype=trend.dtype) for trend in self._trends)
         found = self._map(entries := entries.astype(float), rest)
         far = ~((standard * standard).sum(axis=1) < _REACH**2) | ~np.isfinite(found.log_det)
         for j in np.flatnonzero(far):
