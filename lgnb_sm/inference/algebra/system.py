@@ -282,7 +282,11 @@ class EffectSystem:
                 data = codes.data.reshape(codes.shape[0], -1) * weights[a, b][:, None]
                 scaled = sparse.csr_array((data.ravel(), codes.indices, codes.indptr), codes.shape)
                 total[b] = total[b] + design.summed_by(scaled.T)
-        return np.hstack(total) if self._bases is None else self._bases.transposed_times(np.hstack(total))
+        return (
+            np.hstack(total)
+            if self._bases is None
+            else self._bases.transposed_times(np.hstack(total))
+        )
 
     def _congruent(self, loadings: list[Array], entries: Array) -> Array:
         """Multiply the panels' blocks by their loadings: transposed before, and plain after."""

@@ -17,7 +17,9 @@ from lgnb_sm.inference.optimize.newton import Optimum
 class _Region:
     """The parameters that a likelihood-ratio test keeps, in coordinates that make it a ball."""
 
-    def __init__(self, likelihood: Likelihood, best: Optimum, level: float, reml: bool = False) -> None:
+    def __init__(
+        self, likelihood: Likelihood, best: Optimum, level: float, reml: bool = False
+    ) -> None:
         assert best.modes is not None
         self.marginal, self.best = Marginal(likelihood, best.modes.nodes, reml=reml), best
         self.drop = stats.chi2.ppf(level, 1) / 2
@@ -122,7 +124,9 @@ def coefficient_limits(likelihood: Likelihood, best: Optimum, rows: Array, level
 
 
 @quiet
-def profile_limits(likelihood: Likelihood, best: Optimum, level: float, reml: bool = False) -> Array:
+def profile_limits(
+    likelihood: Likelihood, best: Optimum, level: float, reml: bool = False
+) -> Array:
     """Limits for the dispersion and the effects' parameters. NaN where the search fails."""
     region, system = _Region(likelihood, best, level, reml), likelihood.system
     p, k = likelihood.k_coef, likelihood.k_params

@@ -71,7 +71,8 @@ def fit(likelihood: Likelihood, maxiter: int) -> Optimum:
     if not p:
         return found
     assert found.modes is not None and found.modes.precision is not None
-    values, slopes, precision = found.modes[:3]
+    values, slopes = found.modes[:2]
+    precision = found.modes.precision
     u, c = slice(system.size), slice(system.size, None)
     coupling = precision[u, c].toarray()[None]
     regression = factor_of(precision[u, u], system.effects).solve(coupling)

@@ -18,6 +18,7 @@ from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns, written
 from lgnb_sm.inputs.effects.absorbed import Absorb
+from lgnb_sm.inputs.effects.smooth_calls import SmoothCall
 from lgnb_sm.inputs.formulas import engines, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.names import resolve
