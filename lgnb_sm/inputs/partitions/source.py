@@ -156,7 +156,8 @@ class Request:
         if asked.offset:
             can.require(can.OFFSET_TERM, can.DASK)
         if len(asked.requests) > len(asked.absorbed):
-            can.require(can.RANDOM, can.DASK)
+            smooth = any(isinstance(request, SmoothCall) for _, request in asked.requests)
+            can.require(can.SMOOTH if smooth else can.RANDOM, can.DASK)
         if any(factor.slopes for factor in asked.absorbed):
             can.require(can.ABSORBED_SLOPES, can.DASK)
         keys = tuple(dict.fromkeys(name for factor in asked.absorbed for name in factor.needs))
