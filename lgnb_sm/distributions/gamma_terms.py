@@ -45,6 +45,7 @@ def _remainder(s: Array, derivative: int) -> Array:
 
 
 def _stirling(y: Array, alpha: Array, order: int) -> list[Array]:
+    """``log_rising`` by Stirling's series: (y + 1/alpha - 1/2) ln(1 + y alpha) - y + remainders."""
     x = y * alpha
     log, shrink = np.log1p(x), 1 / (1 + x)
     s = alpha * shrink
@@ -74,6 +75,7 @@ def _trigamma(x: Array) -> Array:
 
 
 def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
+    """ln Γ(y + r) - ln Γ(r) - y ln r for r = 1/alpha, and its derivatives in alpha."""
     r = 1 / alpha
     terms = [special.gammaln(y + r) - special.gammaln(r) + y * np.log(alpha)]
     if order:
@@ -86,6 +88,7 @@ def _direct(y: Array, alpha: Array, order: int) -> list[Array]:
 
 
 def _by_size(y: Array, alpha: Array, order: int) -> list[Array]:
+    """Stirling's form where alpha is so small that the direct one would cancel."""
     small = alpha < _STIRLING_BELOW
     if small.all() or not small.any():
         branch: Callable[..., list[Array]] = _stirling if small.all() else _direct
@@ -95,6 +98,7 @@ def _by_size(y: Array, alpha: Array, order: int) -> list[Array]:
 
 
 def _listed(rows: Array, j: Array, starts: Array, alpha: Array, order: int) -> list[Array]:
+    """Σ ln(1 + j alpha) over j < y, and its derivatives, for terms listed end to end."""
     x = j * alpha.take(rows, axis=-1)
     terms = [np.log1p(x)]
     if order:

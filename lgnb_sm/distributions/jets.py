@@ -47,6 +47,7 @@ def _scale(jet: Jet, value: Array, factor: Value) -> Jet:
 
 
 def _add(a: Value, b: Value) -> Jet:
+    """The sum rule."""
     a, b = (a, b) if isinstance(a, Jet) else (b, a)
     if not isinstance(b, Jet):
         return Jet(a.value + b, a.gradient, a.hessian)
@@ -55,6 +56,7 @@ def _add(a: Value, b: Value) -> Jet:
 
 
 def _multiply(a: Value, b: Value) -> Jet:
+    """The product rule: (ab)'' = a''b + a'b'ᵀ + b'a'ᵀ + ab''."""
     a, b = (a, b) if isinstance(a, Jet) else (b, a)
     if not isinstance(b, Jet):
         return _scale(a, a.value * b, b)

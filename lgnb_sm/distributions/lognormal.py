@@ -67,6 +67,7 @@ class LGNB(PoissonMixture):
         return gamma * rng.lognormal(-v[1] / 2, np.sqrt(v[1]))
 
     def _integrate(self, counts: Counts, *v: Value) -> tuple[Array, Nodes]:
+        """ln ∫ NB2(y | exp(u), alpha) N(u | eta - sigma2/2, sigma2) du, and the rule's nodes."""
         alpha = np.maximum(self._alpha(v[1:]), TINY_ALPHA)
         nodes = place_nodes(counts.y, v[0], np.maximum(v[1], 1e-60), alpha)
         constant = log_rising(counts, alpha)[0] - counts.log_factorial

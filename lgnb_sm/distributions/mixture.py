@@ -86,13 +86,13 @@ class ClosedTailMixture(PoissonMixture):
         found.value = log_mass(*v)
         if not order:
             return found
-        bends = np.zeros((len(v), low.size))
+        curvatures = np.zeros((len(v), low.size))
         for sign, rows, y in ((1, np.arange(low.size), low), (-1, closed, high[closed] + 1)):
             if rows.size:
                 jet = self.derivatives(Counts(y), *of_rows(v, rows), order=1)
                 slope = sign * y * np.exp(jet.value - found.value[rows])
                 found.gradient[0, rows] += slope
-                bends[:, rows] += slope * jet.gradient
+                curvatures[:, rows] += slope * jet.gradient
         if len(v) > 1:
             step = _DIFFERENCE * (v[1] + 1 / (1 + np.maximum(low, np.exp(v[0]))))
             side = np.where(v[1] < step, 2, -1)  # no dispersion is negative
@@ -103,5 +103,5 @@ class ClosedTailMixture(PoissonMixture):
             if found.hessian is not None:
                 found.hessian[1, 1] = bend / step**2
         if found.hessian is not None:
-            found.hessian[0] = found.hessian[:, 0] = bends - found.gradient[0] * found.gradient
+            found.hessian[0] = found.hessian[:, 0] = curvatures - found.gradient[0] * found.gradient
         return found

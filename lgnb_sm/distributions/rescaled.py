@@ -39,15 +39,15 @@ class Rescaled(Distribution):
         if jet.hessian is None:
             return Jet(jet.value, gradient, None)
         (eta_eta, eta_a), (_, a_a) = jet.hessian
-        hessian, bend = np.empty((len(v), *gradient.shape)), by_a + a * a_a
+        hessian, curvature = np.empty((len(v), *gradient.shape)), by_a + a * a_a
         for j, slope in enumerate(slopes):
-            hessian[0, j] = hessian[j, 0] = (eta_a + q * bend) * slope
+            hessian[0, j] = hessian[j, 0] = (eta_a + q * curvature) * slope
         hessian[0, 0] += eta_eta + eta_a * slopes[0]
         hessian[1, 1] = a_a * factor * factor
         if len(v) == 3:
             hessian[0, 2] = hessian[2, 0] = hessian[0, 2] + by_a * a
-            hessian[1, 2] = hessian[2, 1] = bend * eta * factor
-            hessian[2, 2] = bend * eta * slopes[2]
+            hessian[1, 2] = hessian[2, 1] = curvature * eta * factor
+            hessian[2, 2] = curvature * eta * slopes[2]
         return Jet(jet.value, gradient, hessian)
 
     def log_between(self, low: Value, high: Value, *v: Value) -> Value:

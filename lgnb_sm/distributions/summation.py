@@ -140,6 +140,8 @@ def _outward(terms: Terms, rows: Array, near: Array, far: Array, spread: Array) 
 def _of_block(
     terms: Terms, rows: Array, low: Array, high: Array, mean: Array, spread: Array, whole: Jet
 ) -> Jet:
+    """The log of the sum from ``low`` to ``high``: directly, or as ``whole`` less the rest."""
+
     def outward(which: Array, near: Array, far: Array) -> Jet:
         return _outward(terms, rows[which], near[which], far[which], spread[which])
 

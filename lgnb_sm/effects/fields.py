@@ -148,6 +148,7 @@ class Field(Effect):
     def _draw_in_turn(
         self, rng: np.random.Generator, theta: Array, values: Array, places: Array, count: int
     ) -> Array:
+        """A joint draw at new places: u = B u + noise, for each one's regression on neighbours."""
         key, correlation = places.tobytes(), partial(self._correlation, theta[1])
         turns = self.remembered(("turns", key), lambda: self._sequence(places, count))
         weights, variance = self.remembered(
@@ -230,6 +231,7 @@ class NeighbourField(Field):
 
     @cached_property
     def _regressions(self) -> Regressions:
+        """Vecchia's (1988) order of the places, with each one's nearest earlier neighbours."""
         # Rounding settles ties, as on a grid, in the same way whatever the units.
         points = self.points.round(9)
         chain = self.neighbours == 1 and points.shape[1] == 1
@@ -250,6 +252,7 @@ class NeighbourField(Field):
         return replace(self, neighbours=fewer) if fewer > self.points.shape[1] else None
 
     def _nearest(self, places: Array) -> Regressions:
+        """The regressions of new places on their nearest fitted ones."""
         new, count = self._standard(places), min(max(self.neighbours, KRIGED_FROM), self.size)
         near = spatial.KDTree(self.points).query(new, range(1, count + 1))[1]
         if new.shape[1] == 1:  # beside a gap, the nearest all lie on one side

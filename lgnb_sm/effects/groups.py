@@ -68,6 +68,7 @@ class Slopes(Effect):
         return list(range(self.width))
 
     def _factor(self, theta: Array) -> Array:
+        """The lower triangle L, filled from ``theta``, of a level's covariance L L'."""
         factor = np.zeros((*theta.shape[:-1], self.width, self.width))
         factor[(..., *self._lower)] = theta
         return factor

@@ -54,6 +54,7 @@ class CoefficientPrior:
         return (self.ard_shape + 0.5) / (self.ard_rate + (values * values + variances) / 2)
 
     def draw_ard_precision(self, rng: np.random.Generator, values: Array) -> Array:
+        """Given a coefficient b, its precision is Gamma(shape + 1/2, rate + b² / 2)."""
         return rng.standard_gamma(self.ard_shape + 0.5, values.shape) / (
             self.ard_rate + values**2 / 2
         )
@@ -135,6 +136,7 @@ class Posterior:
         return self.coef.ard_values(x[..., : self.k_coef], self.shift(self.log_theta(x)))
 
     def dispersion_prior(self, log_theta: Array) -> Array:
+        """The log-density of ``log_theta``, whose priors are on the reciprocals."""
         total = np.zeros(log_theta.shape[:-1])
         for j, prior in enumerate(self.reciprocal):
             total += prior.of_log(-log_theta[..., j])[0]

@@ -78,6 +78,7 @@ def _log_mean(loglike: Array) -> Array:
 def _criterion(
     given: Scored, kind: str, elpd: Array, fit: Array, message: str, k: Any
 ) -> Criterion:
+    """elpd = Σ w elpd_i, with the error √Σ w (elpd_i - mean)² and p = Σ w fit_i - elpd."""
     if message:
         warnings.warn(message, UserWarning, stacklevel=5)
     _, weights, rows = given
@@ -102,6 +103,7 @@ def _rows_named(given: Scored, flagged: Array) -> str:
 
 
 def loo(given: Scored) -> Criterion:
+    """Leave-one-out by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
     from arviz_stats.base import array_stats
 
     def smoothed(loglike: Array) -> Array:

@@ -161,6 +161,7 @@ class Eliminated(_Partition):
         return np.einsum("rij,rj->ri", matrices.take(self._level, axis=0), runs).ravel()
 
     def _eliminate(self, values: Array) -> None:
+        """Factor the leading block A = L L', and keep F = L⁻¹ B for its coupling B to the rest."""
         self.lead = self.lead.factor(values[:, self.in_lead])
         pairs = zip(self.lead.inverse_root, values[:, self.in_both], strict=True)
         self.couplings = [self._sparse(self._by_level(*pair)) for pair in pairs]

@@ -139,6 +139,7 @@ def _matched_totals(likelihood: SummedLikelihood, x: Array) -> Array:
 
 
 def _starts(likelihood: SummedLikelihood) -> Iterator[tuple[Array, Array]]:
+    """Parameters and effects: from matched totals, or from each simpler family's fit."""
     d, p = likelihood.distribution, likelihood.k_coef
     if not d.dispersion:
         yield np.zeros(p), _matched_totals(likelihood, np.zeros(p))
@@ -168,6 +169,7 @@ def effects_at(likelihood: Likelihood, x: Array, near: Optimum) -> Optimum:
 
 
 def fit(likelihood: SummedLikelihood, start: Array | None, maxiter: int) -> Optimum:
+    """The highest maximum from these starts, over the parameters and the absorbed effects."""
     starts = _starts(likelihood) if start is None else [(start, _matched_totals(likelihood, start))]
     failure = Optimum.failure(likelihood.k_params)
     ends = [_newton(likelihood, x, u, maxiter) for x, u in starts]

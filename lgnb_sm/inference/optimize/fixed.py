@@ -90,6 +90,7 @@ def _least_squares(likelihood: Likelihood, design: Design, target: Array, weight
 
 
 def _poisson_start(likelihood: Likelihood) -> Array:
+    """Least squares on ln(y + c) less the offset: weighted by y + c or not, whichever is better."""
     rate = (
         likelihood.weighted(likelihood.y).sum()
         / likelihood.weighted(np.exp(likelihood.offset)).sum()
@@ -184,6 +185,7 @@ def _zero_part_starts(likelihood: Likelihood, plain: Array) -> Iterator[Array]:
 
 
 def starts(likelihood: Likelihood) -> Iterator[Array]:
+    """Starting values, built from the fits of the distribution's simpler cases."""
     distribution, p = likelihood.distribution, likelihood.k_coef
     if edges := distribution.edges():
         ends = np.zeros((len(edges), likelihood.k_params))

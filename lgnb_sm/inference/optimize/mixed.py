@@ -178,7 +178,7 @@ class _Search:
         return optimum
 
     def approach(self, maxiter: int) -> int:
-        """Climb until the secant steps stop; returns their number."""
+        """Iterate until the secant steps stop; returns their number."""
         taken = 0
         while taken < maxiter:
             measured = (None if taken else self._twin()) or self
@@ -192,7 +192,7 @@ class _Search:
         return taken
 
     def carry_on(self, rough: _Search, steps: int) -> int:
-        """Climb with the information of a settled search on a quicker likelihood."""
+        """Maximise with the information of a settled search on a quicker likelihood."""
         self.rough = rough.rough or rough.marginal
         scale = self.slope(self.x) / rough.slope(rough.x)
         self.information = rough.secant * scale * scale[:, None]

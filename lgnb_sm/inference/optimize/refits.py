@@ -74,6 +74,7 @@ def on_plane(likelihood: Likelihood, best: Optimum, row: Array, value: float) ->
 
 
 def _gradient(likelihood: Likelihood, x: Array) -> Array:
+    """The log-likelihood's gradient at ``x``."""
     first = partial(likelihood.distribution.derivatives, order=1)
 
     def of_block(block: Block) -> Sums:

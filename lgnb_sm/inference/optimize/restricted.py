@@ -23,7 +23,7 @@ def _maximum_along(
     maxiter: int,
     positive: Array | None = None,
 ) -> Optimum:
-    """Climb over the ``z`` of ``origin + basis @ z``, and end with two steps to full precision."""
+    """Maximise over the ``z`` of ``origin + basis @ z``, then polish with two Newton steps."""
     origin, basis = plane
 
     def along(z: Array) -> tuple[float, Array, Array]:
@@ -65,7 +65,7 @@ def on_plane(
     starts: Iterable[Array],
     maxiter: int,
 ) -> Optimum:
-    """The best end from these starts. Each climbs the objectives in turn; the last one counts."""
+    """The best end from these starts. Each maximises the objectives in turn; the last counts."""
     origin, basis = plane
     stages, ends = list(objectives), []
     for start in starts:

@@ -36,6 +36,7 @@ class WithinPositives:
         self.spreads = spreads_of(matrix)
 
     def _regress(self, matrix: Array) -> tuple[Array, Array]:
+        """Each column's least squares on the effects, over the positive rows, and its residual."""
         explained, residual = (
             np.zeros((self.z.shape[1], matrix.shape[1])),
             np.array(matrix, order="C"),

@@ -28,6 +28,7 @@ class Working(Marginal):
     _point: Evaluation | None = None
 
     def _expand(self, point: Evaluation) -> None:
+        """Keep the log-likelihood's quadratic expansion about this point's mode."""
         likelihood, system, m = self.likelihood, self.system, self.m
         second = likelihood.weighted_jet(likelihood.distribution.derivatives, point.mode.arguments)[
             2

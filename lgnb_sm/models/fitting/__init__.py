@@ -64,6 +64,7 @@ def methods_of(model: Specification) -> tuple[str, ...]:
 
 
 def _method(model: Specification, method: Any) -> str:
+    """The method that a name means, or an error if the model lacks it."""
     method = model.methods[0] if method is None else method
     if isinstance(method, str):
         method = "mle" if method.lower() in _OPTIMISERS else method.lower()
@@ -98,6 +99,7 @@ def fit(
     restriction: Restriction | None = None,
     optimizer: str | None = None,
 ) -> CountResultsWrapper:
+    """Check the options, run the fitter, give its warnings, and wrap the estimates."""
     named, method = method, _method(model, method)
     covariance = features.of_covariance(str(options.get("cov_type") or "nonrobust"))
     if can.POSTERIOR in (own := features.of_method(method)):

@@ -85,6 +85,7 @@ def _sampler(
     collapse: bool,
     count: int,
 ) -> tuple[Sampler, list[str]]:
+    """The sampler for the model and the method, and any note on that choice."""
     start = _start(model)
     if model.effects:
         local = BlockedSampler(rng, posterior, start, count)
@@ -118,6 +119,7 @@ def _in_user_units(model: Specification, params: Array) -> Array:
 def _record(
     model: Specification, method: str, trace: Trace, converged: bool, details: Details
 ) -> Fit:
+    """The fit whose estimates and covariance are the mean and covariance of the draws."""
     draws = _in_user_units(model, trace.params)
     flat = draws.reshape(-1, draws.shape[-1])
     details["mean_loglike"] = float(trace.loglike.mean())
@@ -130,6 +132,7 @@ def _record(
 def _sample(
     model: Specification, posterior: Posterior, method: str, collapse: bool, seed: int, **given: Any
 ) -> tuple[Fit, list[str]]:
+    """The fit by MCMC, and its alerts."""
     given.setdefault("thin", 1 if collapse else 5)
     rng, options = np.random.default_rng(seed), Options(**given)
     sampler, notes = _sampler(rng, model, posterior, method, collapse, options.chains)
@@ -158,6 +161,7 @@ def _approximate(
     start_params: Any = None,
     progress: bool | None = None,
 ) -> tuple[Fit, list[str]]:
+    """The fit by variational Bayes, as draws from q, and its alerts."""
     rng, start, count = np.random.default_rng(seed), _start(model), chains * draws
     if start_params is not None:
         given = point.start_from(model, start_params)

@@ -43,6 +43,7 @@ def reported(model: Specification, found: Optimum, covariance: Array) -> tuple[A
 
 
 def record(model: Specification, found: Optimum, covariance: Array) -> EffectModes:
+    """The effects' modes, and their slopes in the parameters, in the user's units."""
     assert found.modes is not None
     k, p, system = len(model.transform), model.k_coef, model.likelihood.system
     transform = linalg.block_diag(model.transform, np.eye(len(covariance) - k))

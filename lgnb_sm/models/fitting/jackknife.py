@@ -19,6 +19,7 @@ _NONE_LEFT = 1e-8
 
 
 def _require_identified(model: Specification, best: Optimum, found: Optimum, label: object) -> None:
+    """Name the cluster without which a coefficient has no information, or no maximum."""
     p = model.k_coef
     if p and np.isfinite(found.hessian).all():
         share, direction = refits.least_informed(-found.hessian[:p, :p], -best.hessian[:p, :p])

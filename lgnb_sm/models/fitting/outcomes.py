@@ -220,6 +220,7 @@ def _record(
 
 @quiet
 def by_sampling(model: JointSpecification, seed: Any = None, **given: Any) -> tuple[Fit, list[str]]:
+    """The posterior by MCMC, and its alerts."""
     options, seed, (prior, words) = Options(**given), resolve_seed(seed), joint_prior(model)
     options.check_size(len(model.param_names))
     rng, (start, notes) = np.random.default_rng(seed), _posterior_start(model, prior)
@@ -249,6 +250,7 @@ def by_approximation(
     maxiter: int = 30,
     progress: bool | None = None,
 ) -> tuple[Fit, list[str]]:
+    """The posterior by variational Bayes, and its alerts."""
     _refuse_size(model, "vb", variational.MOST_WORK)
     Options(chains, draws).check_size(len(model.param_names))
     seed, (prior, words) = resolve_seed(seed), joint_prior(model)

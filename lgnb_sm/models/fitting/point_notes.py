@@ -86,9 +86,8 @@ def _absorbed(model: Specification) -> list[str]:
     if model.distribution.dispersion and model.nobs < _FEW_ROWS * count:
         notes.append(
             f"With few rows to an absorbed level ({model.nobs / count:.1f}), the dispersion "
-            "estimate "
-            "is biased downwards, and the standard errors with it. Poisson with clustered errors "
-            "has no such bias."
+            "estimate is biased downwards, and the standard errors with it. Poisson with clustered "
+            "errors has no such bias."
         )
     return notes
 

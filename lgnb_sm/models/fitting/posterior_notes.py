@@ -44,6 +44,7 @@ def _unstable(values: Array) -> bool:
 
 
 def _tails(model: Specification, record: Fit, flat: Array, kappa: Array) -> None:
+    """Note a heavy-tailed posterior, and report medians where its means are unstable."""
     p = model.slices[0].stop
     log_rate = flat[:, :p] @ model.whitened[0].means
     if _unstable(kappa) or (not model.effects and _unstable(np.exp(log_rate - log_rate.max()))):
@@ -69,6 +70,7 @@ def _tails(model: Specification, record: Fit, flat: Array, kappa: Array) -> None
 
 
 def _split(theta: dict[str, Array]) -> list[str]:
+    """A note, if the lognormal share sigma2 / (sigma2 + ln(1 + alpha)) is hardly known."""
     share = theta["sigma2"] / (theta["sigma2"] + np.log1p(theta["alpha"]))
     low, high = np.quantile(share, [0.025, 0.975])
     if high - low < 0.5:

@@ -36,6 +36,7 @@ def _normal(rng: np.random.Generator, mean: Array, covariance: Array, others: Ar
 def collapsed(
     rng: np.random.Generator, posterior: Posterior, start: Array, count: int, maxiter: int | None
 ) -> tuple[Trace, bool, Details]:
+    """Draws from the collapsed approximation, whether it can be trusted, and its details."""
     q = vb.fit(posterior, start, 200 if maxiter is None else maxiter)
     log_theta = q.dispersion(_uniform(rng, count))
     params = np.hstack([_normal(rng, q.mean, q.covariance, np.exp(log_theta)), np.exp(log_theta)])
@@ -65,6 +66,7 @@ def published(
     count: int,
     maxiter: int | None,
 ) -> tuple[Trace, bool, Details]:
+    """Draws from the paper's mean field, whether it settled, and its details."""
     p = model.k_coef
     to_user = model.transform[:p, :p]
     constant = model.whitened_constant
