@@ -4,10 +4,13 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n auto
 
-.PHONY: test crossed lint demo docs replication figures bench calibration
+.PHONY: test long crossed lint demo docs replication figures bench calibration
 
 test: .venv/installed
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+long: .venv/installed
+	$(PYTEST) -m long $(ARGS)
 
 crossed: .venv/installed
 	LGNB_SM_CROSSED=all $(PYTEST) tests/crossed $(ARGS)

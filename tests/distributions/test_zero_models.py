@@ -93,6 +93,7 @@ def statsmodels_zinb(y, design):
 
 
 @pytest.mark.parametrize("batch", range(4))
+@pytest.mark.long
 def test_zinb_never_fails_and_never_loses(batch):
     failures = separated = 0
     for seed in range(50 * batch, 50 * batch + 50):

@@ -208,6 +208,7 @@ def test_sparse_determinants_match_dense_ones(make):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
+@pytest.mark.long
 def test_a_55_by_55_lattice_recovers_its_parameters():
     rng, w = np.random.default_rng(0), lattice(55)
     precision = 2 * (sparse.diags_array(w.sum(axis=1)) - 0.9 * w)

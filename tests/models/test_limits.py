@@ -98,7 +98,7 @@ def test_the_weighted_bootstrap_has_the_known_null_distribution():
     """With billions of observations, the statistic for one slope is chi-squared."""
     data = DATA.head(12).assign(w=10**9)
     large, small = (smf.poisson(f, data, freq_weights="w") for f in ("y ~ x", "y ~ 1"))
-    rng, null = np.random.default_rng(0), small.maximum.x
+    rng, null = np.random.default_rng(0), small.maximum
     drawn = likelihood_ratio._simulated(
         rng, large.likelihood, small.likelihood, large.maximum, null, 200
     )

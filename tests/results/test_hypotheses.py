@@ -30,6 +30,7 @@ def test_lr_against_poisson(name, statistic):
 
 
 @pytest.mark.parametrize("kind", [lgnb_sm.NegativeBinomial, lgnb_sm.LGNB])
+@pytest.mark.long
 def test_lr_holds_its_size(kind):
     rng = np.random.default_rng(0)
     design = sm.add_constant(rng.normal(size=500))
@@ -112,6 +113,7 @@ def test_zero_test_is_van_den_broeks_for_an_intercept_alone(bio):
     assert smf.hurdle("art ~ ment", bio).fit().zero_test().pvalue == 1
 
 
+@pytest.mark.long
 def test_zero_test_holds_its_size():
     fits = (
         smf.negativebinomial("y ~ x + f", simulate(seed), exposure="e").fit() for seed in range(300)
@@ -119,6 +121,7 @@ def test_zero_test_holds_its_size():
     assert_size([res.zero_test().pvalue for res in fits])
 
 
+@pytest.mark.long
 def test_inflation_against_plain():
     d = simulate(0, 200, alpha=0)
     d.loc[::12, "y"] = 0

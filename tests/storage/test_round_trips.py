@@ -34,6 +34,8 @@ def test_fits_saved_in_every_format_still_open(version, kind):
         assert_allclose(np.ravel(getattr(res, name))[:20], known[kind][name], rtol=1e-6)
     assert_allclose(res.predict(new), known[kind]["predict"], rtol=1e-6)
     assert "f[T.b]" in str(res.summary()) and np.isfinite(res.get_margeff().margeff).all()
+    if version > 2 and kind in saved_kinds(2):  # an earlier version's file tries its model
+        return
     assert res.model.fit("mh" if version == 1 else res.method, seed=1).nobs == res.nobs
 
 

@@ -21,6 +21,8 @@ from lgnb_sm.inference.algebra.elimination import Eliminated, Iterated
 #: The most that the series may be out by, in the log-determinant: 0.05 in a log-likelihood.
 _TOLERANCE = 0.1
 _MOST_EIGENVALUES = 8
+#: Entries of the exact factor, about 2,000 levels, up to which it takes well under a second.
+_EXACT_UP_TO = 4e6
 
 
 class Series(Cholesky):
@@ -118,6 +120,11 @@ class Expanded(Iterated):
         corner = sparse.csr_array((entries, like.indices, like.indptr), like.shape)
         self.rest = copy.copy(self.rest)
         self.rest.times = lambda x: corner @ x - f.T @ (f @ x)
+
+
+def pays(exact: Cholesky) -> bool:
+    """Whether the exact factor is dear enough to be worth any error."""
+    return isinstance(exact, Eliminated) and exact.rest.numbers > _EXACT_UP_TO
 
 
 def within_tolerance(exact: Cholesky, entries: Array) -> Cholesky | None:

@@ -308,7 +308,8 @@ def _best(exact: Marginal, points: Iterable[Array], maxiter: int) -> tuple[_Sear
         if rough is not None and rough.settled:
             mode = rough.point.mode
             entries = quick.precision(mode.prior, mode.information)
-            series = expansion.within_tolerance(exact.pattern, entries)
+            dear = expansion.pays(exact.pattern)
+            series = expansion.within_tolerance(exact.pattern, entries) if dear else None
             last = Marginal(exact.likelihood, pattern=series, reml=exact.reml)
             search = _Search(last, mode.x, rough.point)
             if search.best is not None:
