@@ -62,12 +62,14 @@ def assert_same(a, b, summary=False):
     assert_allclose((b.params - a.params) / a.bse, 0, atol=1e-5)
     assert_allclose(b.bse, a.bse, rtol=1e-5)
     # The remedies for few clusters need the rows in memory, so only one of the two offers them.
-    notes = [note.removesuffix(" Use cov_type='CR3' or wild_test().") for note in a.notes]
+    remedies = " Use cov_type='CR3' or wild_test()."
+    notes = [note.removesuffix(remedies) for note in a.notes]
     assert (a.converged, notes) == (b.converged, b.notes)
     if summary:
         for name in STATISTICS.split():
             assert_allclose(getattr(b, name), getattr(a, name), rtol=1e-6, err_msg=name)
-        assert str(b.summary()) == str(a.summary())
+        printed = [" ".join(str(res.summary()).split()) for res in (a, b)]
+        assert printed[0].replace(remedies, "") == printed[1]
 
 
 @pytest.mark.parametrize(
