@@ -61,7 +61,7 @@ def test_exclusive_or_is_still_logic():
 def test_poly_and_te_follow_the_engine():
     if engines.current().name == "formulaic":
         assert_allclose(fit("poly(x, 2)").llf, fit("x + I(x**2)").llf)
-        with pytest.raises(ValueError, match="Cross two splines"):
+        with pytest.raises(ValueError, match="cross two splines"):
             fit("te(x, z)")
         return
     with pytest.raises(ValueError, match=re.escape("x + I(x**2)")):
