@@ -24,8 +24,8 @@ MODELS = {
 STEPS = {
     "summary": lambda res, data: str(res.summary()),
     "predict": lambda res, data: res.predict(data),
-    "get_prediction": lambda res, data: res.get_prediction(data).summary_frame(),
-    "get_margeff": lambda res, data: margins(res).summary_frame(),
+    "get_prediction": lambda res, data: res.get_prediction(data, **named(res)).summary_frame(),
+    "get_margeff": lambda res, data: res.get_margeff(**named(res)).summary_frame(),
     "save": lambda res, data: res.save(io.BytesIO()),
 }
 
@@ -49,8 +49,9 @@ def problem(model, rows):
     return "mvlgnb", "y + other ~ x0 + x1", data
 
 
-def margins(res):
-    return res.get_margeff(**{"outcome": "y"} if "other" in res.model.formula else {})
+def named(res):
+    """The outcome to ask about, where there are several."""
+    return {"outcome": "y"} if hasattr(res, "correlation") else {}
 
 
 def megabytes(field):
