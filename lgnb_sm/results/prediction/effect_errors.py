@@ -20,6 +20,18 @@ def covariance_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
 
 
+def _folded(symmetric: Sparse) -> Sparse:
+    """A matrix with the same quadratic form, which has each pair in the shorter of its two rows.
+
+    A year meets every unit, so a product with its whole row would cost rows times units.
+    """
+    whole = sparse.coo_array(symmetric)
+    order = np.argsort(np.bincount(whole.row, minlength=whole.shape[0]), kind="stable").argsort()
+    kept = order[whole.row] <= order[whole.col]
+    i, j = whole.row[kept], whole.col[kept]
+    return sparse.csr_array((whole.data[kept] * np.where(i == j, 1, 2), (i, j)), whole.shape)
+
+
 class ConditionalCovariance:
     """That of the effects' standard values, given as its inverse."""
 
@@ -63,7 +75,7 @@ class ConditionalCovariance:
             halves = (root.forward(piece.T.toarray()[None])[0] for piece in pieces)
             return np.concatenate([np.square(half).sum(axis=0) for half in halves])
         root = factor_of(self.precision, self.effects, abs(combinations).T @ abs(combinations))
-        covariance = root.matrix(root.inverse()).tocsr()
+        covariance = _folded(root.matrix(root.inverse()))
         pieces = (combinations[at] for at in blocks(count, BLOCK // 4))
         return np.concatenate([((piece @ covariance) * piece).sum(axis=1) for piece in pieces])
 
