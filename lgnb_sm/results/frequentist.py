@@ -185,19 +185,27 @@ class MLResults(CountResults):
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return found
 
-    def _mixed_profile(self, alpha: float) -> Array:
-        """The limits of the dispersion and the effects, from the likelihood that was maximised."""
+    def _mixed_profile(self, alpha: float, wanted: Array) -> Array:
+        """The profile limits of some of the parameters after the coefficients, or else Wald's."""
+        if alpha in self._profiles:
+            return self._profiles[alpha][wanted]
         likelihood = self.model.likelihood
+        wald = self._coef_limits(alpha)[self.model.k_coef + wanted]
         if not self._fit.details.get("reml"):
-            return mixed_intervals.profile_limits(likelihood, self._maximum, 1 - alpha)
-        if (own := reml.search(likelihood)) is None:
-            return np.array(np.nan)
-        return mixed_intervals.profile_limits(own.likelihood, own.found, 1 - alpha, reml=True)
+            found = mixed_intervals.profile_limits(likelihood, self._maximum, 1 - alpha, wanted)
+        elif own := reml.search(likelihood):
+            found = mixed_intervals.profile_limits(
+                own.likelihood, own.found, 1 - alpha, wanted, reml=True
+            )
+        else:
+            return wald
+        return np.where(np.isnan(found), wald, found)
 
     def _profile(self, alpha: float) -> Array:
-        if alpha not in self._profiles and self.model.is_mixed:
-            found, wald = self._mixed_profile(alpha), self._coef_limits(alpha)
-            self._profiles[alpha] = np.where(np.isnan(found), wald[self.model.k_coef :], found)
+        """The profile limits of the dispersion and the effects' parameters."""
+        if self.model.is_mixed:
+            every = np.arange(self.params.size - self.model.k_coef)
+            self._profiles[alpha] = self._mixed_profile(alpha, every)
         if alpha not in self._profiles:
             model, p = self.model, self.model.k_coef
             stretch = np.nan_to_num(self._stretch(alpha), nan=1)
@@ -235,6 +243,17 @@ class MLResults(CountResults):
         if method == "profile" and (wanted := np.intersect1d(shown, range(self.model.k_coef))).size:
             limits[wanted] = self._coef_profile(alpha, wanted)
         return limits[shown]
+
+    def _quick_limits(self, alpha: float) -> tuple[Array, str]:
+        """Wald's limits, but profiles where those reach a boundary; and the kind, in words."""
+        limits, p = self._coef_limits(alpha), self.model.k_coef
+        at_bound = ~np.isfinite(limits[p:]) | np.isin(limits[p:], (-1, 0, 1))
+        wanted = np.flatnonzero(at_bound.any(axis=1))
+        possible = self.model.can_refit or alpha in self._profiles
+        if not (wanted.size and self._profiles_by_default and possible):
+            return limits, "Wald"
+        limits[p + wanted] = self._mixed_profile(alpha, wanted)
+        return limits, "profile" if wanted.size == len(at_bound) else "Wald or profile"
 
     def _statistics(self) -> dict[str, Any]:
         self.conf_int()

@@ -359,10 +359,11 @@ class Marginal:
         for step in _DIFFERENCE * np.eye(theta.size):
             prior = system.prior(np.array([theta + step, theta - step]))
             entries = system.precision(prior, mode.information.repeat(2, axis=0))
-            pull = system.pull(prior, mode.v.repeat(2, axis=0))
-            by_value = (pull[1] - pull[0]) * (mode.v[0] / 2 + found.multipliers[0])
-            difference = prior._replace(loadings=[part[:1] - part[1:] for part in prior.loadings])
-            by_value += sum(a[0] * system.load(difference, b)[0] for a, b in found.pairs)
+            loadings = [part[:1] - part[1:] for part in prior.loadings]
+            difference = Prior(loadings, prior.entries[:1] - prior.entries[1:], prior.log_det)
+            by_value = np.sum([a * system.load(difference, b) for a, b in found.pairs], axis=(0, 1))
+            if difference.entries.any():
+                by_value -= (system.pull(difference, mode.v) * (mode.v / 2 + found.multipliers))[0]
             yield (
                 (prior.log_det[0] - prior.log_det[1]) / (4 * _DIFFERENCE),
                 (entries[1] - entries[0]) * weights / (4 * _DIFFERENCE),

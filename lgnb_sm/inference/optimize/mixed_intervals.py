@@ -125,9 +125,9 @@ def coefficient_limits(likelihood: Likelihood, best: Optimum, rows: Array, level
 
 @quiet
 def profile_limits(
-    likelihood: Likelihood, best: Optimum, level: float, reml: bool = False
+    likelihood: Likelihood, best: Optimum, level: float, wanted: Array, reml: bool = False
 ) -> Array:
-    """Limits for the dispersion and the effects' parameters. NaN where the search fails."""
+    """Limits of the ``wanted`` parameters, counted after the coefficients. NaN if not found."""
     region, system = _Region(likelihood, best, level, reml), likelihood.system
     p, k = likelihood.k_coef, likelihood.k_params
 
@@ -140,7 +140,7 @@ def profile_limits(
     edge /= np.linalg.norm(edge, axis=1, keepdims=True)
     return np.array(
         [
-            [_limit(region, partial(reported, j), ends, side, edge) for side in (0, 1)]
-            for j, ends in enumerate(ranges)
+            [_limit(region, partial(reported, j), ranges[j], side, edge) for side in (0, 1)]
+            for j in wanted
         ]
     )

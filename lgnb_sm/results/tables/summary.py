@@ -69,7 +69,7 @@ def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
     """The intervals, and in a word how those of the dispersion and the effects were found.
 
     They are those of ``conf_int``, but profiling a process or a map costs many fits. Unless
-    ``full``, that is done only where Wald's interval fails, by reaching a boundary.
+    ``full``, that is done only for a parameter whose Wald interval reaches a boundary.
     """
     model, p = results.model, results.model.k_coef
     if results._fit.draws is not None:
@@ -81,9 +81,8 @@ def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
     shown = wald[p:][~np.array([False] * results._theta.size + smooth, bool)]
     if not shown.size:
         return wald, ""
-    dear = not full and any(effect.links[0].size for effect in model.gaussian)
-    if dear and np.isfinite(shown).all() and not np.isin(shown, (-1, 0, 1)).any():
-        return wald, "Wald"
+    if not full and any(effect.links[0].size for effect in model.gaussian):
+        return results._quick_limits(alpha)
     return results.conf_int(alpha), "profile" if results._profiles_by_default else "Wald"
 
 
@@ -359,7 +358,7 @@ def build(
     limits, how = _limits(results, alpha, full)
     tables = _estimate_tables(results, _names(results, xname), alpha, limits, hidden, exponentiate)
     notes, left_out = footnotes.chosen(results, bool(hidden), full)
-    kind = "Variance intervals" if how in ("Wald", "profile") else "Intervals"
+    kind = "Variance intervals" if how.startswith(("Wald", "profile")) else "Intervals"
     extra = [(kind, how)] * bool(how) + [("More notes", "res.notes")] * left_out
     header = _header(results, yname, title, extra)
     return Summary([header, *tables, *_prior_tables(results), _fit_table(results)], notes)
