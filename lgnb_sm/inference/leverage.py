@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, blocks, rows_for, spans
-from lgnb_sm.designs import Design
+from lgnb_sm._numeric import Array, blocks, positive_inverse, rows_for, spans
+from lgnb_sm.designs import Dense, Design
+from lgnb_sm.inference.algebra import flat
+from lgnb_sm.inference.likelihood import Likelihood
+
+_RIDGE = 1e-8  # balances its bias against the rounding in the directions that are not identified
 
 
 class Leverage(NamedTuple):
@@ -53,3 +57,22 @@ class Leverage(NamedTuple):
         gain = np.where(np.abs(hats) < 1e-12, power, np.expm1(-power * np.log1p(-hats)) / hats)
         along = gain * np.einsum("nij,in->nj", root, slopes)
         return slopes + np.einsum("nij,njk,nk->in", self.information, root, along)
+
+
+def hat_values(likelihood: Likelihood, information: Array, rank: float) -> Array:
+    """w (z'(Z'WZ)⁻z + x'(X'WX)⁻¹x) for one count of each row, with X free of the absorbed Z.
+
+    ``information`` is each count's w. Where Z'WZ is too large to factor, all share the ``rank``.
+    """
+    design, weights, spread = likelihood.designs[0], likelihood.weighted(information), np.zeros(())
+    if likelihood.terms:
+        system = likelihood.system
+        if not flat.is_direct(system):
+            return np.full(weights.size, rank / likelihood.nobs)
+        equations = flat.NormalEquations(system, weights, _RIDGE)
+        x, z = design.columns(), system.designs[0]
+        design = Dense(x - z @ equations.solve(z.T @ (x * weights[:, None])))
+        unit = system.prior(np.empty((1, 0)))
+        spread = system.row_covariances(unit, equations.root.inverse())[0, 0]
+    own = Leverage.of([design], -weights[None, None], positive_inverse(design.gram(weights)))
+    return np.minimum(information * (spread + own.spread[:, 0, 0]), 1)

@@ -22,7 +22,7 @@ from lgnb_sm.results.applied.methods import AppliedTools
 from lgnb_sm.results.checked import Checked
 from lgnb_sm.results.compat.averages import AveragePrediction
 from lgnb_sm.results.compat.names import StatsmodelsNames
-from lgnb_sm.results.hypotheses import anova, diagnostics, likelihood_ratio
+from lgnb_sm.results.hypotheses import anova, diagnostics, likelihood_ratio, overdispersion
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.instrumented import RobustTests
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
@@ -234,7 +234,7 @@ class CountResults(
 
     def overdispersion_tests(self) -> pd.DataFrame:
         """One-sided tests of the Poisson with these terms and effects against a larger variance."""
-        return diagnostics.overdispersion_tests(self)
+        return overdispersion.tests(self)
 
     def zero_test(self, seed: Any = 0) -> TestResult:
         """Observed against expected zeros, two-sided, allowing for the estimated parameters."""

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as stock
@@ -100,6 +101,20 @@ def test_overdispersion_tests(bio):
     ]
     assert_allclose(table["statistic"], expected, rtol=1e-6)
     assert list(table) == ["statistic", "pvalue"] and (table["pvalue"] < 1e-5).all()
+
+
+def test_score_tests_allow_for_absorbed_effects_as_dean_and_lawless_do():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(120) // 3, "t": np.arange(120) % 3})
+    data["x"] = rng.normal(size=120)
+    data["y"] = rng.negative_binomial(9, 9 / (9 + np.exp(2 + 0.3 * data.x + np.sin(data.g) / 2)))
+    glm = stock.glm("y ~ x + C(g) + C(t)", data, family=sm.families.Poisson()).fit()
+    mean, hat = glm.fittedvalues, glm.get_hat_matrix_diag()
+    excess = ((data.y - mean) ** 2 - data.y + hat * mean).sum()
+    expected = stats.norm.sf(excess / np.sqrt(2 * (mean**2 * (1 - hat)).sum()))
+    for formula in ("y ~ x | g + t", "y ~ x + C(g) + C(t)"):
+        found = smf.poisson(formula, data).fit().overdispersion_tests()
+        assert_allclose(found.pvalue["Dean score"], expected, rtol=1e-4)
 
 
 def test_zero_test_is_van_den_broeks_for_an_intercept_alone(bio):

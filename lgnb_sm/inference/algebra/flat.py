@@ -23,7 +23,8 @@ _RIDGE = 1e-11
 _MOST_STEPS = 20_000
 
 
-def _is_direct(system: EffectSystem) -> bool:
+def is_direct(system: EffectSystem) -> bool:
+    """Whether Z'WZ is factored, and not solved by iteration."""
     return system.size - max(at.stop - at.start for at in system.spans) <= _DIRECT_UP_TO
 
 
@@ -110,7 +111,7 @@ class NormalEquations:
     def solve(self, right: Array) -> Array:
         """A solution for each column."""
         system = self.system
-        if _is_direct(system):
+        if is_direct(system):
             return self.root.solve(right[None])[0]
         roots = [block_diagonal(_inverse_roots(blocks)) for blocks in self.blocks()]
         scale = sparse.csr_array(sparse.block_diag(roots))
@@ -151,7 +152,7 @@ def rank(system: EffectSystem) -> tuple[int, bool]:
     terms = [term for term, _ in intercepts(system)]
     sloped = [term for term in system.terms if term.columns is not None]
     simple = len(system.terms) <= (1 if sloped else 2)
-    if not simple and _is_direct(system):
+    if not simple and is_direct(system):
         # Each redundant direction adds the log of the ridge to the log-determinant.
         ones = np.ones(terms[0].codes.size)
         low, high = (NormalEquations(system, ones, r).root.log_det[0] for r in (_RIDGE, 2 * _RIDGE))

@@ -1,4 +1,4 @@
-"""Tests of a fit's variance, its zeros and its spatial independence."""
+"""Tests of a fit's zeros and of its spatial independence."""
 
 from __future__ import annotations
 
@@ -7,96 +7,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
-from lgnb_sm.distributions import NB2, Counts, Poisson
+from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.optimize import marginal, maximum
-from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.scores import within
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.hypotheses import likelihood_ratio, nesting, robust
+from lgnb_sm.results.hypotheses import robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.prediction.predictive import Predictive
-
-
-def _slope_t(likelihood: Likelihood, response: Array, regressor: Array) -> float:
-    """The t statistic of a regression through the origin."""
-    square = likelihood.weighted(regressor**2).sum()
-    slope = likelihood.weighted(regressor * response).sum() / square
-    noise = likelihood.weighted((response - slope * regressor) ** 2).sum() / (likelihood.nobs - 1)
-    return slope / np.sqrt(noise / square)
-
-
-def _dispersion_ratio(results: Fitted, null: Likelihood, poisson: Optimum) -> tuple[float, float]:
-    """The likelihood ratio against the fit's own family, or NB2 if that has no Poisson limit."""
-    model, d = results.model, results.model.distribution
-    if d.dispersion and d.has_kappa and not d.fixed:
-        large = model.likelihood
-        best = results._maximum
-    else:
-        large = null.under(d.uniform.with_count(NB2()))
-        best = maximum.fit(large, nodes=poisson.modes.nodes if poisson.modes else None)
-    ratio = likelihood_ratio.statistic_of(best.value, poisson.value)
-    dispersion = 1.0 * (np.arange(best.x.size) >= large.k_coef)
-    if results.cov_type == "nonrobust" or not (ratio and dispersion @ best.x):
-        return ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0]
-    units = robust.Units.of(results, results.cov_type in robust.CLUSTERED)
-    absorbed = model.facts["absorbed"]
-    effect = np.array([robust.design_effect_at(units, large, best, dispersion, absorbed)])
-    return likelihood_ratio.adjusted(ratio, effect[:0], effect, units.df)[:2]
-
-
-@quiet
-def overdispersion_tests(results: Fitted) -> pd.DataFrame:
-    """Tests of the Poisson with the fit's terms, effects and treatment of zeros.
-
-    The score and regression tests assume a plain Poisson, so zero variants leave them out. They
-    and Pearson's condition on one seeded draw of any random effects. With clusters, each is a t
-    test on the clusters' totals. The name of the index says what was allowed for.
-    """
-    results._require("overdispersion_tests()")
-    model, d = results.model, results.model.distribution.uniform
-    null = model.likelihood.under(d.with_count(Poisson()))
-    poisson = maximum.fit(null, nodes=results._fit.details.get("nodes") or None)
-    tests = {"Likelihood ratio": _dispersion_ratio(results, null, poisson)}
-    effects = poisson.modes and poisson.modes.values
-    remarks = ["Rao-Scott LR"] * (results.cov_type != "nonrobust")
-    # Estimating k means lowers a score's z by about k / √(2n); Pearson's test allows for that.
-    if not model.is_mixed and model.nobs - model.df_resid > np.sqrt(model.nobs / 2):
-        remarks.append("many parameters: all but Pearson are conservative")
-    if model.is_mixed and null.terms:
-        effects = marginal.conditional_draw(np.random.default_rng(0), null, poisson.x)
-        remarks.append("Given the effects")
-    v, y = null.arguments_with(poisson.x, effects), null.y
-    mean = null.distribution.mean(*v)
-    excess = (y - mean) ** 2 - y
-    scaled = np.nan_to_num(excess / mean)
-    squares = np.nan_to_num((y - mean) ** 2 / null.distribution.variance(*v))
-    pearson = null.weighted(squares).sum()
-    if results.cov_type in robust.CLUSTERED:
-        units = robust.Units.of(results, True)
-        reference = stats.t(units.df)
-        scores = [units.t_value(terms) for terms in (excess, scaled, excess)]
-        # Estimating the means takes the part (y - μ) / μ out of a Poisson's squared residuals.
-        varying = scaled if d.count is d else squares
-        shift = (pearson - model.df_resid - null.weighted(varying).sum()) / model.nobs
-        tail = reference.sf(units.t_value(varying + shift))
-        remarks.append("clustered")
-    else:
-        reference = stats.norm
-        dean = null.weighted(excess).sum() / np.sqrt(2 * null.weighted(mean**2).sum())
-        scores = [dean, _slope_t(null, scaled, np.ones(y.size)), _slope_t(null, scaled, mean)]
-        tail = stats.chi2.sf(pearson, model.df_resid)
-    if d.count is d:
-        names = "Dean score", "Cameron-Trivedi NB1", "Cameron-Trivedi NB2"
-        tests |= {name: (z, reference.sf(z)) for name, z in zip(names, scores, strict=True)}
-    tests["Pearson"] = (pearson, tail)
-    table = pd.DataFrame.from_dict(tests, orient="index", columns=["statistic", "pvalue"])
-    return table.rename_axis(", ".join(remarks) or None)
 
 
 def _zero_score(
