@@ -39,6 +39,7 @@ STRATA = "a stratified design"
 ROBUST_RANDOM = "a sandwich over random effects"
 UNCLUSTERED = "a fit without clusters"
 INSTRUMENTS = "an instrument"
+NO_INSTRUMENT = "no instrument"
 GMM = "method='gmm'"
 BOOTSTRAP = "the results of a bootstrap"
 POSTERIOR = "a posterior fit"
@@ -52,6 +53,7 @@ DASK = "a Dask DataFrame"
 OUTCOMES = "several outcomes"
 NO_MIXTURE = "a hurdle, truncation, or a family that is no Poisson mixture"
 SITE_EFFECTS = "empirical Bayes for sites with their own or an unseen level"
+AREA_INTERCEPTS = "an intercept for each area, absorbed or as dummies"
 IN_RANGES = "rows whose count is known only to lie in a range"
 
 _EFFECTS = (RANDOM, ABSORBED)
@@ -146,6 +148,12 @@ _RULES = (
         (OTHER_FAMILY,),
         "that method is derived for particular families",
         "Use method='mle' or 'mh'.",
+    ),
+    _Rule(
+        (GMM,),
+        (NO_INSTRUMENT,),
+        "it needs instruments",
+        "Write the formula as 'y ~ x | w ~ z'.",
     ),
     # Covariances
     _Rule(
@@ -251,6 +259,18 @@ _RULES = (
         (MOMENTS,),
         "its adjustment needs the sandwich of the likelihood",
         "Use method='mle', or wald_test().",
+    ),
+    _Rule(
+        ("lr_test() with no simpler model",),
+        (WEIGHTS, AMOUNTS, INSTRUMENTS),
+        "there is no likelihood, and so no distribution to test",
+        "Pass lr_test() a fit with fewer terms, or use wald_test().",
+    ),
+    _Rule(
+        ("moran()",),
+        (AREA_INTERCEPTS,),
+        "that leaves the areas no residuals",
+        "Fit them as (1 | area), or leave them out.",
     ),
     _Rule(
         ("lr_test(bootstrap=)",),

@@ -25,6 +25,7 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
         can.RANGES: "upper" in sample.sources,
         can.NO_KAPPA: not distribution.has_kappa,
         can.INSTRUMENTS: instruments.of(sample) is not None,
+        can.NO_INSTRUMENT: instruments.of(sample) is None,
         can.WEIGHTS: "weights" in sample.sources,
         can.VAR_WEIGHTS: "var_weights" in sample.sources,
         can.FREQ_WEIGHTS: "freq_weights" in sample.sources,

@@ -27,7 +27,6 @@ ARGUMENTS = {
     "check": lambda res, rows: {"seed": 0, "nsim": 99},
     "plot_predictive": lambda res, rows: {"nsim": 99},
     "plot_residuals": lambda res, rows: {"seed": 0},
-    "plot_intensity": lambda res, rows: {"term": "x"},
     "moran": lambda res, rows: {"weights": np.eye(15, k=1) + np.eye(15, k=-1), "area": rows.t},
     "before_after": lambda res, rows: {"data": rows, "site": "f", "after": rows.t > 7},
     "marginal_means": lambda res, rows: {"factors": "f"},
@@ -116,6 +115,8 @@ def numbers(value, labels, path=()):
         parts = zip(labels.get(len(value), range(len(value))), value, strict=True)
     elif isinstance(value, pd.Series | pd.DataFrame | Mapping):
         parts = value.items()
+    elif "bootstrap" in str(getattr(value, "distribution", "")):  # its p-value is simulated
+        parts = {"statistic": value.statistic}.items()
     elif hasattr(value, "table"):
         parts = value.table.items()
     elif getattr(value, "distribution", None) in ("F", "chi2") and hasattr(value, "pvalue"):

@@ -6,9 +6,9 @@ A seeded sample runs by default, and all with ``LGNB_SM_CROSSED=all``.
 
 import os
 import random
-import re
 import warnings
 import zlib
+from itertools import compress
 
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from crossed_members import GIVEN_A_DRAW, LEVELS_ERRORS, UNBOUND, answer, member
 
 import lgnb_sm
 from lgnb_sm._capabilities import Refused
+from lgnb_sm.results.hypotheses import likelihood_ratio
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -24,8 +25,11 @@ WHOLE = os.environ.get("LGNB_SM_CROSSED") == "all"
 SAMPLED_PAIRS, SAMPLED_MEMBERS = 12, 20
 REFUSALS = set(lgnb_sm.capabilities()[["feature", "with"]].itertuples(index=False, name=None))
 ESTIMATES = {"estimate", "mean", "predicted", "dy/dx", "effect"}
-#: Cells that are refused clearly, but by no row of the table. Their pairs are expected failures.
-UNLISTED = re.compile(r"pass lr_test\(\) a fit with fewer terms")
+
+
+@pytest.fixture(autouse=True)
+def _few_simulations(monkeypatch):
+    monkeypatch.setattr(likelihood_ratio, "_DEFAULT_BOOTSTRAP", 1)
 
 
 def attempt(work, *arguments):
@@ -48,17 +52,15 @@ def read(res, rows, name):
 def disagreement(identity, name, first, second):
     """The first number on which two answers differ, in words; None if there is none."""
     unbound = set(UNBOUND[identity].split())
-    if name in unbound:
-        return None
     if identity in ("loaded", "shuffled") and (odd := first.keys() ^ second.keys()):
         return f"only one has {min(odd, key=str)}"
     # A loaded fit has the same estimates. Two searches agree to their stopping rule.
     tolerance = 1e-8 if identity == "loaded" else 1e-3
-    for key, value in first.items():
-        if any(part in unbound or f"{name}.{part}" in unbound for part in key):
-            continue
-        if not np.isclose(value, second.get(key, value), tolerance, tolerance / 10, equal_nan=True):
-            return f"{key} is {value:.6g} and {second[key]:.6g}"
+    pairs = np.array([(value, second.get(key, value)) for key, value in first.items()])
+    apart = ~np.isclose(*pairs.reshape(-1, 2).T, tolerance, tolerance / 10, equal_nan=True)
+    for key in compress(first, apart):
+        if not any(part in unbound or f"{name}.{part}" in unbound for part in key):
+            return f"{key} is {first[key]:.6g} and {second[key]:.6g}"
     return None
 
 
@@ -66,6 +68,8 @@ def faults_of(name, res, data, twins):
     """What is wrong with one member of a fit."""
     own = read(res, data, name)
     for identity, (first, second) in twins.items():
+        if name in UNBOUND[identity].split():
+            continue
         if name.startswith("plot_") and identity != "loaded":  # a figure has no numbers to compare
             continue
         if name in GIVEN_A_DRAW and res.model.is_mixed and identity != "loaded":
@@ -86,13 +90,7 @@ def test_a_pair_obeys_the_identities_or_is_refused(pair):
     data = counts(settings)
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", RuntimeWarning)
-        try:
-            res = attempt(fit, settings, data)
-        except ValueError as error:
-            if UNLISTED.search(str(error)):
-                pytest.xfail(f"capabilities() lacks this refusal: {error}")
-            raise
-        if res is None:
+        if (res := attempt(fit, settings, data)) is None:
             return
         made = {rule.__name__: attempt(rule, settings, data, res) for rule in IDENTITIES}
         twins, names = {name: fits for name, fits in made.items() if fits}, members(res)
@@ -104,8 +102,6 @@ def test_a_pair_obeys_the_identities_or_is_refused(pair):
                 faults += faults_of(name, res, data, twins)
             except Exception as error:
                 faults.append(f"{name}: {type(error).__name__}: {error}")
-    if faults and all(map(UNLISTED.search, faults)):
-        pytest.xfail(f"capabilities() lacks this refusal: {faults[0]}")
     assert not faults, "\n".join(["", *faults])
 
 

@@ -70,10 +70,6 @@ def _method(model: Specification, method: Any) -> str:
         method = "mle" if method.lower() in _OPTIMISERS else method.lower()
         if method in _OPTIONS:
             can.require(*model.features, *features.of_method(method))
-        if method == "gmm" and can.INSTRUMENTS not in model.features:
-            raise ValueError(
-                "method='gmm' needs instruments: write the formula as 'y ~ x | w ~ z'."
-            )
     try:
         return one_of(f"For {model.distribution.label}, method", method, model.methods)
     except ValueError as error:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
@@ -157,12 +158,9 @@ def moran(
                 "Cluster by area, or call moran() on a fit without clusters."
             )
     matrix, z = matrix[present][:, present], _area_residuals(results, codes, rng)[present]
-    absorbed = model.absorbs and any(within(term.codes, codes) for term in model.rows.terms)
+    absorbed = any(t.effect.absorbed and within(t.codes, codes) for t in model.rows.terms)
     if absorbed or np.abs(z).max() < 1e-4:
-        raise ValueError(
-            "The fit has an intercept for each area, absorbed or as dummies, which leaves the "
-            "areas no residuals. Fit them as (1 | area), or leave them out."
-        )
+        can.require("moran()", can.AREA_INTERCEPTS)
     if not matrix.nnz:
         raise ValueError("Moran's I needs at least one pair of neighbouring areas with rows.")
     z -= z.mean()

@@ -208,10 +208,7 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestRes
     if (not results.model.has_likelihood and restricted is None and not gap.df) or (
         results.model.fractional and small.distribution != large.distribution
     ):
-        raise ValueError(
-            "With sampling weights, or an outcome that is not a count, pass lr_test() a fit with "
-            "fewer terms, or use wald_test()."
-        )
+        results._require("lr_test() with no simpler model")
     constraints = getattr(restricted, "k_constr", 0)
     gap = gap._replace(interior=gap.interior + constraints)
     if simulates := bool(bootstrap or np.isnan(asymptotic(1, gap)[0])):
