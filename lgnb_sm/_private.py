@@ -7,9 +7,9 @@ subclasses override, which must stay with those classes.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
 from typing import Any
 
+import patsy
 from statsmodels.base._constraints import LinearConstraints as LinearConstraints
 from statsmodels.base._penalized import PenalizedMixin as PenalizedMixin
 
@@ -26,7 +26,7 @@ def patsy_transform_key(place: int, function: str) -> str:
     return f"_patsy_stobj{place}__{function}__"
 
 
-def patsy_scopes(environment: Any) -> list[Mapping[str, Any]]:
+def patsy_scopes(environment: patsy.EvalEnvironment) -> list[dict[str, object]]:
     """The scopes of an ``EvalEnvironment``, innermost first. Its public view cannot be listed."""
     return environment._namespaces
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar, get_args
+from typing import ClassVar, get_args
 
 import numpy as np
 
@@ -182,7 +182,7 @@ ScalePrior = Gamma | BetaPrime
 HALF_T = BetaPrime(2, 0.5, 0.25)
 
 
-def _require(name: str, prior: Any, kinds: tuple[type, ...]) -> None:
+def _require(name: str, prior: object, kinds: tuple[type, ...]) -> None:
     if not isinstance(prior, kinds):
         allowed = ", ".join(kind.__name__ for kind in kinds)
         raise TypeError(

@@ -10,10 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from lgnb_sm._typing import ArrayLike, MatrixLike
+
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.metrics import d2_tweedie_score
-    from sklearn.utils import check_array, check_consistent_length, check_random_state, validation
+    from sklearn.utils import (
+        Tags,
+        check_array,
+        check_consistent_length,
+        check_random_state,
+        validation,
+    )
 except ImportError as error:
     raise ImportError("CountRegressor needs scikit-learn: pip install scikit-learn") from error
 
@@ -23,6 +31,7 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import syntax
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.models import classes
+from lgnb_sm.models.base import CountRegression
 from lgnb_sm.storage import layout
 
 _ZEROS = {"inflated": classes.ZeroInflated, "hurdle": classes.Hurdle}
@@ -43,7 +52,7 @@ def _independent(design: Array) -> list[int]:
     return kept
 
 
-def _vector(values: Any, name: str, like: Any) -> Array:
+def _vector(values: ArrayLike, name: str, like: pd.DataFrame) -> Array:
     """One finite number for each row of ``like``, matched by position."""
     if np.isscalar(values):
         values = np.full(len(like), values)
@@ -98,9 +107,9 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         exposure: str | None = None,
         zeros: str | None = None,
         method: str = "mle",
-        model_options: Mapping[str, Any] | None = None,
+        model_options: Mapping[str, object] | None = None,
         fit_options: Mapping[str, Any] | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.family = family
         self.formula = formula
@@ -111,13 +120,15 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         self.fit_options = fit_options
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         tags.input_tags.sparse = True
         return tags
 
-    def _frame(self, X: Any, exposure: Any, reset: bool) -> tuple[pd.DataFrame, Array | None]:
+    def _frame(
+        self, X: MatrixLike, exposure: ArrayLike | None, reset: bool
+    ) -> tuple[pd.DataFrame, Array | None]:
         """The features, checked against those of the fit, and the exposure."""
         if self.formula is not None and hasattr(X, "columns"):
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
@@ -138,7 +149,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
             frame = frame.drop(columns=self.exposure)
         return frame, None if exposure is None else _vector(exposure, "exposure", frame)
 
-    def _model_class(self, amounts: bool) -> tuple[Any, dict[str, Any]]:
+    def _model_class(self, amounts: bool) -> tuple[type[CountRegression], dict[str, object]]:
         """The class for the family, and the options that choose the family in it."""
         family = _ALIASES.get(self.family, self.family)
         one_of("family", family, FAMILIES)
@@ -161,13 +172,20 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         design.insert(0, "const" + "_" * ("const" in design), 1.0)
         return design
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> Self:
+    def fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
         """Whole-number weights count repeated rows; any others are sampling weights."""
         if y is None:
             raise ValueError("CountRegressor requires y to be passed, but the target y is None.")
         frame, exposure = self._frame(X, exposure, reset=True)
         y = _vector(validation.column_or_1d(y, warn=True), "y", frame)
-        options, used = {"exposure": exposure}, np.ones(y.size, bool)
+        options: dict[str, Any] = {"exposure": exposure}
+        used = np.ones(y.size, bool)
         if sample_weight is not None:
             weights = _vector(sample_weight, "sample_weight", frame)
             if not (used := weights != 0).any():
@@ -205,14 +223,20 @@ class CountRegressor(RegressorMixin, BaseEstimator):
             self.intercept_ = float(params.get("Intercept", 0))
             self.coef_ = params.drop("Intercept", errors="ignore").to_numpy()
 
-    def predict(self, X: Any, exposure: Any = None) -> Array:
+    def predict(self, X: MatrixLike, exposure: ArrayLike | None = None) -> Array:
         """The mean count. If ``fit`` was given values of the exposure, this needs them too."""
         validation.check_is_fitted(self)
         frame, exposure = self._frame(X, exposure, reset=False)
         rows = self._design(frame) if self.formula is None else frame
         return np.array(self.results_.predict(rows, exposure=exposure))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, exposure: Any = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
         """The share of the Poisson deviance explained, as for ``PoissonRegressor``."""
         mean = self.predict(X, exposure)
         return float(d2_tweedie_score(y, mean, sample_weight=sample_weight, power=1))

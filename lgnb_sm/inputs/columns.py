@@ -6,9 +6,9 @@ import difflib
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,29 +24,31 @@ _PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "n
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _EXACT_UP_TO = 2**53  # the whole numbers that a float holds
 
+#: A column's type, as ``kind_of`` gives it and a saved fit holds it.
+Kind: TypeAlias = str | list[Any]
 #: While this holds a dict, ``refuse`` counts the rows with each fault there, and does not raise.
 FAULTS: ContextVar[dict[tuple[str, str, str], int] | None] = ContextVar("faults", default=None)
 
 
-def examples(values: Iterable[Any], most: int = 5) -> str:
+def examples(values: Iterable[object], most: int = 5) -> str:
     """The first few values, for a message."""
     listed = [value.item() if isinstance(value, np.generic) else value for value in values]
     more = f" and {len(listed) - most} more" if len(listed) > most else ""
     return ", ".join(map(repr, listed[:most])) + more
 
 
-def suggestion(name: str, known: Iterable[Any]) -> str:
+def suggestion(name: str, known: Iterable[Hashable]) -> str:
     """A sentence that offers the known name closest to a wrong one, if any is close."""
     plain = {str(other).strip().strip("\ufeff").lower(): other for other in known}
     close = difflib.get_close_matches(name.lower(), plain, n=1)
     return f" Did you mean {plain[close[0]]!r}?" if close else ""
 
 
-def is_polars(data: Any) -> bool:
+def is_polars(data: object) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     """Whether this is one of Dask's own collections. xarray's objects only share their methods."""
     ours = any(kind.__module__.startswith("dask") for kind in type(data).__mro__)
     return ours and hasattr(type(data), "__dask_graph__")
@@ -70,7 +72,7 @@ def _from_polars(values: Any) -> pd.Series:
     return series
 
 
-def as_series(values: Any, name: Any = None) -> pd.Series:
+def as_series(values: Any, name: Hashable | None = None) -> pd.Series:
     """A one-dimensional input as a Series."""
     if isinstance(values, pd.Series):
         return values
@@ -87,11 +89,13 @@ class _Unconverted(pd.DataFrame):
     _metadata = ["source"]  # noqa: RUF012
 
 
-def names_of(frame: pd.DataFrame) -> Any:
+def names_of(frame: pd.DataFrame) -> pd.Index | list[str]:
+    """The names of the columns of a frame from ``as_frame``."""
     return frame.source.columns if isinstance(frame, _Unconverted) else frame.columns
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:
+    """Whether ``column_of`` would find this name."""
     return name in names_of(frame) or name in frame.index.names
 
 
@@ -184,6 +188,7 @@ def aligned(value: Any, role: str, index: pd.Index, frame: pd.DataFrame | None) 
 
 
 def described(role: str, series: pd.Series) -> str:
+    """What a message calls a column: its role, and its name if it has one."""
     return role if series.name is None else f"{role} column {series.name!r}"
 
 
@@ -233,7 +238,7 @@ def around_gaps(series: pd.Series, convert: Callable[[pd.Series], pd.Series]) ->
     return values.reindex(series.index)
 
 
-def kind_of(series: pd.Series) -> Any:
+def kind_of(series: pd.Series) -> Kind:
     """A column's levels and whether they are ordered, if categorical, or its dtype's letter."""
     if series.dtype == "category":
         return [list(series.cat.categories), bool(series.cat.ordered)]
@@ -253,7 +258,7 @@ def level_codes(series: pd.Series, levels: pd.Index, refuse: bool = True) -> Arr
     return np.append(places, -1)[codes]
 
 
-def conformed(series: pd.Series, kind: Any) -> pd.Series:
+def conformed(series: pd.Series, kind: Kind) -> pd.Series:
     """A column of new rows in the type that the fit saw."""
     if not isinstance(kind, list):
         return around_gaps(series, lambda present: _conformed(present, kind))
@@ -263,7 +268,8 @@ def conformed(series: pd.Series, kind: Any) -> pd.Series:
     return pd.Series(factor, series.index, name=series.name)
 
 
-def _conformed(series: pd.Series, kind: Any) -> pd.Series:
+def _conformed(series: pd.Series, kind: str) -> pd.Series:
+    """Values that are all present, in the dtype with the letter ``kind``."""
     if kind in "bif" and series.dtype == {"b": bool, "i": np.int64, "f": np.float64}[kind]:
         return series
     if series.dtype == "category" and kind != "O":
@@ -308,7 +314,7 @@ def refuse_text_numbers(series: pd.Series) -> None:
 
 def warn_of_twin_levels(factor: pd.Series) -> None:
     """Warn of levels that look like one label typed in two ways."""
-    spellings: dict[str, list[Any]] = {}
+    spellings: dict[str, list[Hashable]] = {}
     for level in factor.cat.categories:
         plain_form = unicodedata.normalize("NFKC", str(level)).casefold()
         spellings.setdefault(" ".join(plain_form.split()), []).append(level)
@@ -339,6 +345,11 @@ def numbers(series: pd.Series, role: str) -> Array:
     return result
 
 
+def in_none(masks: Iterable[Array], rows: int) -> Array:
+    """The rows that none of the masks flags. There may be no masks."""
+    return ~np.logical_or.reduce([np.zeros(rows, bool), *masks])
+
+
 def refuse(bad: Array, subject: str, fault: str, remedy: str) -> None:
     """Raise the error for the rows flagged in ``bad``, if there are any."""
     refuse_rows(int(np.count_nonzero(bad)), subject, fault, remedy)
@@ -361,6 +372,7 @@ def checked_counts(y: Array, subject: str) -> Array:
 
 
 def check_exposure(exposure: Array, subject: str) -> None:
+    """Refuse an exposure that is not positive and finite."""
     refuse(
         exposure <= 0,
         subject,
@@ -371,6 +383,7 @@ def check_exposure(exposure: Array, subject: str) -> None:
 
 
 def check_weights(weights: Array, subject: str, whole: bool) -> None:
+    """Refuse weights that are negative or infinite, or fractional if they must be ``whole``."""
     if not whole:
         return refuse(
             np.isinf(weights) | (weights < 0),

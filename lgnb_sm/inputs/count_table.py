@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import MatrixLike
 from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inputs import columns
 
@@ -26,6 +27,7 @@ class CountTable(NamedTuple):
 
 
 def _from_frame(frame: pd.DataFrame, role: str) -> Sparse:
+    """A frame's entries that are not zero, as a CSC array. One column is dense at a time."""
     rows, values = [], []
     for _, column in frame.items():
         if isinstance(column.dtype, pd.SparseDtype):
@@ -62,7 +64,9 @@ def _framed(data: Any) -> Any:
     return columns.as_frame(data) if columns.is_polars(data) or isinstance(data, dict) else data
 
 
-def _reordered(frame: pd.DataFrame, labels: pd.Index, axis: int, role: str, of: str) -> Any:
+def _reordered(
+    frame: pd.DataFrame, labels: pd.Index, axis: int, role: str, of: str
+) -> pd.DataFrame:
     """The frame with exactly these labels along an axis."""
     if (own := frame.axes[axis]).equals(labels):
         return frame
@@ -88,7 +92,8 @@ def _matrix(cells: Array, values: Array, shape: tuple[int, int]) -> Sparse:
     return sparse.csr_array((values, cells % shape[1], ends), shape)
 
 
-def _masked_cells(mask: Any, counts: Any, shape: tuple[int, int]) -> Array:
+def _masked_cells(mask: MatrixLike | None, counts: object, shape: tuple[int, int]) -> Array:
+    """The places in the flattened table, in order, at which the mask is True."""
     if mask is None:
         return np.empty(0, np.int64)
     if isinstance(mask, pd.DataFrame) and isinstance(counts, pd.DataFrame):
@@ -122,9 +127,12 @@ def _refuse(bad: Array, where: Array, names: pd.Index, fault: str, remedy: str) 
 
 
 def read(
-    counts: Any, mask: Any, known: pd.Index | None = None, by_name: bool = False
+    counts: Any, mask: MatrixLike | None, known: pd.Index | None = None, by_name: bool = False
 ) -> CountTable:
-    """``known`` holds the columns of a fit, which a frame is matched to if ``by_name``."""
+    """The checked counts, with the cells that are masked or missing set apart.
+
+    ``known`` holds the columns of a fit, which a frame is matched to if ``by_name``.
+    """
     counts, mask = _framed(counts), _framed(mask)
     labelled = isinstance(counts, pd.DataFrame)
     if labelled and by_name and known is not None:

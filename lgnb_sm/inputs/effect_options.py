@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import ColumnLike, Saved
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.effects.groups import Intercepts
 from lgnb_sm.inputs import columns
@@ -37,11 +36,11 @@ class Groups(LabelledEffect):
     def locate(self, new: NewRows) -> tuple[Array, None]:
         return find(self.labels, [pd.Series(new.vectors["groups"])]), None
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         return {"parameter": self.parameter}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         return {"parameter": saved["parameter"]}
 
 
@@ -82,7 +81,7 @@ class Areas(LabelledEffect):
             )
         return codes, None
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         if maps.STRUCTURES.get(self.title) is not self.structure:
             raise ValueError(f"A fit with your own spatial effect, {self.title}, cannot be saved.")
         w, known = self.weights, self.by_index
@@ -93,7 +92,7 @@ class Areas(LabelledEffect):
         }
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         size = len(saved["weights"][2]) - 1
         weights = sparse.csr_array(tuple(saved["weights"]), (size, size))
         weights.check_format()
@@ -106,7 +105,7 @@ class Areas(LabelledEffect):
 
 
 def placed(
-    sample: Sample, weights: Any, area: Any
+    sample: Sample, weights: maps.WeightsLike, area: ColumnLike | None
 ) -> tuple[Sparse, pd.Index, Array, pd.Series | None]:
     """The map, its labels, the areas of the rows used, and those of all rows by their index."""
     if sample.origin is not None:
@@ -122,7 +121,7 @@ def placed(
     return matrix, labels, codes[keep], by_index
 
 
-def with_options(sample: Sample, spatial: Any) -> Sample:
+def with_options(sample: Sample, spatial: object) -> Sample:
     """The sample with the spatial effect and then the groups', before those of its formulas."""
     found: list[LabelledEffect] = []
     if spatial is not None:
@@ -150,10 +149,12 @@ def with_options(sample: Sample, spatial: Any) -> Sample:
     return replace(sample, effects=found + sample.effects)
 
 
-def map_of(sample: Sample, weights: Any, area: Any) -> tuple[Sparse, Array]:
+def map_of(
+    sample: Sample, weights: maps.WeightsLike | maps.Spatial | None, area: ColumnLike | None
+) -> tuple[Sparse, Array]:
     """A weight matrix and each row's area in it: those given, or the model's own."""
     if isinstance(weights, maps.Spatial):
-        weights, area = weights.weights, weights.area
+        return map_of(sample, weights.weights, weights.area)
     if weights is not None:
         return placed(sample, weights, area)[:3:2]
     for effect in sample.effects:

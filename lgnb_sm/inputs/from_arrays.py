@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import MatrixLike
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inputs import columns, selection
 from lgnb_sm.inputs.formulas.formula import check_finite
@@ -52,8 +53,8 @@ def _default_names(matrix: Array) -> list[str]:
 
 def from_arrays(
     endog: Any,
-    exogs: Mapping[str, Any],
-    options: Mapping[str, Any],
+    exogs: Mapping[str, MatrixLike | None],
+    options: Mapping[str, object],
     left_out: LeftOut | None = None,
 ) -> Sample:
     """Align a response and its designs. A design of None is an intercept alone."""
@@ -65,7 +66,7 @@ def from_arrays(
         frame = first.copy(deep=False)
     series = columns.aligned(endog, "The response", index, frame)
     response = "y" if series.name is None else str(series.name)
-    gaps: dict[Any, Array] = {response: series.isna().to_numpy()}
+    gaps: dict[Hashable, Array] = {response: series.isna().to_numpy()}
     matrices, parts, left_out = [], [], left_out or LeftOut()
     for role, exog in exogs.items():
         ones = np.ones((len(index), 1))

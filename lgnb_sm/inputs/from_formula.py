@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import FrameLike, Namespace
+from lgnb_sm.designs import Design
 from lgnb_sm.inputs import columns, instruments, selection, written
 from lgnb_sm.inputs.effects import absorbed, centring
 from lgnb_sm.inputs.effects.base import LabelledEffect
@@ -23,7 +24,7 @@ from lgnb_sm.inputs.formulas.side import Side
 from lgnb_sm.inputs.sample import LeftOut, Origin, Part, Sample, likeness
 
 
-def _on_rows(value: Any, rows: Array) -> Any:
+def _on_rows(value: object, rows: Array) -> object:
     """An object of the caller's; if it is a table beside the data, the same rows of it."""
     if isinstance(value, dict) and scope.is_table(value):
         return {name: _on_rows(item, rows) for name, item in value.items()}
@@ -45,7 +46,7 @@ class _Evaluation:
         texts: list[str],
         data: pd.DataFrame,
         wanted: Array,
-        caller: Mapping[str, Any],
+        caller: Namespace,
     ) -> None:
         self.left, self.texts, self.wanted, self.engine = left, texts, wanted, engines.current()
         codes = [[left]]
@@ -58,13 +59,12 @@ class _Evaluation:
         self.outside = {name: _on_rows(value, wanted) for name, value in self.namespace.items()}
         self.sides: list[Side] = []
         #: The rows that lack each variable or term.
-        self.gaps: dict[Any, Array] = {}
+        self.gaps: dict[Hashable, Array] = {}
         for own in codes:
             plan = Plan(
                 own if wanted.any() else [], self.variables, self.outside, self.engine.builtins()
             )
-            read = {name for node in plan.pieces.values() for name in plan.reads(node)}
-            self.sides.append(Side.of(plan, self.table(read - plan.tables, wanted)))
+            self.sides.append(Side.of(plan, self.table(plan.piece_inputs - plan.tables, wanted)))
             direct = [name for name in self.variables if name in plan.direct]
             self.gaps |= {name: self.variables[name].isna().to_numpy() for name in direct}
             for name, missing in self.sides[-1].pieces.gaps.items():
@@ -73,6 +73,7 @@ class _Evaluation:
                 )
 
     def table(self, names: Iterable[str], rows: Array) -> pd.DataFrame:
+        """Some variables on these rows, in the types that their uses need."""
         taken = {
             name: columns.around_gaps(
                 _cut(self.variables[name], rows), partial(prepared, how=self.how[name])
@@ -82,6 +83,7 @@ class _Evaluation:
         return pd.DataFrame(taken, index=pd.RangeIndex(int(rows.sum())), copy=False)
 
     def counts(self, keep: Array) -> Array:
+        """The checked response on the rows kept."""
         if self.response in self.variables:
             return selection.response(_cut(self.variables[self.response], keep), self.response)
         side = self.sides[0]
@@ -89,7 +91,7 @@ class _Evaluation:
         frame = self.table([name for name in self.variables if name in side.plan.direct], keep)
         return selection.response(side.response(self.left, frame), self.response)
 
-    def formulas(self, keep: Array) -> tuple[list[tuple[Formula, Any]], pd.DataFrame]:
+    def formulas(self, keep: Array) -> tuple[list[tuple[Formula, Design]], pd.DataFrame]:
         """Each right-hand side with its design, and the frame of all that they read."""
         frame, learnt = self.table(self.variables, keep), []
         for text, side in zip(self.texts, self.sides[1:], strict=True):
@@ -104,14 +106,13 @@ class _Evaluation:
 def from_formula(
     formula: str,
     others: Sequence[str | None],
-    data: Any,
-    options: Mapping[str, Any],
-    caller: Mapping[str, Any],
+    data: FrameLike,
+    options: Mapping[str, object],
+    caller: Namespace,
     left_out: LeftOut | None = None,
 ) -> Sample:
     """Evaluate the formulas, and drop the rows that lack a term. See ``written.read``."""
-    if not isinstance(formula, str) or not syntax.sides(formula)[0]:
-        raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r}.")
+    syntax.require_response(formula)
     data, left_out = columns.as_frame(data, lazy=True), left_out or LeftOut()
     asked = written.read(formula, others, data, options, engines.current(), caller)
     slopes = list(dict.fromkeys(request.slopes for _, request in asked.requests if request.slopes))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import RowsLike
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import scope, syntax, unseen
@@ -165,7 +166,7 @@ def _new_controls(mean: Formula, rows: Rows, data: Mapping[str, pd.Series]) -> A
     return design.columns(endogenous) - fitted
 
 
-def controlled(sample: Sample, rows: Rows, exog: Any) -> Rows:
+def controlled(sample: Sample, rows: Rows, exog: RowsLike) -> Rows:
     """New rows with their controls: from columns of those names, or else by the first stage."""
     mean = sample.parts[0].formula
     if mean is None or mean.instruments is None or not mean.controls or not len(rows):
@@ -173,7 +174,7 @@ def controlled(sample: Sample, rows: Rows, exog: Any) -> Rows:
     frame = columns.as_frame(exog, lazy=True)
     given = all(columns.has_column(frame, name) for name in mean.controls)
     role = f"the first stage (or add the column(s) {mean.controls}, where 0 is a typical value)"
-    complete = np.ones(len(rows), bool) if rows.complete is None else rows.complete.copy()
+    complete = rows.mask.copy()
     data = {
         name: columns.column_of(frame, name, role)[complete].reset_index(drop=True)
         for name in (mean.controls if given else mean.instruments.kinds)

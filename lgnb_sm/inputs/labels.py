@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -17,12 +17,19 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?")
 _TRUTHS = {"true": 1, "false": 0}
 
 
-def index_of(values: Any) -> pd.Index:
+def index_of(values: Iterable[Hashable]) -> pd.Index:
     """Labels as an index, in which a tuple is one label."""
     return values if isinstance(values, pd.Index) else pd.Index(list(values), tupleize_cols=False)
 
 
-def _meaning(label: Any) -> Hashable:
+def row_of_each(codes: Array) -> Array:
+    """For each of the codes 0, 1, 2, ..., the last row that has it."""
+    row = np.empty(codes.max() + 1, int)
+    row[codes] = np.arange(codes.size)
+    return row
+
+
+def _meaning(label: Hashable) -> Hashable:
     """What the spellings of one label share: its number, or else its text without case."""
     if isinstance(label, tuple):
         return tuple(map(_meaning, label))
@@ -34,14 +41,14 @@ def _meaning(label: Any) -> Hashable:
     return Decimal(text) if _NUMBER.fullmatch(text) else _TRUTHS.get(text, text)
 
 
-def _differ_as_text(level: Any, label: Any) -> bool:
+def _differ_as_text(level: Hashable, label: Any) -> bool:
     """Two texts are one label only if they are equal: the codes "1.1" and "1.10" are not."""
     if isinstance(level, tuple):
         return any(map(_differ_as_text, level, label))
     return isinstance(level, str) and isinstance(label, str) and level != label
 
 
-def matched(levels: pd.Index, values: Any) -> tuple[Array, dict[Any, Any]]:
+def matched(levels: pd.Index, values: Iterable[Hashable]) -> tuple[Array, dict[Hashable, Hashable]]:
     """Where each value is among the levels, or -1; and the level that each near miss resembles."""
     wanted = index_of(values)
     kinds = {levels.dtype.kind, wanted.dtype.kind}
@@ -69,6 +76,6 @@ def matched(levels: pd.Index, values: Any) -> tuple[Array, dict[Any, Any]]:
     return found, near
 
 
-def positions(levels: pd.Index, values: Any) -> Array:
+def positions(levels: pd.Index, values: Iterable[Hashable]) -> Array:
     """Where each value is among the levels, or -1."""
     return matched(levels, values)[0]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import RowsLike
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inputs import columns, options
@@ -61,7 +62,7 @@ def _require_times(formula: Formula, data: Mapping[str, pd.Series]) -> None:
             )
 
 
-def _refuses_unseen(given: dict[str, Any]) -> bool:
+def _refuses_unseen(given: dict[str, object]) -> bool:
     """Take the option ``unseen`` out of those given."""
     return options.one_of("unseen", given.pop("unseen", "raise"), ("raise", "nan")) == "raise"
 
@@ -93,7 +94,8 @@ class RowBuilder:
     roles: Sequence[str]
     own: Rows | None
 
-    def _matrices(self, exog: Any, given: dict[str, Any]) -> list[Array]:
+    def _matrices(self, exog: RowsLike, given: dict[str, object]) -> list[Array]:
+        """Each part's design for rows given as arrays. Their options are taken out of ``given``."""
         first, *others = self.sample.parts
         found = [_matrix(exog, first, "exog")]
         for part, role in zip(others, self.roles[1:], strict=True):
@@ -107,17 +109,15 @@ class RowBuilder:
                 raise ValueError(f"{role} has {len(found[-1])} rows, but exog has {len(found[0])}.")
         return found
 
-    def of_fit(self, rows: Rows, given: Mapping[str, Any]) -> Rows:
+    def of_fit(self, rows: Rows, given: Mapping[str, object]) -> Rows:
         """The rows of the fit, with another exposure or offset."""
         _refuses_unseen(given := dict(given))
         if not given:
             return rows
         if others := set(given) - {"exposure", "offset"}:
             raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
-        index, origin = (
-            pd.RangeIndex(len(rows)) if rows.index is None else rows.index,
-            self.sample.origin,
-        )
+        index = pd.RangeIndex(len(rows)) if rows.index is None else rows.index
+        origin = self.sample.origin
         frame = None if rows.index is None else pd.DataFrame(index=index)
         if origin and origin.frame is not None:
             frame = pd.DataFrame(index=index)
@@ -138,7 +138,7 @@ class RowBuilder:
         return {own.role: own for own, effect in pairs if own.role and effect.links[0].size}
 
     def _companions(
-        self, given: dict[str, Any], index: pd.Index, frame: pd.DataFrame | None, spare: set[str]
+        self, given: dict[str, object], index: pd.Index, frame: pd.DataFrame | None, spare: set[str]
     ) -> dict[str, pd.Series]:
         """Exposure, offset and labels: as passed, or from the columns that the fit used.
 
@@ -224,8 +224,13 @@ class RowBuilder:
                 complete[np.flatnonzero(complete)] = effect.known(keys[complete])
         return keys
 
-    def build(self, exog: Any, transform: bool, asked: Mapping[str, Any], effects: str) -> Rows:
-        """``effects`` is "conditional", "marginal" or "zero"."""
+    def build(
+        self, exog: RowsLike, transform: bool, asked: Mapping[str, object], effects: str
+    ) -> Rows:
+        """The new rows, with their designs, offset and levels. ``asked`` holds their options.
+
+        ``effects`` is "conditional", "marginal" or "zero".
+        """
         given, sample, count = dict(asked), self.sample, len(self.sample.parts)
         refuse = _refuses_unseen(given)
         by_formula = transform and sample.parts[0].formula is not None
@@ -248,15 +253,15 @@ class RowBuilder:
         matrices = [] if by_formula else self._matrices(exog if frame is None else frame, given)
         index = pd.RangeIndex(len(matrices[0])) if frame is None else frame.index
         roles = {effect.role for effect in sample.effects if effect.role}
-        spare = {"conditional": set(), "marginal": roles - set(self._mapped), "zero": roles}[
-            effects
-        ]
+        spare = set() if effects == "conditional" else roles
+        if effects == "marginal":
+            spare = roles - set(self._mapped)
         series = self._companions(given, index, frame, spare)
         gaps = [values.isna().to_numpy() for role, values in series.items() if role not in spare]
         for role in () if refuse else set(self._mapped).intersection(series) - spare:
             gaps.append(positions(self._mapped[role].labels, series[role]) < 0)
         gaps += [np.isnan(matrix).any(axis=1) for matrix in matrices]
-        complete = ~np.logical_or.reduce([np.zeros(len(index), bool), *gaps])
+        complete = columns.in_none(gaps, len(index))
         usable = complete.any()
         keys = self._keys(frame, complete, effects)
         empty = tuple(Dense.ones(0, len(part.names)) for part in sample.parts)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
 
 from lgnb_sm.inputs import columns
 
@@ -20,6 +19,7 @@ _LEAST = {
 
 
 def known(given: Iterable[str], valid: Sequence[str], owner: str) -> None:
+    """Refuse an option that ``owner`` does not take, and suggest the nearest one."""
     for name in given:
         if name not in valid:
             raise TypeError(
@@ -28,14 +28,15 @@ def known(given: Iterable[str], valid: Sequence[str], owner: str) -> None:
             )
 
 
-def whole_numbers(options: Mapping[str, Any]) -> None:
+def whole_numbers(options: Mapping[str, object]) -> None:
+    """Refuse a count of chains, draws or iterations that is fractional or too small."""
     for name, least in _LEAST.items():
         value = options.get(name)
         if value is not None and not (isinstance(value, Integral) and int(value) >= least):
             raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     """``value`` as spelt in ``valid``, whatever its case."""
     spelt = {choice.lower(): choice for choice in valid}
     if not isinstance(value, str) or value.lower() not in spelt:

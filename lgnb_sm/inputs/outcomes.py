@@ -13,11 +13,12 @@ import pandas as pd
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import ColumnLike, FrameLike, MatrixLike, Namespace
 from lgnb_sm.inputs import columns, selection, written
 from lgnb_sm.inputs.formulas import engines, scope, syntax
 from lgnb_sm.inputs.from_arrays import from_arrays
 from lgnb_sm.inputs.from_formula import from_formula
-from lgnb_sm.inputs.sample import Sample
+from lgnb_sm.inputs.sample import Sample, total_offset
 
 ROLES = ("exposure", "offset")
 _PRESENT = "_outcomes_present"
@@ -37,7 +38,7 @@ class Outcomes:
 
     @property
     def offset(self) -> Array:
-        return total_offsets(self.vectors, self.y.shape)
+        return total_offset(self.vectors, self.y.shape)
 
     def sample(self, shared: Sample, j: int) -> Sample:
         """The rows that have outcome ``j``."""
@@ -60,11 +61,7 @@ class Outcomes:
         return replace(self, y=self.y[:0].copy(), vectors={})
 
 
-def total_offsets(vectors: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
-    return np.zeros(shape) + vectors.get("offset", 0) + np.log(vectors.get("exposure", 1))
-
-
-def by_outcome(role: str, value: Any, names: Sequence[str]) -> list[Any]:
+def by_outcome(role: str, value: Any, names: Sequence[str]) -> list[ColumnLike | None]:
     """An exposure or offset for each outcome: from one for all, a mapping, a list or a table."""
     if columns.is_polars(value) and np.ndim(value) == 2:
         value = columns.as_frame(value)
@@ -94,7 +91,7 @@ def by_outcome(role: str, value: Any, names: Sequence[str]) -> list[Any]:
     return list(value) if listed else [value] * len(names)
 
 
-def _options(options: Mapping[str, Any], names: Sequence[str]) -> list[dict[str, Any]]:
+def _options(options: Mapping[str, object], names: Sequence[str]) -> list[dict[str, object]]:
     if repeated := [name for name in names if list(names).count(name) > 1]:
         raise ValueError(f"The outcome {repeated[0]!r} is given twice. Keep one.")
     own = [by_outcome(role, options.get(role), names) for role in ROLES]
@@ -117,8 +114,9 @@ def _present(y: Array) -> Array:
 
 
 def _gathered(
-    shared: Sample, singles: Sequence[Sample], names: list[str], own: Sequence[Mapping[str, Any]]
+    shared: Sample, singles: Sequence[Sample], names: list[str], own: Sequence[Mapping[str, object]]
 ) -> tuple[Sample, Outcomes]:
+    """The shared sample, and each outcome's counts, exposure and offset on its rows."""
     assert shared.origin is not None
     index, frame, keep, *_ = shared.origin
     y, vectors = _counts(singles)[keep], dict[str, Array]()
@@ -143,6 +141,7 @@ def _name(term: str) -> str:
 
 
 def _left_terms(left: str) -> list[str]:
+    """The outcomes in ``y1 + y2`` or ``cbind(y1, y2)``."""
     if left.startswith("cbind(") and left.endswith(")"):
         return syntax.split(left[6:-1], ",")
     signed = syntax.signed_terms(left)
@@ -153,11 +152,10 @@ def _left_terms(left: str) -> list[str]:
 
 @one_at_a_time()
 def several_from_formula(
-    formula: str, data: Any, options: Mapping[str, Any], caller: Mapping[str, Any]
+    formula: str, data: FrameLike, options: Mapping[str, object], caller: Namespace
 ) -> tuple[Sample, Outcomes]:
     """The rows that have every term and some outcome, and the outcomes on them."""
-    if not isinstance(formula, str) or not syntax.sides(formula)[0]:
-        raise ValueError(f"The formula must be text such as 'y1 + y2 ~ x', not {formula!r}.")
+    syntax.require_response(formula, "y1 + y2 ~ x")
     data, engine = columns.as_frame(data, lazy=True), engines.current()
     if (asked := written.read(formula, [], data, {}, engine, caller)).requests:
         can.require(can.OUTCOMES, can.ABSORBED if asked.absorbed else can.RANDOM)
@@ -175,7 +173,7 @@ def several_from_formula(
     ]
     taken = {name for term in terms for name, _ in scope.uses(term)}
     taken |= {source for sample in singles for source in sample.sources.values() if source}
-    taken |= {options["subset"]} if isinstance(options.get("subset"), str) else set()
+    taken |= {subset} if isinstance(subset := options.get("subset"), str) else set()
     right = syntax.with_dot(right, [c for c in columns.names_of(data) if c not in taken], engine)
     names_known = ChainMap({_PRESENT: _present(_counts(singles))}, caller)  # type: ignore[arg-type]
     rows = {name: value for name, value in options.items() if name not in ROLES}
@@ -186,7 +184,7 @@ def several_from_formula(
 
 @one_at_a_time()
 def several_from_arrays(
-    endog: Any, exog: Any, options: Mapping[str, Any]
+    endog: Any, exog: MatrixLike, options: Mapping[str, object]
 ) -> tuple[Sample, Outcomes]:
     """``endog`` has a column for each outcome."""
     if columns.is_polars(endog) and np.ndim(endog) == 2:

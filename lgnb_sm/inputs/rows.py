@@ -45,6 +45,11 @@ class Rows:
         return Rows(designs, self.offset[which], terms, marginal=self.marginal, doubt=doubt)
 
     @property
+    def mask(self) -> Array:
+        """``complete``, even if every row is."""
+        return np.ones(len(self), bool) if self.complete is None else self.complete
+
+    @property
     def are_forecast(self) -> bool:
         """Whether any row is at a time or place that the fit has not seen."""
         return not self.marginal and any(term.places is not None for term in self.terms)

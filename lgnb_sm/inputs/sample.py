@@ -94,6 +94,7 @@ class Sample:
         return [formula for formula in found if formula is not None]
 
     def without_rows(self) -> Sample:
+        """A copy with the names, levels and formulas, and nothing with a value for each row."""
         count = self.y.size
         return replace(
             self,
@@ -121,6 +122,6 @@ def likeness(design: Design, first: Design) -> str:
     return "ones" if design.width == 1 and (values == 1).all() else "own"
 
 
-def total_offset(vectors: Mapping[str, Array], rows: int) -> Array:
+def total_offset(vectors: Mapping[str, Array], shape: int | tuple[int, ...]) -> Array:
     """The offset plus the log of the exposure."""
-    return np.zeros(rows) + vectors.get("offset", 0) + np.log(vectors.get("exposure", 1))
+    return np.zeros(shape) + vectors.get("offset", 0) + np.log(vectors.get("exposure", 1))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,11 @@ WEIGHTS = ("freq_weights", "weights", "var_weights")
 NUMERIC = ("offset", "exposure", *WEIGHTS)
 #: These describe how a count was seen, so new rows need none of them.
 OF_RESPONSE = (*WEIGHTS, "upper")
+_Name = TypeVar("_Name", bound=Hashable)
 
 
 def subset_mask(subset: Any, index: pd.Index, frame: pd.DataFrame | None) -> Array:
+    """The rows that ``subset=`` asks for: by a mask, by labels, or by a slice of labels."""
     if subset is None:
         return np.ones(len(index), bool)
     if isinstance(subset, slice):
@@ -56,6 +58,29 @@ def checked_vectors(given: Mapping[str, pd.Series], keep: Array) -> dict[str, Ar
     return vectors
 
 
+def checked_missing(missing: object) -> str:
+    """The value of ``missing=``, if it is valid."""
+    if missing not in ("drop", "raise", "none"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+    return str(missing)
+
+
+def _gaps_in_words(lacking: Mapping[_Name, int]) -> str:
+    listed = ", ".join(f"{name!r} in {count} row(s)" for name, count in lacking.items() if count)
+    return listed and f"Values are missing: {listed}."
+
+
+def missing_error(lacking: Mapping[_Name, int]) -> MissingDataError:
+    """The error for incomplete rows, given the number that lack each column."""
+    return MissingDataError(f"{_gaps_in_words(lacking)} Pass missing='drop' to skip them.")
+
+
+def no_rows_error(lacking: Mapping[_Name, int]) -> ValueError:
+    """The error for an empty sample, given the number of rows that lack each column."""
+    cause = _gaps_in_words(lacking) or "Check the data and subset=."
+    return ValueError(f"No rows are left to fit. {cause}")
+
+
 class Selection:
     """Which of the caller's rows are used, and the options' values on them."""
 
@@ -63,14 +88,13 @@ class Selection:
         self,
         index: pd.Index,
         frame: pd.DataFrame | None,
-        gaps: dict[Any, Array],
-        options: Mapping[str, Any],
+        gaps: dict[Hashable, Array],
+        options: Mapping[str, object],
         also_missing: Array | None,
     ) -> None:
         options = dict(options)
-        missing, subset = options.pop("missing", "drop"), options.pop("subset", None)
-        if missing not in ("drop", "raise", "none"):
-            raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+        missing = checked_missing(options.pop("missing", "drop"))
+        subset = options.pop("subset", None)
         given = {
             role: columns.aligned(value, role, index, frame)
             for role, value in options.items()
@@ -84,14 +108,11 @@ class Selection:
         if also_missing is not None:
             gaps["cluster groups"] = also_missing
         wanted = subset_mask(subset, index, frame)
-        incomplete = np.logical_or.reduce([np.zeros(len(index), bool), *gaps.values()]) & wanted
+        incomplete = wanted & ~columns.in_none(gaps.values(), len(index))
         self.keep, self.dropped = wanted & ~incomplete, int(incomplete.sum())
-        counts = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
-        listed = ", ".join(f"{name!r} in {count} row(s)" for name, count in counts.items() if count)
+        lacking = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
         if self.dropped and missing != "drop":
-            raise MissingDataError(
-                f"Values are missing: {listed}. Pass missing='drop' to skip them."
-            )
+            raise missing_error(lacking)
         if (bounds := given.get("upper")) is not None:
             others = (gap for name, gap in gaps.items() if name != (bounds.name or "upper"))
             if lost := int((incomplete & ~np.logical_or.reduce([~wanted, *others])).sum()):
@@ -108,8 +129,7 @@ class Selection:
                 )
                 self.keep[self.keep] = weights > (0.5 if role == "freq_weights" else 0)
         if not self.keep.any():
-            cause = f"Values are missing: {listed}." if listed else "Check the data and subset=."
-            raise ValueError(f"No rows are left to fit. {cause}")
+            raise no_rows_error(lacking)
         self.vectors = checked_vectors(given, self.keep)
 
     @property
@@ -130,14 +150,19 @@ def is_column(series: pd.Series, frame: pd.DataFrame | None) -> bool:
     return known and columns.column_of(frame, series.name, "").equals(series)
 
 
-def response(series: pd.Series, name: str) -> Array:
+def counts(series: pd.Series, name: str) -> Array:
+    """Some rows of the response, which must be finite and not negative."""
     y, subject = columns.numbers(series.rename(name), "The response"), f"The response {name!r}"
     columns.refuse(np.isnan(y), subject, "undefined", "Compute it as a column, to drop them.")
-    y = columns.checked_counts(y, subject)
-    if not y.any():
+    return columns.checked_counts(y, subject)
+
+
+def response(series: pd.Series, name: str) -> Array:
+    """The response as checked counts, of which some must be positive."""
+    if not (y := counts(series, name)).any():
         raise ValueError(
-            f"{subject} is zero in all {y.size} row(s), so no rate can be estimated. Check the "
-            "column and the rows selected."
+            f"The response {name!r} is zero in all {y.size} row(s), so no rate can be estimated. "
+            "Check the column and the rows selected."
         )
     return y
 

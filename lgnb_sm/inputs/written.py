@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs import columns, instruments, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes, smooth_calls
 from lgnb_sm.inputs.effects.base import Request
@@ -24,16 +25,14 @@ class Written(NamedTuple):
     offset: str | None  # a right-hand side, whose one column is the offset
 
 
-def _effect(term: str, caller: Mapping[str, Any], data: pd.DataFrame) -> Sequence[Request] | None:
+def _effect(term: str, caller: Namespace, data: pd.DataFrame) -> Sequence[Request] | None:
     """What one term of a sum asks for, if it is an effect."""
     return (
         smooth_calls.parse(term, caller, data) or processes.parse(term, caller) or bars.parse(term)
     )
 
 
-def _sorted_terms(
-    text: str, caller: Mapping[str, Any], data: pd.DataFrame
-) -> tuple[str, list[Request]]:
+def _sorted_terms(text: str, caller: Namespace, data: pd.DataFrame) -> tuple[str, list[Request]]:
     """A right-hand side without its effects, and those."""
     fixed, requests = "", list[Request]()
     for sign, term in syntax.signed_terms(text):
@@ -53,9 +52,12 @@ def read(
     data: pd.DataFrame,
     options: Mapping[str, Any],
     engine: Engine,
-    caller: Mapping[str, Any],
+    caller: Namespace,
 ) -> Written:
-    """``others`` are the formulas of the further parts, where None repeats the mean's terms."""
+    """Sort the terms of a model's formulas. No row of the data is evaluated yet.
+
+    ``others`` are the formulas of the further parts, where None repeats the mean's terms.
+    """
     for text in filter(None, [formula, *others]):
         habits.check_text(text)
     formula, instrumented = instruments.split(formula)

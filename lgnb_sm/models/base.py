@@ -15,6 +15,16 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import (
+    ArrayLike,
+    ColumnLike,
+    EvalEnv,
+    FrameLike,
+    MatrixLike,
+    Reduced,
+    Seed,
+    Subset,
+)
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import FAMILIES, Distribution, VaryingDispersion
 from lgnb_sm.inference.rows import Block
@@ -89,13 +99,20 @@ class CountRegression(Evaluated):
             kinds = (of.name,)
         layout.MODELS.update(dict.fromkeys(kinds, cls))
 
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+    def __init__(
+        self, endog: ArrayLike | Sample, exog: MatrixLike | None, **options: object
+    ) -> None:
         self._build(self._distribution, endog, {"exog": exog}, options)
 
     @one_at_a_time()
     def _build(
-        self, distribution: Distribution, endog: Any, exogs: dict[str, Any], options: dict[str, Any]
+        self,
+        distribution: Distribution,
+        endog: ArrayLike | Sample,
+        exogs: dict[str, MatrixLike | None],
+        options: dict[str, Any],
     ) -> None:
+        """Set up the model of a distribution, from arrays or from a formula's ``Sample``."""
         checks.known(options, _OPTIONS + self._own_options, type(self).__name__)
         sample = endog
         if not isinstance(sample, Sample):
@@ -133,7 +150,13 @@ class CountRegression(Evaluated):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
+        cls,
+        formula: str,
+        data: FrameLike,
+        subset: Subset | None = None,
+        *,
+        eval_env: EvalEnv = None,
+        **options: object,
     ) -> Self:
         """The model for a formula and a pandas, polars or Dask frame.
 
@@ -165,7 +188,7 @@ class CountRegression(Evaluated):
 
     @classmethod
     def _zero_formula(
-        cls, name: str, formula: str, options: dict[str, Any]
+        cls, name: str, formula: str, options: dict[str, object]
     ) -> tuple[str, str | None]:
         """The count part's formula, and the zero part's: from after a bar, or from its option."""
         first, after_bar = syntax.at_bar(formula) if isinstance(formula, str) else (formula, None)
@@ -176,26 +199,25 @@ class CountRegression(Evaluated):
         text = _side(
             name, options.pop(name, after_bar or inspect.signature(cls).parameters[name].default)
         )
-        return (
-            first,
-            "1" if text == "logit" else text,
-        )  # statsmodels names the link with this option
+        # statsmodels names the link with this option.
+        return first, "1" if text == "logit" else text
 
     def results(self, fit: Fit) -> CountResultsWrapper:
         return wrap(self, fit)
 
-    def clustered(self, groups: Any) -> tuple[Self, Clusters]:
+    def clustered(self, groups: ColumnLike) -> tuple[Self, Clusters]:
         return clustering.clustered(self, groups)
 
     def compare_priors(self, fit: Fit) -> pd.DataFrame:
         return prior_check.table(self, fit, bayesian.fit_where_quickest)
 
     def with_covariance(
-        self, fit: Fit, cov_type: str, keywords: dict[str, Any], use_t: bool
+        self, fit: Fit, cov_type: str, keywords: dict[str, object], use_t: bool
     ) -> Fit:
         return fitting.with_covariance(self, fit, cov_type, keywords, use_t)
 
     def null_fit(self) -> CountResultsWrapper:
+        """The maximum-likelihood fit with an intercept alone in each part, and no effects."""
         self.require_data()
         sample, count = self.sample, len(self.sample.parts)
         kept = (*NUMERIC, "upper")
@@ -214,7 +236,7 @@ class CountRegression(Evaluated):
         null = self.on(bare)
         return fitting.fit(null, "mle", {"cov_type": "HC1" if self.fractional else None})
 
-    def _get_init_kwds(self) -> dict[str, Any]:
+    def _get_init_kwds(self) -> dict[str, object]:
         """The options with which ``type(self)(endog, exog, **options)`` is this model."""
         self.require_data()
         sample, d = self.sample, self.distribution
@@ -235,6 +257,7 @@ class CountRegression(Evaluated):
         return found
 
     def _require_fittable(self) -> None:
+        """Refuse a model without rows, or a subclass whose own likelihood would be ignored."""
         self.require_data()
         for kind in type(self).__mro__[: type(self).__mro__.index(Evaluated)]:
             if kind is not PenalizedMixin and {"loglike", "loglikeobs"} & set(vars(kind)):
@@ -243,18 +266,25 @@ class CountRegression(Evaluated):
                     "it from statsmodels' GenericLikelihoodModel, or use its PenalizedMixin."
                 )
 
-    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+    def fit(
+        self, method: str | ArrayLike | None = None, *positional: object, **options: object
+    ) -> CountResultsWrapper:
         """Estimate the model. Each class's ``fit`` describes its methods and options."""
         self._require_fittable()
-        if np.ndim(method) == 1 or (method is None and positional):  # statsmodels' order
+        in_statsmodels_order = bool(positional) if method is None else np.ndim(method) == 1
+        if in_statsmodels_order:
             given = dict(zip(_POSITIONAL, (method, *positional), strict=False))
-            method, options = given.pop("method", "mle"), dict(**given, **options)
-        elif positional:
+            return fitting.fit(self, given.pop("method", "mle"), dict(**given, **options))
+        if positional:
             raise TypeError("After the method, give each option of fit by name.")
         return fitting.fit(self, method, options)
 
     def fit_constrained(
-        self, constraints: Any, start_params: Any = None, method: str = "mle", **options: Any
+        self,
+        constraints: str | ArrayLike | tuple[ArrayLike, ArrayLike],
+        start_params: ArrayLike | None = None,
+        method: str = "mle",
+        **options: object,
     ) -> CountResultsWrapper:
         """Maximise the likelihood subject to linear constraints on the coefficients.
 
@@ -265,7 +295,7 @@ class CountRegression(Evaluated):
         asked = restrictions.constraints(self, constraints)
         return fitting.fit(self, method, options | {"start_params": start_params}, asked)
 
-    def _fit_zeros(self, keep_index: Any, **options: Any) -> CountResultsWrapper:
+    def _fit_zeros(self, keep_index: ArrayLike, **options: Any) -> CountResultsWrapper:
         """What ``PenalizedMixin.fit(trim=True)`` calls: hold the other coefficients at zero."""
         dropped: Array = np.setdiff1d(np.arange(self.k_coef), keep_index)
         if not dropped.size:
@@ -274,15 +304,15 @@ class CountRegression(Evaluated):
 
     def fit_regularized(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         method: str = "l1",
-        maxiter: Any = None,
+        maxiter: int | str | None = None,
         *,
-        alpha: Any = 0,
+        alpha: ArrayLike = 0,
         L1_wt: float = 1.0,
         refit: bool = False,
         penalize_intercept: bool = True,
-        **options: Any,
+        **options: object,
     ) -> CountResultsWrapper:
         """Maximise the likelihood less a lasso or elastic-net penalty on the coefficients.
 
@@ -316,14 +346,14 @@ class CountRegression(Evaluated):
         found.notes.append("A lasso chose the coefficients; the errors do not allow for that.")
         return found
 
-    def prior_predictive(self, draws: int = 500, seed: Any = None) -> Any:
+    def prior_predictive(self, draws: int = 500, seed: Seed = None) -> Array | pd.DataFrame:
         """Counts simulated from the priors alone, as draws by rows. No prior may be flat.
 
         A count whose mean is above a billion is inf, with a warning that the priors are vague.
         """
         return prior_predictive.counts(self, draws, seed)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Reduced:
         return files.reduce(self)
 
 
@@ -366,13 +396,14 @@ def _check_truncation(distribution: Distribution, response: str, tally: Array) -
         )
 
 
-def _side(name: str, value: Any) -> str | None:
+def _side(name: str, value: object) -> str | None:
     if value is not None and not isinstance(value, str):
         raise TypeError(f"{name}= must be a formula such as '~ x1 + x2'.")
     return value
 
 
-def _priors(given: Any) -> Priors | None:
+def _priors(given: object) -> Priors | None:
+    """The option ``priors=`` as an object, or None for the model's defaults."""
     if isinstance(given, str):
         checks.one_of("A name for priors", given, ("unit_free",))
         return Priors.unit_free()
@@ -381,7 +412,7 @@ def _priors(given: Any) -> Priors | None:
     return given
 
 
-def _row_options(options: Mapping[str, Any]) -> dict[str, Any]:
+def _row_options(options: Mapping[str, object]) -> dict[str, object]:
     """The options that say which rows are used and what goes with each."""
     chosen = {name: options[name] for name in _ROW_OPTIONS if name in options}
     return chosen | {"area": getattr(options.get("spatial"), "area", None)}

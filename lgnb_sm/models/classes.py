@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
 
 from lgnb_sm import distributions
+from lgnb_sm._typing import ArrayLike, ColumnLike, MatrixLike
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
@@ -36,7 +36,12 @@ class Poisson(CountRegression, kinds=("poisson",)):
     methods = ("mle", "mh", "quasi")
 
     def __init__(
-        self, endog: Any, exog: Any, offset: Any = None, exposure: Any = None, **options: Any
+        self,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        **options: object,
     ) -> None:
         options |= {"offset": offset, "exposure": exposure}
         self._build(distributions.Poisson(), endog, {"exog": exog}, options)
@@ -66,19 +71,18 @@ class NegativeBinomial(CountRegression, kinds=("nb2", "nb1", "fixed_nb2", "nbp")
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
         loglike_method: str = "nb2",
-        offset: Any = None,
-        exposure: Any = None,
-        **options: Any,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        **options: object,
     ) -> None:
         name = one_of("loglike_method", loglike_method, ("nb2", "nb1", "geometric", "nbp"))
         self.methods = _BINOMIAL_METHODS.get(name, self.methods)
         family = distributions.FAMILIES.get(name, distributions.FixedNB2(1.0))
-        self._build(
-            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
-        )
+        options |= {"offset": offset, "exposure": exposure}
+        self._build(family, endog, {"exog": exog}, options)
 
     @property
     def loglike_method(self) -> str:
@@ -90,12 +94,14 @@ class _WithPower(CountRegression):
 
     _own_options = ("p",)
 
-    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+    def fit(
+        self, method: str | ArrayLike | None = None, *positional: object, **options: object
+    ) -> CountResultsWrapper:
         options.pop("use_transparams", None)  # it steers statsmodels' optimiser
         return super().fit(method, *positional, **options)
 
 
-def _power(p: Any) -> float:
+def _power(p: object) -> float:
     if isinstance(p, bool) or not (isinstance(p, Real) and 0 <= float(p) < np.inf):
         raise ValueError(f"p must be a number that is not negative, such as 1 or 2, not {p!r}.")
     return float(p)
@@ -111,18 +117,17 @@ class NegativeBinomialP(_WithPower, kinds=("fixed_nbp",)):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
         p: float = 2,
-        offset: Any = None,
-        exposure: Any = None,
-        **options: Any,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        **options: object,
     ) -> None:
         named = {1.0: distributions.NB1(), 2.0: distributions.NB2()}
         family = named.get(_power(p), distributions.NBP(float(p)))
-        self._build(
-            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
-        )
+        options |= {"offset": offset, "exposure": exposure}
+        self._build(family, endog, {"exog": exog}, options)
 
     @property
     def parameterization(self) -> float:
@@ -145,25 +150,26 @@ class GeneralizedPoisson(_WithPower, kinds=("generalized_poisson", "power_genera
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
         p: float = 1,
-        offset: Any = None,
-        exposure: Any = None,
-        **options: Any,
+        offset: ColumnLike | None = None,
+        exposure: ColumnLike | None = None,
+        **options: object,
     ) -> None:
         named = {1.0: distributions.GeneralizedPoisson()}
         family = named.get(_power(p), distributions.PowerGeneralizedPoisson(float(p)))
-        self._build(
-            family, endog, {"exog": exog}, options | {"offset": offset, "exposure": exposure}
-        )
+        options |= {"offset": offset, "exposure": exposure}
+        self._build(family, endog, {"exog": exog}, options)
 
     @property
     def parameterization(self) -> float:
         """``p - 1``."""
         return self.distribution.count.variance_power - 1
 
-    def fit(self, method: Any = None, *positional: Any, **options: Any) -> CountResultsWrapper:
+    def fit(
+        self, method: str | ArrayLike | None = None, *positional: object, **options: object
+    ) -> CountResultsWrapper:
         found = super().fit(method, *positional, **options)
         if self.distribution.dispersion and not np.asarray(found.params)[self.k_coef]:
             warnings.warn(
@@ -203,7 +209,13 @@ class LGNB(CountRegression, kinds=("lgnb",)):
     methods = ("gibbs", "mh", "vb", "mle")
     _own_options = ("r",)
 
-    def __init__(self, endog: Any, exog: Any, r: float | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
+        r: float | None = None,
+        **options: object,
+    ) -> None:
         if r is not None and not (isinstance(r, Real) and 0 < r < np.inf):
             raise ValueError(
                 f"r must be positive and finite, or None to estimate it, not {r!r}. "
@@ -252,7 +264,13 @@ def _family(name: str) -> distributions.Distribution:
     return distributions.FAMILIES[one_of("family", name, distributions.FAMILIES)]
 
 
-def _zero_design(endog: Any, exog: Any, value: Any, design: Any, part: str) -> Any:
+def _zero_design(
+    endog: ArrayLike | Sample,
+    exog: MatrixLike | None,
+    value: str | MatrixLike | None,
+    design: MatrixLike | None,
+    part: str,
+) -> MatrixLike | None:
     """A zero part's design, given under either of its two names. None is an intercept."""
     if design is not None or isinstance(endog, Sample):
         return design
@@ -279,13 +297,13 @@ class ZeroInflated(CountRegression, kinds=("zero_inflated",)):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        exog_infl: Any = None,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
+        exog_infl: MatrixLike | None = None,
         *,
         family: str = "poisson",
-        inflation: Any = "~ 1",
-        **options: Any,
+        inflation: str | MatrixLike = "~ 1",
+        **options: object,
     ) -> None:
         design = _zero_design(endog, exog, inflation, exog_infl, self._zero_part)
         designs = {"exog": exog, "exog_infl": design}
@@ -306,13 +324,13 @@ class Hurdle(CountRegression, kinds=("hurdle",)):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        exog_hurdle: Any = None,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
+        exog_hurdle: MatrixLike | None = None,
         *,
         family: str = "poisson",
-        hurdle: Any = None,
-        **options: Any,
+        hurdle: str | MatrixLike | None = None,
+        **options: object,
     ) -> None:
         design = _zero_design(endog, exog, hurdle, exog_hurdle, self._zero_part)
         designs = {"exog": exog, "exog_hurdle": design}
@@ -330,7 +348,12 @@ class ZeroTruncated(CountRegression, kinds=("zero_truncated",)):
     _own_options = ("family", "truncation")
 
     def __init__(
-        self, endog: Any, exog: Any, family: str = "poisson", truncation: int = 0, **options: Any
+        self,
+        endog: ArrayLike | Sample,
+        exog: MatrixLike | None,
+        family: str = "poisson",
+        truncation: int = 0,
+        **options: object,
     ) -> None:
         k = truncation
         if isinstance(k, bool) or not (isinstance(k, Real) and 0 <= k < np.inf and k % 1 == 0):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
+from lgnb_sm._typing import ColumnLike, Seed
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effect_options import Groups
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
@@ -35,7 +37,9 @@ class _Fold(NamedTuple):
     notes: list[str]
 
 
-def _assigned(model: CountRegression, folds: Any, groups: Any, rng: np.random.Generator) -> Array:
+def _assigned(
+    model: CountRegression, folds: int, groups: ColumnLike | None, rng: np.random.Generator
+) -> Array:
     """Each row's fold. Groups are dealt out in a random order, so that their numbers are even."""
     if not isinstance(folds, Integral) or folds < 2:
         raise ValueError(f"folds must be a whole number, at least 2, not {folds!r}.")
@@ -97,10 +101,10 @@ def _whole_frame(sample: Sample) -> pd.DataFrame | None:
 
 def _held_out(
     model: CountRegression, frame: pd.DataFrame | None, held: Array
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[pd.DataFrame | Array, dict[str, object]]:
     """Some of the model's rows as new data, and the options that go with them."""
     sample, at = model.sample, np.flatnonzero(held)
-    options: dict[str, Any] = {role: values[at] for role, values in sample.vectors.items()}
+    options: dict[str, object] = {role: values[at] for role, values in sample.vectors.items()}
     options |= {e.role: e.labels[e.codes[at]].to_numpy() for e in sample.effects if e.role}
     options |= {"endog": sample.y[at], "unseen": "nan"}
     if frame is not None:
@@ -130,7 +134,7 @@ def _beyond_knots(
 
 
 def _score(
-    model: CountRegression, frame: pd.DataFrame | None, held: Array, options: dict[str, Any]
+    model: CountRegression, frame: pd.DataFrame | None, held: Array, options: Mapping[str, Any]
 ) -> _Fold:
     """Fit without the rows ``held``, and score those."""
     training = model.on(_training_sample(model.sample, held))
@@ -149,14 +153,14 @@ def _score(
 
 
 def cross_validate(
-    model: Any,
+    model: CountRegression,
     folds: int = 10,
-    groups: Any = None,
-    seed: Any = None,
+    groups: ColumnLike | None = None,
+    seed: Seed = None,
     *,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **fit_options: Any,
+    **fit_options: object,
 ) -> pd.DataFrame:
     """The scores of ``score_predictions`` for each fold, from a fit to the other rows.
 

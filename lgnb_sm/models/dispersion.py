@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, ColumnLike, Seed
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import NB2
 from lgnb_sm.inference.likelihood import Likelihood
@@ -44,12 +45,12 @@ class DispersionResults:
     se: float = np.nan
     converged: bool = True
     notes: list[str] = field(default_factory=list)
-    draws: Any = None
+    draws: pd.DataFrame | None = None
     rhat: float | None = None
     ess: float | None = None
     mcse: float | None = None
     seed: int | None = None
-    lower_bound: Any = None
+    lower_bound: Array | None = None
     _basis: Any = None  # the variational factor, or the likelihood and its maximum
 
     @property
@@ -67,13 +68,12 @@ class DispersionResults:
             limits = (
                 1 / np.array(fixed.profile_interval(likelihood, best, 1, guess, 1 - alpha))[::-1]
             )
-        elif self.method == "gibbs":
+        elif self.draws is not None:
             limits = np.quantile(self.draws, levels)
         else:
             limits = self._basis.quantile(levels) if self.method == "vb" else levels * np.nan
-        return float(limits[0]), float(
-            limits[1] if self.r < np.inf or np.isnan(limits[1]) else np.inf
-        )
+        upper = limits[1] if self.r < np.inf or np.isnan(limits[1]) else np.inf
+        return float(limits[0]), float(upper)
 
     def __repr__(self) -> str:
         low, high = self.conf_int()
@@ -83,24 +83,24 @@ class DispersionResults:
 
 
 def _by_likelihood(found: DispersionResults, values: Array, frequencies: Array) -> None:
+    """Fill in the MLE of r = 1 / alpha, with se(r) = r² se(alpha) by the delta method."""
     likelihood = Likelihood(
         values, (Dense.ones(values.size),), 0 * values, frequencies, distribution=NB2()
     )
     best = fixed.fit(likelihood)
-    found.r, found.converged, found._basis = (
-        float(1 / best.x[1]),
-        best.converged,
-        (likelihood, best),
-    )
+    found.r = float(1 / best.x[1])
+    found.converged = best.converged
+    found._basis = (likelihood, best)
     found.se = float(found.r**2 / np.sqrt(-best.hessian[1, 1])) if best.x[1] else np.nan
 
 
 def _by_gibbs(
     found: DispersionResults,
     data: tuple[Array, Array, Gamma, float],
-    seed: Any = None,
+    seed: Seed = None,
     **options: Any,
 ) -> None:
+    """Fill in the posterior mean and sd of r, its draws and their diagnostics."""
     from arviz_stats.base import array_stats
 
     found.seed, settings = resolve_seed(seed), chains.Options(**options)
@@ -121,10 +121,10 @@ def _by_gibbs(
 
 @quiet
 def estimate_dispersion(
-    counts: Any,
+    counts: ArrayLike,
     method: str = "gibbs",
     *,
-    freq_weights: Any = None,
+    freq_weights: ColumnLike | None = None,
     prior: Gamma | None = None,
     **options: Any,
 ) -> DispersionResults:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._typing import MatrixLike, Seed
 from lgnb_sm.inference.factorization import gibbs, variational
 from lgnb_sm.inference.factorization.model import Model
 from lgnb_sm.inference.factorization.table import SparseCounts
@@ -42,6 +44,7 @@ def _vb(
     tol: float = _TOL,
     progress: bool | None = None,
 ) -> _Found:
+    """Fit by coordinate ascent on the variational lower bound."""
     if not (isinstance(tol, Real) and 0 < tol < np.inf):
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     with _progress.bar(maxiter, "Factorizing", "sweep", progress) as bar:
@@ -62,6 +65,7 @@ def _vb(
 
 
 def _gibbs(rng: np.random.Generator, table: SparseCounts, model: Model, **given: Any) -> _Found:
+    """Sample the posterior of a small table, starting from a short variational fit."""
     (n, p), options = table.shape, chains.Options(**given)
     if n * p > _MOST_SAMPLED_CELLS:
         raise ValueError(
@@ -87,13 +91,14 @@ def _gibbs(rng: np.random.Generator, table: SparseCounts, model: Model, **given:
     return _Found(draws, tau, details, "" if run.converged else failure)
 
 
-_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+_METHODS: dict[str, tuple[Callable[..., _Found], tuple[str, ...]]] = {
     "vb": (_vb, ("maxiter", "tol", "progress")),
     "gibbs": (_gibbs, ("chains", "draws", "burn", "thin", "max_draws", "progress")),
 }
 
 
-def _model(rank: int, family: str, priors: Any) -> Model:
+def _model(rank: int, family: str, priors: Priors | str | None) -> Model:
+    """The rank and the priors, as the fitters take them. A prior that plays no part is refused."""
     if priors is None or (isinstance(priors, str) and priors == "unit_free"):
         priors = Priors()
     if not isinstance(priors, Priors):
@@ -114,6 +119,7 @@ def _model(rank: int, family: str, priors: Any) -> Model:
 
 
 def _notes(table: SparseCounts, loadings: Array) -> list[str]:
+    """Notes on rows and columns without counts, and on factors without support."""
     notes = []
     for kind, side in ("row", table), ("column", table.transposed):
         if empty := int((np.diff(side.counts.indptr) == 0).sum()):
@@ -127,16 +133,16 @@ def _notes(table: SparseCounts, loadings: Array) -> list[str]:
 
 @quiet
 def factorize(
-    counts: Any,
+    counts: MatrixLike,
     rank: int,
     family: str = "lgnb",
     method: str = "vb",
-    mask: Any = None,
-    seed: Any = None,
+    mask: MatrixLike | None = None,
+    seed: Seed = None,
     *,
     priors: Priors | str | None = None,
     n_jobs: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> FactorizationResults:
     r"""Fit a table of counts by two margins and a few factors.
 

@@ -12,6 +12,16 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import (
+    ArrayLike,
+    EvalEnv,
+    FrameLike,
+    MatrixLike,
+    Namespace,
+    Reduced,
+    Saved,
+    Subset,
+)
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs import options as checks
 from lgnb_sm.inputs.formulas import scope
@@ -19,6 +29,7 @@ from lgnb_sm.inputs.outcomes import Outcomes, several_from_arrays, several_from_
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models import classes, fitting
 from lgnb_sm.models.fitting import outcomes as fitters
+from lgnb_sm.priors import Priors
 from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.outcomes import JOINT_FAMILIES, JointSpecification
@@ -41,7 +52,8 @@ _FITTERS: dict[str, tuple[Callable[..., tuple[Fit, list[str]]], tuple[str, ...]]
 }
 
 
-def _checked(options: Mapping[str, Any], valid: tuple[str, ...], owner: str) -> dict[str, Any]:
+def _checked(options: Mapping[str, object], valid: tuple[str, ...], owner: str) -> dict[str, Any]:
+    """The options that are not None, if several outcomes allow them all."""
     given = {name: value for name, value in options.items() if value is not None}
     can.require(can.OUTCOMES, *(_FEATURES.get(name, f"{name}=") for name in given))
     checks.known(given, valid, owner)
@@ -83,12 +95,12 @@ class MultivariateLGNB(JointSpecification):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: MatrixLike | Outcomes,
+        exog: MatrixLike | Sample,
         family: str = "lgnb",
         rank: int | None = None,
-        priors: Any = None,
-        **options: Any,
+        priors: Priors | str | None = None,
+        **options: object,
     ) -> None:
         family = checks.one_of("family", family, JOINT_FAMILIES)
         options = _checked(options, _ROW_OPTIONS, type(self).__name__)
@@ -98,7 +110,13 @@ class MultivariateLGNB(JointSpecification):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
+        cls,
+        formula: str,
+        data: FrameLike,
+        subset: Subset | None = None,
+        *,
+        eval_env: EvalEnv = None,
+        **options: object,
     ) -> Self:
         """The model for a formula such as ``"y1 + y2 ~ x"``. The options are those of the class."""
         own = ("family", "rank", "priors")
@@ -107,7 +125,7 @@ class MultivariateLGNB(JointSpecification):
         shared, outcomes = several_from_formula(formula, data, given, scope.capture(eval_env, 1))
         return cls(outcomes, shared, **chosen)
 
-    def _at(self, params: Any) -> Parameters:
+    def _at(self, params: ArrayLike) -> Parameters:
         self.shared.require_data()
         if np.shape(params) != (len(self.param_names),):
             raise ValueError(f"Expected one value for each of {self.param_names}.")
@@ -117,16 +135,17 @@ class MultivariateLGNB(JointSpecification):
         return self.whitened(self.point_of(x))
 
     @quiet
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood, with the effects integrated out."""
         return self.integrated(self._at(params))[0]
 
     @quiet
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """The log-probability of each row's counts together."""
         point = self._at(params)
         return self.likelihood.pointwise(point, self.integrated(point)[1])
 
-    def fit(self, method: Any = None, **options: Any) -> MultivariateResultsWrapper:
+    def fit(self, method: str | None = None, **options: Any) -> MultivariateResultsWrapper:
         """Estimate the model by ``"gibbs"`` (the default), ``"mle"`` or ``"vb"``.
 
         Parameters
@@ -164,7 +183,7 @@ class MultivariateLGNB(JointSpecification):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return MultivariateResultsWrapper(MultivariateResults(self, record))
 
-    def _alone(self, method: str, options: dict[str, Any]) -> Fit:
+    def _alone(self, method: str, options: dict[str, object]) -> Fit:
         """One outcome is the ordinary regression, with its priors and its fitters."""
         kind = classes.LGNB if self.has_alpha else classes.LognormalPoisson
         model = kind(self.margins[0].sample, None, priors=self.priors)
@@ -172,7 +191,7 @@ class MultivariateLGNB(JointSpecification):
         fit.covariance = np.nan_to_num(fit.covariance)
         return fit
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Reduced:
         facts = [margin.facts for margin in self.margins]
         return _rebuilt, (type(self), self.family, self.rank, self.shared, self.outcomes, facts)
 
@@ -183,7 +202,8 @@ def _rebuilt(kind: type[MultivariateLGNB], *parts: Any) -> MultivariateLGNB:
     return model
 
 
-def _open(content: dict[str, Any], user_scope: Mapping[str, Any]) -> MultivariateResultsWrapper:
+def _open(content: Saved, user_scope: Namespace) -> MultivariateResultsWrapper:
+    """The results that a saved fit of several outcomes holds."""
     kept = MultivariateResults._kept
     model, fit, statistics = multivariate.restore(content, user_scope, MultivariateLGNB, kept)
     results = MultivariateResults(model, fit)

@@ -12,15 +12,16 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import numpy as np
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import File, Saved
 from lgnb_sm._version import __version__
 from lgnb_sm.storage import encoding
 
@@ -39,14 +40,14 @@ class _DamageError(ValueError):
     pass
 
 
-def require(holds: Any, subject: str) -> None:
+def require(holds: object, subject: str) -> None:
     """Within ``reading``, refuse the file unless a condition on ``subject`` holds."""
     if not holds:
         raise _DamageError(f" It is wrong in {subject}.")
 
 
 @contextmanager
-def reading(source: Any) -> Iterator[None]:
+def reading(source: File) -> Iterator[None]:
     """Give one error for whatever goes wrong while a file is turned into a fit."""
     name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", "The file")
     try:
@@ -66,7 +67,8 @@ def reading(source: Any) -> Iterator[None]:
         ) from error
 
 
-def _dump(stream: Any, document: str, arrays: list[Array]) -> None:
+def _dump(stream: IO[bytes], document: str, arrays: list[Array]) -> None:
+    """Write the zip of a JSON document and its numbered arrays."""
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_DOCUMENT, document)
         for number, array in enumerate(arrays):
@@ -86,14 +88,14 @@ def _copy_access(old: Path, new: Path) -> None:
             new.chmod(status.st_mode & ~0o070 | (status.st_mode & 0o007) << 3)
 
 
-def write(target: Any, content: dict[str, Any]) -> None:
+def write(target: File, content: Mapping[str, object]) -> None:
     """Write to an open binary file, or replace a path in one step."""
     arrays: list[Array] = []
     header = {"format": _FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     with one_at_a_time():
         document = json.dumps(header | encoding.encode(content, arrays))
     if hasattr(target, "write"):
-        return _dump(target, document, arrays)
+        return _dump(cast(IO[bytes], target), document, arrays)
     path = Path(target).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
@@ -130,7 +132,7 @@ class _Reader:
         with self.archive.open(_DOCUMENT) as member:
             return member.read(self.archive.getinfo(_DOCUMENT).file_size)
 
-    def outline(self, item: dict[str, Any]) -> Any:
+    def outline(self, item: Saved) -> object:
         """Each array as a stand-in of its shape and type, which takes no memory."""
         if "$array" not in item:
             return item
@@ -145,7 +147,8 @@ class _Reader:
         require(fits and math.prod(shape) * dtype.itemsize == held, "an array's size")
         return np.broadcast_to(np.zeros((), dtype), shape)
 
-    def value(self, item: dict[str, Any]) -> Any:
+    def value(self, item: Saved) -> object:
+        """JSON's object hook: an array is read, and any other tagged value is decoded."""
         key = next(iter(item), "")
         if key[:1] != "$":
             return item
@@ -159,7 +162,8 @@ class _Reader:
         return encoding.decode(key[1:], content)
 
 
-def _check_header(header: dict[str, Any]) -> None:
+def _check_header(header: Saved) -> None:
+    """Refuse a file that is no saved fit, or is in a newer format than this release reads."""
     version = header["format_version"]
     require(header["format"] == _FORMAT and type(version) is int and version > 0, "its header")
     if version > FORMAT_VERSION:
@@ -169,10 +173,10 @@ def _check_header(header: dict[str, Any]) -> None:
         )
 
 
-def read(source: Any, check: Callable[[dict[str, Any]], None] | None = None) -> dict[str, Any]:
+def read(source: File, check: Callable[[Saved], None] | None = None) -> dict[str, Any]:
     """The content of a saved fit. ``check`` sees the shapes of its arrays before any is read."""
     with ExitStack() as stack:
-        stream = source
+        stream = cast(IO[bytes], source)
         if not hasattr(source, "read"):
             stream = stack.enter_context(Path(source).expanduser().open("rb"))
         with reading(source), one_at_a_time():

@@ -15,7 +15,8 @@ import re
 import uuid
 import warnings
 import zoneinfo
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _MASKED = pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanAr
 _HAS_ARROW = importlib.util.find_spec("pyarrow") is not None
 
 
-def _unsavable(value: Any) -> ValueError:
+def _unsavable(value: object) -> ValueError:
     return ValueError(
         f"Cannot save {value!r:.80}: a saved fit cannot hold a {type(value).__name__}, and would "
         "change it. Convert the index or column that has it, as with .astype(str), and fit "
@@ -39,7 +40,7 @@ def _unsavable(value: Any) -> ValueError:
     )
 
 
-def _zone(zone: datetime.tzinfo) -> list[Any]:
+def _zone(zone: datetime.tzinfo) -> list[object]:
     """The library that a time zone is from, and its name or its fixed offset."""
     library = type(zone).__module__.partition(".")[0]
     path = dateutil_file(zone).rpartition("zoneinfo/")[2]
@@ -52,6 +53,7 @@ def _zone(zone: datetime.tzinfo) -> list[Any]:
 
 
 def _zone_from(library: str, name: Any) -> datetime.tzinfo:
+    """The inverse of ``_zone``. A zone of a library that is not installed comes from zoneinfo."""
     if library == "fixed":
         return datetime.timezone(name)
     if not _ZONE_NAME.fullmatch(name):
@@ -61,7 +63,8 @@ def _zone_from(library: str, name: Any) -> datetime.tzinfo:
     return (library == "dateutil" and tz.gettz(name)) or zoneinfo.ZoneInfo(name)
 
 
-def _frequency(offset: Any) -> list[Any]:
+def _frequency(offset: pd.offsets.BaseOffset) -> list[object]:
+    """One of pandas' own date offsets, as its class's name and its arguments."""
     if getattr(pd.offsets, type(offset).__name__, None) is not type(offset):
         raise _unsavable(offset)
     options = {name: value for name, value in offset.kwds.items() if name != "calendar"}
@@ -70,18 +73,20 @@ def _frequency(offset: Any) -> list[Any]:
     return [type(offset).__name__, offset.n, offset.normalize, options]
 
 
-def _frequency_from(name: str, n: int, normalize: bool, options: dict[str, Any]) -> Any:
+def _frequency_from(
+    name: str, n: int, normalize: bool, options: Mapping[str, object]
+) -> pd.offsets.BaseOffset:
     kind = vars(pd.offsets)[name]
     if not issubclass(kind, pd.offsets.BaseOffset):
         raise TypeError(name)
     return kind(n, normalize, **options)
 
 
-def _values(labels: pd.Index | pd.Series) -> Any:
+def _values(labels: pd.Index | pd.Series) -> Array | ExtensionArray:
     return labels.to_numpy() if isinstance(labels.dtype, np.dtype) else labels.array
 
 
-def _tagged_array(values: Any) -> tuple[str, Any]:
+def _tagged_array(values: ExtensionArray) -> tuple[str, object]:
     """One of pandas' own arrays."""
     dtype = values.dtype
     if isinstance(values, pd.Categorical):
@@ -102,7 +107,8 @@ def _tagged_array(values: Any) -> tuple[str, Any]:
     return "objects", list(values)
 
 
-def _tagged_time(value: Any) -> tuple[str, Any]:
+def _tagged_time(value: object) -> tuple[str, object]:
+    """``_tagged``, for dates, times, durations, zones and frequencies."""
     match value:
         case pd.Timestamp():
             return "timestamp", [value.asm8, value.tzinfo]
@@ -126,7 +132,7 @@ def _tagged_time(value: Any) -> tuple[str, Any]:
     raise _unsavable(value)
 
 
-def _tagged(value: Any) -> tuple[str, Any]:
+def _tagged(value: object) -> tuple[str, object]:
     """A value that JSON lacks, as a tag and simpler values."""
     match value:
         case tuple():
@@ -190,27 +196,30 @@ def encode(value: Any, arrays: list[Array]) -> Any:
     return {f"${tag}": encode(content, arrays)}
 
 
-def _labels(values: Any, name: Any, frequency: Any = None) -> pd.Index:
+def _labels(
+    values: Array | ExtensionArray, name: Hashable, frequency: pd.offsets.BaseOffset | None = None
+) -> pd.Index:
     index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
     return index if frequency is None else type(index)(index, freq=frequency)
 
 
-def _frame(rows: int, columns: dict[Any, Any]) -> pd.DataFrame:
+def _frame(rows: int, columns: dict[Hashable, pd.Series]) -> pd.DataFrame:
     if any(column.shape != (rows,) for column in columns.values()):
         raise ValueError("a table's columns are not of its length")
     return pd.DataFrame(columns, index=pd.RangeIndex(rows))
 
 
-def _nullable(values: Array, gaps: Array) -> Any:
+def _nullable(values: Array, gaps: Array) -> ExtensionArray:
     kinds = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
     return kinds.get(values.dtype.kind, pd.arrays.IntegerArray)(values, gaps)
 
 
-def _objects(items: list[Any]) -> Array:
+def _objects(items: list[object]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
-def _strings(items: list[Any], storage: str, nullable: bool) -> Any:
+def _strings(items: list[object], storage: str, nullable: bool) -> Array | ExtensionArray:
+    """An array of pandas' string type, in the storage that is available here."""
     storage = storage if _HAS_ARROW else "python"
     try:
         dtype = pd.StringDtype(storage) if nullable else pd.StringDtype(storage, np.nan)
@@ -219,7 +228,7 @@ def _strings(items: list[Any], storage: str, nullable: bool) -> Any:
     return pd.array(items, dtype)
 
 
-def _arrow(items: list[Any], name: str) -> Any:
+def _arrow(items: list[object], name: str) -> Array | ExtensionArray:
     """Without pyarrow, or for a nested type, the same values as objects."""
     if not _HAS_ARROW:
         return _objects(items)
@@ -234,19 +243,23 @@ def _arrow(items: list[Any], name: str) -> Any:
     return pd.array(items, dtype)
 
 
-def _clock(kind: Any, text: str, zone: Any, fold: int) -> Any:
+def _clock(
+    kind: type[datetime.datetime] | type[datetime.time], text: str, zone: Any, fold: int
+) -> datetime.datetime | datetime.time:
     value = kind.fromisoformat(text).replace(fold=fold)
     if kind is datetime.datetime and hasattr(zone, "localize"):  # pytz
         return zone.localize(value)
     return value.replace(tzinfo=zone)
 
 
-def _in_zone(utc: Any, zone: Any) -> Any:
+def _in_zone(
+    utc: pd.Timestamp | pd.DatetimeIndex, zone: datetime.tzinfo | None
+) -> pd.Timestamp | pd.DatetimeIndex:
     return utc if zone is None else utc.tz_localize("UTC").tz_convert(zone)
 
 
 #: Builders from a list of arguments.
-_FROM_PARTS: dict[str, Callable[..., Any]] = {
+_FROM_PARTS: dict[str, Callable[..., object]] = {
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "labels": _labels,
@@ -277,7 +290,7 @@ _FROM_PARTS: dict[str, Callable[..., Any]] = {
     "period": pd.Period,
 }
 #: Builders from one value, and its type.
-_FROM_ONE: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+_FROM_ONE: dict[str, tuple[type | UnionType, Callable[..., object]]] = {
     "tuple": (list, tuple),
     "set": (list, set),
     "frozenset": (list, frozenset),
@@ -296,7 +309,7 @@ _FROM_ONE: dict[str, tuple[Any, Callable[[Any], Any]]] = {
 }
 
 
-def decode(tag: str, content: Any) -> Any:
+def decode(tag: str, content: object) -> object:
     """The value of a tag, from content that is already decoded."""
     kind, build = _FROM_ONE.get(tag) or (list, lambda parts: _FROM_PARTS[tag](*parts))
     if not isinstance(content, kind):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import File, Saved
 from lgnb_sm.inference.factorization.model import Axes
 from lgnb_sm.inference.factorization.table import SparseCounts
 from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Uncertainty
@@ -32,7 +32,7 @@ _UNCERTAINTY = {
     },
     "draws": {"row_draws": "dnm", "column_draws": "dpm", "alpha_draws": "dp"},
 }
-_FACTS: dict[str, Any] = {
+_FACTS: dict[str, type] = {
     "family": str,
     "method": str,
     "index": pd.Index,
@@ -49,7 +49,8 @@ def _sparse_state(matrix: Sparse) -> dict[str, Array]:
     return {"values": matrix.data, "columns": matrix.indices, "ends": matrix.indptr}
 
 
-def write(target: Any, fit: Factorization, statistics: Mapping[str, float]) -> None:
+def write(target: File, fit: Factorization, statistics: Mapping[str, float]) -> None:
+    """Save a factorization, with its table unless that was removed."""
     form = "draws" if isinstance(fit.uncertainty, Draws) else "normal"
     content = {
         "holds": KIND,
@@ -66,9 +67,8 @@ def write(target: Any, fit: Factorization, statistics: Mapping[str, float]) -> N
     archive.write(target, content)
 
 
-def _arrays(
-    saved: Mapping[str, Any], shapes: Mapping[str, str], sides: dict[str, int]
-) -> list[Any]:
+def _arrays(saved: Saved, shapes: Mapping[str, str], sides: dict[str, int]) -> list[Array]:
+    """The checked arrays named in ``shapes``. ``sides`` gains each length that is first seen."""
     for name, letters in shapes.items():
         value = saved[name]
         require(isinstance(value, np.ndarray) and value.dtype.kind == "f", name)
@@ -79,7 +79,8 @@ def _arrays(
     return [saved[name] for name in shapes]
 
 
-def _sparse_from(content: Mapping[str, Any], name: str, shape: tuple[int, int]) -> Sparse:
+def _sparse_from(content: Saved, name: str, shape: tuple[int, int]) -> Sparse:
+    """A saved sparse matrix, which must be a valid CSR array of counts."""
     values, columns, ends = (content[name][key] for key in ("values", "columns", "ends"))
     require(values.dtype.kind == "f" and columns.dtype.kind == ends.dtype.kind == "i", name)
     require((np.diff(ends) >= 0).all() and np.isfinite(values).all(), name)
@@ -89,7 +90,7 @@ def _sparse_from(content: Mapping[str, Any], name: str, shape: tuple[int, int]) 
     return matrix
 
 
-def read(content: Mapping[str, Any]) -> tuple[Factorization, dict[str, float]]:
+def read(content: Saved) -> tuple[Factorization, dict[str, float]]:
     """The fit and its statistics."""
     for name, kind in _FACTS.items():
         require(isinstance(content[name], kind), name)
@@ -100,10 +101,8 @@ def read(content: Mapping[str, Any]) -> tuple[Factorization, dict[str, float]]:
     require(all(isinstance(number, int | float) for number in numbers), "its statistics")
     shape = len(content["index"]), len(content["columns"])
     sides = {"n": shape[0], "p": shape[1], "t": 3}
-    axes, (tau,) = (
-        Axes(*_arrays(content["axes"], _AXES, sides)),
-        _arrays(content, {"tau": "t"}, sides),
-    )
+    axes = Axes(*_arrays(content["axes"], _AXES, sides))
+    (tau,) = _arrays(content, {"tau": "t"}, sides)
     sides["m"], form = sides["k"] + 1, "draws" if "draws" in content else "normal"
     arrays = _arrays(content[form], _UNCERTAINTY[form], sides)
     require(all(array.size for array in arrays) and (tau > 0).all(), "its estimates")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from lgnb_sm._typing import File, Namespace, Reduced, Saved
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.regression.estimates import Fit
@@ -17,10 +18,11 @@ _Results = TypeVar("_Results")
 
 #: For a file that ``holds`` something other than a regression of one outcome: what opens its
 #: content, given the caller's names. It checks that content with ``archive.require``.
-READERS: dict[str, Callable[[dict[str, Any], Mapping[str, Any]], Any]] = {}
+READERS: dict[str, Callable[[dict[str, Any], Namespace], Any]] = {}
 
 
-def write(target: Any, model: Specification, fit: Fit, statistics: dict[str, Any]) -> None:
+def write(target: File, model: Specification, fit: Fit, statistics: Mapping[str, object]) -> None:
+    """Save a model, its fit and its statistics. Without the rows, their clusters go too."""
     if not model.has_data:
         fit = replace(fit, details=fit.details.copy())
         fit.details.pop("clusters", None)
@@ -33,8 +35,8 @@ def write(target: Any, model: Specification, fit: Fit, statistics: dict[str, Any
 
 
 def read(
-    source: Any,
-    user_scope: Mapping[str, Any],
+    source: File,
+    user_scope: Namespace,
     assemble: Callable[[Specification, Fit, dict[str, Any]], _Results],
 ) -> _Results:
     """``assemble`` makes the results of a model, its fit and its statistics."""
@@ -61,20 +63,20 @@ class _Attached:
         self.namespaces = [formula.namespace for formula in formulas]
         self.origin = sample.origin
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> _Attached:
+    def __deepcopy__(self, memo: dict[int, object]) -> _Attached:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Reduced:
         return dict, ([item for names in self.namespaces for item in scope.pickled(names).items()],)
 
 
-def reduce(model: Specification) -> tuple[Any, ...]:
+def reduce(model: Specification) -> Reduced:
     """For pickle and ``copy``: the plain data, and the formula's own functions."""
     return _unpickle, (layout.model_state(model), _Attached(model.sample), type(model))
 
 
 def _unpickle(
-    state: Mapping[str, Any], carried: _Attached | Mapping[str, bytes], kind: type[Specification]
+    state: Saved, carried: _Attached | Mapping[str, bytes], kind: type[Specification]
 ) -> Specification:
     if not isinstance(carried, _Attached):
         return layout.model_from(state, scope.unpickled(carried), kind)

@@ -10,8 +10,9 @@ from typing import Any
 from scipy import sparse
 
 from lgnb_sm import distributions, priors
-from lgnb_sm._numeric import Sparse
+from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import Namespace, Saved
 from lgnb_sm.designs import Dense, Design, Factor, Factored
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.inputs.effects.base import LabelledEffect
@@ -19,8 +20,6 @@ from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.sample import Part, Sample
 from lgnb_sm.regression.estimates import EffectModes, Fit
 from lgnb_sm.regression.specification import Specification
-
-State = Mapping[str, Any]
 
 #: The class that opens each kind of model. The model classes enter themselves.
 MODELS: dict[str, type[Specification]] = {}
@@ -44,7 +43,7 @@ _PRIORS = {
 _TAGS = {kind: tag for tag, kind in _PRIORS.items()}
 
 
-def _prior_state(prior: Any) -> Any:
+def _prior_state(prior: object) -> object:
     if isinstance(prior, Mapping):
         return {term: _prior_state(part) for term, part in prior.items()}
     return None if prior is None else [_TAGS[type(prior)], *vars(prior).values()]
@@ -56,18 +55,19 @@ def prior_from(saved: Any) -> Any:
     return None if saved is None else _PRIORS[saved[0]](*saved[1:])
 
 
-def _sparse_state(matrix: Sparse) -> list[Any]:
+def _sparse_state(matrix: Sparse) -> list[Array]:
     matrix = sparse.csr_array(matrix)
     return [matrix.data, matrix.indices, matrix.indptr]
 
 
-def _sparse_from(saved: list[Any], columns: int) -> Sparse:
+def _sparse_from(saved: list[Array], columns: int) -> Sparse:
     matrix = sparse.csr_array(tuple(saved), (len(saved[2]) - 1, columns))
     matrix.check_format()
     return matrix
 
 
-def _design_state(design: Design) -> Any:
+def _design_state(design: Design) -> object:
+    """A dense design as its matrix; a factored one as its codes and their coding."""
     if not isinstance(design, Factored):
         return design.columns()
     factors = [[factor.codes, factor.size, factor.values] for factor in design.factors]
@@ -78,14 +78,15 @@ def _design_state(design: Design) -> Any:
     }
 
 
-def _design_from(saved: Any, width: int) -> Design:
+def _design_from(saved: Saved | Array, width: int) -> Design:
     if not isinstance(saved, Mapping):
         return Dense(saved)
     factors = tuple(Factor(*factor) for factor in saved["factors"])
     return Factored(Dense(saved["dense"]), factors, _sparse_from(saved["coding"], width))
 
 
-def _effect_state(effect: LabelledEffect) -> dict[str, Any]:
+def _effect_state(effect: LabelledEffect) -> dict[str, object]:
+    """The fields that every effect has, and its own ``extras``."""
     return {
         "kind": effect.kind,
         "name": effect.name,
@@ -100,7 +101,8 @@ def _effect_state(effect: LabelledEffect) -> dict[str, Any]:
     }
 
 
-def _effect_from(saved: State, user_scope: State) -> LabelledEffect:
+def _effect_from(saved: Saved, user_scope: Namespace) -> LabelledEffect:
+    """The inverse of ``_effect_state``."""
     kind = LabelledEffect.KINDS[saved["kind"]]
     return kind(
         name=saved["name"],
@@ -115,7 +117,8 @@ def _effect_from(saved: State, user_scope: State) -> LabelledEffect:
     )
 
 
-def _sample_state(sample: Sample) -> dict[str, Any]:
+def _sample_state(sample: Sample) -> dict[str, object]:
+    """A sample as plain data, without its effects and its origin."""
     parts = [
         {
             "names": p.names,
@@ -141,7 +144,8 @@ def _sample_state(sample: Sample) -> dict[str, Any]:
     }
 
 
-def _sample_from(saved: State, effects: list[State], user_scope: State) -> Sample:
+def _sample_from(saved: Saved, effects: list[Saved], user_scope: Namespace) -> Sample:
+    """The inverse of ``_sample_state``, with the effects put back."""
     parts = [
         Part(
             p["names"],
@@ -174,7 +178,8 @@ def _sample_from(saved: State, effects: list[State], user_scope: State) -> Sampl
     )
 
 
-def model_state(model: Specification) -> dict[str, Any]:
+def model_state(model: Specification) -> dict[str, object]:
+    """A model as plain data: its distribution, sample, priors, effects and facts."""
     d, given = model.distribution, model.priors
     chosen = given and {
         "coef": given.coef,
@@ -199,7 +204,8 @@ def model_state(model: Specification) -> dict[str, Any]:
     }
 
 
-def _distribution(state: State) -> Distribution:
+def _distribution(state: Saved) -> Distribution:
+    """The saved family, inside any wrappers for zeros, truncation and ``dispersion=``."""
     r, family = state["r"], state["family"]
     if (power := state.get("power")) is not None:
         d = distributions.WITH_POWER[family](float(power))
@@ -214,8 +220,9 @@ def _distribution(state: State) -> Distribution:
 
 @one_at_a_time()
 def model_from(
-    state: State, user_scope: State, kind: type[Specification] | None = None
+    state: Saved, user_scope: Namespace, kind: type[Specification] | None = None
 ) -> Specification:
+    """The inverse of ``model_state``. By default the class is the one registered in ``MODELS``."""
     model = object.__new__(kind or MODELS[state["kind"]])
     given = state["priors"] and priors.Priors(
         **{k: prior_from(v) for k, v in state["priors"].items()}
@@ -226,7 +233,8 @@ def model_from(
     return model
 
 
-def fit_state(fit: Fit) -> dict[str, Any]:
+def fit_state(fit: Fit) -> dict[str, object]:
+    """A fit as plain data: its estimates, and any draws or modes of its effects."""
     own = fit.modes
     modes = own and {
         "values": own.values,
@@ -249,7 +257,8 @@ def fit_state(fit: Fit) -> dict[str, Any]:
     }
 
 
-def fit_from(saved: State) -> Fit:
+def fit_from(saved: Saved) -> Fit:
+    """The inverse of ``fit_state``."""
     own = saved["modes"]
     precision = own and own["precision"] and _sparse_from(own["precision"], own["values"].size)
     return Fit(

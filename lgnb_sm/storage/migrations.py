@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Saved
 from lgnb_sm.effects.areas import Conditional, Simultaneous
 from lgnb_sm.inputs.effect_options import Areas
 from lgnb_sm.priors import Gamma
 from lgnb_sm.storage.layout import prior_from
 
 
-def _effect_from_1(old: dict[str, Any]) -> dict[str, Any]:
+def _effect_from_1(old: Saved) -> dict[str, object]:
+    """An effect of version 1, which had only groups and maps, with the present keys."""
     new = {"labels": old["labels"], "codes": old["codes"], "predictor": 0, "needs": []}
     new |= {"formula": None, "slopes": [], "columns": None}
     if old["label"] == "groups":
@@ -23,7 +23,7 @@ def _effect_from_1(old: dict[str, Any]) -> dict[str, Any]:
     return new | {"kind": "areas", "name": "spatial", "extras": extras}
 
 
-def _theta_from_1(model: dict[str, Any], params: Array) -> list[Array]:
+def _theta_from_1(model: Saved, params: Array) -> list[Array]:
     """Version 1 kept only ``tau`` and ``rho``, as the last parameters."""
     found = []
     for effect in reversed(model["effects"]):
@@ -38,7 +38,8 @@ def _theta_from_1(model: dict[str, Any], params: Array) -> list[Array]:
     return found[::-1]
 
 
-def _from_1(content: dict[str, Any]) -> None:
+def _from_1(content: Saved) -> None:
+    """Add the keys of version 2, and append the effects' theta to the latent draws."""
     model, fit = content["model"], content["fit"]
     sample = model["sample"]
     for part, like in zip(
@@ -60,7 +61,8 @@ def _from_1(content: dict[str, Any]) -> None:
 _STEPS = {1: _from_1}
 
 
-def migrate(content: dict[str, Any]) -> None:
+def migrate(content: Saved) -> None:
+    """Bring the content of a file up to the present format, in place."""
     for version, step in _STEPS.items():
         if content["format_version"] <= version:
             step(content)

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
+from lgnb_sm._typing import File, Namespace, Saved
 from lgnb_sm.inputs.outcomes import ROLES, Outcomes
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.outcomes import JOINT_FAMILIES, JointSpecification
 from lgnb_sm.storage import archive, layout, soundness
 from lgnb_sm.storage.archive import require
+from lgnb_sm.storage.soundness import is_array
 
 HOLDS = "several_outcomes"
-State = Mapping[str, Any]
+
 _Model = TypeVar("_Model", bound=JointSpecification)
 
 
-def _is_table(value: Any, *shape: int) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.shape == shape
-
-
-def write(target: Any, model: JointSpecification, fit: Fit, statistics: State) -> None:
+def write(target: File, model: JointSpecification, fit: Fit, statistics: Saved) -> None:
+    """Save a model of several outcomes, its fit and its statistics."""
     own = model.outcomes
     content = {
         "holds": HOLDS,
@@ -42,11 +40,12 @@ def write(target: Any, model: JointSpecification, fit: Fit, statistics: State) -
     archive.write(target, content)
 
 
-def _outcomes(saved: State, facts: list[State], rows: int) -> Outcomes:
+def _outcomes(saved: Saved, facts: list[Saved], rows: int) -> Outcomes:
+    """The saved outcomes, checked against each one's facts and the number of rows."""
     names, y, vectors, sources = (saved[key] for key in ("names", "y", "vectors", "sources"))
     named = isinstance(names, list) and all(isinstance(name, str) for name in names)
     require(named and 0 < len(set(names)) == len(names) == len(sources) == len(facts), "the names")
-    require(_is_table(y, rows, len(names)), "the counts")
+    require(is_array(y, rows, len(names)), "the counts")
     seen = ~np.isnan(y)
     require(((y >= 0) & (y % 1 == 0))[seen].all() and seen.any(axis=1).all(), "the counts")
     roles = {role for own in sources for role in own}
@@ -54,7 +53,7 @@ def _outcomes(saved: State, facts: list[State], rows: int) -> Outcomes:
     columns = [name for own in sources for name in own.values()]
     require(all(isinstance(name, str | None) for name in columns), "the names of columns")
     for role, values in vectors.items():
-        require(_is_table(values, *y.shape) and np.isfinite(values[seen]).all(), f"the {role}")
+        require(is_array(values, *y.shape) and np.isfinite(values[seen]).all(), f"the {role}")
         require(role == "offset" or not (values <= 0).any(), f"the {role}")
     for own, column in zip(facts, seen.T, strict=True):
         require(type(own["nobs"]) is int and own["nobs"] >= own["n_rows"] > 0, "the number of rows")
@@ -62,25 +61,26 @@ def _outcomes(saved: State, facts: list[State], rows: int) -> Outcomes:
     return Outcomes(names, y, vectors, sources)
 
 
-def _check_fit(saved: State, model: JointSpecification) -> None:
+def _check_fit(saved: Saved, model: JointSpecification) -> None:
+    """The estimates and any draws belong to the model that was built."""
     k, draws, details = len(model.param_names), saved["draws"], saved["details"]
     require(saved["method"] in ("mle", "gibbs", "mh", "vb"), "the method")
     require(type(saved["converged"]) is bool and isinstance(details, dict), "the method")
-    require(_is_table(saved["params"], k) and _is_table(saved["covariance"], k, k), "the estimates")
+    require(is_array(saved["params"], k) and is_array(saved["covariance"], k, k), "the estimates")
     require(np.isfinite(saved["params"]).all(), "the estimates")
     require(all(isinstance(note, str) for note in saved["notes"]), "the notes")
     require((draws is None) == (saved["method"] == "mle"), "the draws")
     require(saved["latent"] is None and saved["modes"] is None, "the effects")
     if draws is not None:
-        require(_is_table(draws, *draws.shape[:2], k) and draws.size, "the draws")
+        require(is_array(draws, *draws.shape[:2], k) and draws.size, "the draws")
         require(isinstance(details["priors"], str), "the priors")
     if "ess" in details:
-        require(_is_table(details["ess"], k) and _is_table(details["rhat"], k), "R-hat or ESS")
+        require(is_array(details["ess"], k) and is_array(details["rhat"], k), "R-hat or ESS")
 
 
 def restore(
-    content: State, user_scope: State, kind: type[_Model], numbers: tuple[str, ...]
-) -> tuple[_Model, Fit, State]:
+    content: Saved, user_scope: Namespace, kind: type[_Model], numbers: tuple[str, ...]
+) -> tuple[_Model, Fit, Saved]:
     """The checked model, fit and statistics. The statistics must be those named in ``numbers``."""
     require(content["family"] in JOINT_FAMILIES, "the kind of model")
     soundness.model(content["shared"])
@@ -94,6 +94,6 @@ def restore(
     statistics = content["statistics"]
     require(set(statistics) == {*numbers, "_by_outcome"}, "the statistics")
     require(all(isinstance(statistics[name], float) for name in numbers), "the statistics")
-    require(_is_table(statistics["_by_outcome"], len(outcomes.names), 6), "the statistics")
+    require(is_array(statistics["_by_outcome"], len(outcomes.names), 6), "the statistics")
     model.point_of(content["fit"]["params"])
     return model, layout.fit_from(content["fit"]), statistics

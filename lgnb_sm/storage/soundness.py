@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from types import UnionType
 
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Saved
 from lgnb_sm.inputs.formulas.engines import ENGINES
 from lgnb_sm.inputs.selection import NUMERIC, WEIGHTS
 from lgnb_sm.regression.estimates import GOODNESS, METHODS
@@ -15,7 +17,7 @@ from lgnb_sm.regression.specification import Specification
 from lgnb_sm.storage.archive import require
 
 _NUMBER = int | float
-_DETAILS: dict[str, Any] = {
+_DETAILS: dict[str, type | UnionType] = {
     **dict.fromkeys(("scale", "df_inference", "mean_loglike", "llf", "nodes"), _NUMBER),
     **dict.fromkeys(("heavy", "medians", "published"), bool),
     **dict.fromkeys(("cov_type", "priors"), str),
@@ -24,47 +26,53 @@ _DETAILS: dict[str, Any] = {
 }
 _STATISTICS = ("llf", "llnull", *GOODNESS)
 _OPTIONAL = ("llf_conditional",)
-_TEST: dict[str, Any] = {"null": str, "statistic": _NUMBER, "pvalue": _NUMBER, "reference": str}
+_TEST: dict[str, type | UnionType] = {
+    "null": str,
+    "statistic": _NUMBER,
+    "pvalue": _NUMBER,
+    "reference": str,
+}
 
 
-def _is_array(value: Any, *shape: int | None, kinds: str = "f") -> bool:
-    """None in ``shape`` allows any length."""
+def is_array(value: object, *shape: int | None, kinds: str = "f") -> bool:
+    """Whether this is an array of that shape and kind. None in ``shape`` allows any length."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in kinds:
         return False
     pairs = zip(shape, value.shape, strict=False)
     return value.ndim == len(shape) and all(wanted in (None, found) for wanted, found in pairs)
 
 
-def _is_list(value: Any, kind: Any) -> bool:
+def _is_list(value: object, kind: type | UnionType) -> bool:
     return isinstance(value, list) and all(isinstance(item, kind) for item in value)
 
 
-def _are_places(codes: Any, count: int | None, size: int) -> bool:
-    return _is_array(codes, count, kinds="iu") and bool(((codes >= 0) & (codes < size)).all())
+def _are_places(codes: Array, count: int | None, size: int) -> bool:
+    return is_array(codes, count, kinds="iu") and bool(((codes >= 0) & (codes < size)).all())
 
 
-def _dense(design: Any) -> Any:
-    return design["dense"] if isinstance(design, dict) else design
+def _dense(design: Saved | Array) -> Array:
+    return design["dense"] if isinstance(design, Mapping) else design
 
 
-def _factors(design: Mapping[str, Any], rows: int) -> None:
+def _factors(design: Saved, rows: int) -> None:
+    """Each factor of a design has a valid code for each row, and a coding for each level."""
     for codes, size, values in design["factors"]:
         require(
-            _are_places(codes, rows, size) and (values is None or _is_array(values, rows)),
+            _are_places(codes, rows, size) and (values is None or is_array(values, rows)),
             "a factor",
         )
     raw = design["dense"].shape[1] + sum(size for _, size, _ in design["factors"])
     require(len(design["coding"][2]) == raw + 1, "a factor's coding")
 
 
-def shapes(content: dict[str, Any]) -> None:
+def shapes(content: Saved) -> None:
     """The large arrays agree with the declared counts and with each other. No value is read."""
     model, fit = content["model"], content["fit"]
     sample, facts = model["sample"], model["facts"]
     counts = facts["n_rows"], facts["nobs"]
     whole = all(type(count) is int for count in counts)
     require(whole and 0 < counts[0] <= counts[1] < 1e300, "the number of rows")
-    require(_is_array(sample["y"], None) and len(sample["y"]) in (0, counts[0]), "the counts")
+    require(is_array(sample["y"], None) and len(sample["y"]) in (0, counts[0]), "the counts")
     rows, k = len(sample["y"]), len(fit["params"])
     for design, part, constant in zip(
         sample["designs"], sample["parts"], facts["constants"], strict=True
@@ -72,19 +80,20 @@ def shapes(content: dict[str, Any]) -> None:
         require(_is_list(part["names"], str) and len(part["names"]) <= k, "the names")
         width = len(part["names"])
         coded = isinstance(design, dict)
-        require(_is_array(_dense(design), rows, None if coded else width), "a design matrix")
-        require(constant is None or _is_array(constant, width), "the constant")
+        require(is_array(_dense(design), rows, None if coded else width), "a design matrix")
+        require(constant is None or is_array(constant, width), "the constant")
     for role, values in sample["vectors"].items():
-        require(role not in NUMERIC or _is_array(values, rows), f"the {role}")
-    require(_is_array(fit["params"], k) and _is_array(fit["covariance"], k, k), "the estimates")
+        require(role not in NUMERIC or is_array(values, rows), f"the {role}")
+    require(is_array(fit["params"], k) and is_array(fit["covariance"], k, k), "the estimates")
     if (draws := fit["draws"]) is None:
         require(fit["log_theta"] is None and fit["latent"] is None, "the draws")
     else:
-        require(_is_array(draws, None, None, k) and draws.size, "the draws")
-        require(_is_array(fit["log_theta"], *draws.shape[:2], None), "the draws")
+        require(is_array(draws, None, None, k) and draws.size, "the draws")
+        require(is_array(fit["log_theta"], *draws.shape[:2], None), "the draws")
 
 
-def _rows(sample: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
+def _rows(sample: Saved, facts: Saved) -> None:
+    """The counts, designs and vectors are finite, in range, and agree with the facts."""
     y, vectors, index, frame = (sample[name] for name in ("y", "vectors", "index", "frame"))
     require(isinstance(sample["response"], str), "the response's name")
     require(type(sample["dropped"]) is int and sample["dropped"] >= 0, "the rows dropped")
@@ -117,14 +126,15 @@ def _rows(sample: Mapping[str, Any], facts: Mapping[str, Any]) -> None:
     require(round(total) == facts["nobs"], "the number of rows")
 
 
-def _effect(saved: Mapping[str, Any], rows: int, parts: int) -> None:
+def _effect(saved: Saved, rows: int, parts: int) -> None:
+    """An effect's codes, slopes and map agree with its labels and the number of rows."""
     labels, extras, columns = saved["labels"], saved["extras"], saved["columns"]
     matrix, known = extras.get("weights"), extras.get("by_index")
     require(isinstance(saved["name"], str) and _is_list(saved["needs"], str), "an effect's name")
     require(saved["predictor"] in range(parts), "an effect's part")
     require(isinstance(labels, pd.Index) and labels.is_unique, "an effect's labels")
     require(_are_places(saved["codes"], rows, len(labels)), "an effect's levels")
-    require(columns is None or _is_array(columns, rows, len(saved["slopes"])), "an effect's slopes")
+    require(columns is None or is_array(columns, rows, len(saved["slopes"])), "an effect's slopes")
     if saved["formula"] is not None:
         _formula(saved["formula"], saved["formula"]["names"])
     if known is not None:
@@ -132,13 +142,14 @@ def _effect(saved: Mapping[str, Any], rows: int, parts: int) -> None:
         require(labelled and _are_places(known[0], len(known[1]), len(labels)), "the areas")
     if matrix is not None:
         weights, columns, starts = matrix
-        require(_is_array(weights, None) and np.isfinite(weights).all(), "the map")
+        require(is_array(weights, None) and np.isfinite(weights).all(), "the map")
         require(_are_places(columns, weights.size, len(labels)), "the map")
         require(_are_places(starts, len(labels) + 1, weights.size + 1), "the map")
         require((starts[1:] >= starts[:-1]).all(), "the map")
 
 
-def _formula(saved: Mapping[str, Any], names: list[str]) -> None:
+def _formula(saved: Saved, names: list[str]) -> None:
+    """A formula has these column names, each in one term, and its variables have valid types."""
     require(saved["engine"] in ENGINES and isinstance(saved["text"], str), "a formula")
     columns = sorted(column for term in saved["terms"] for column in term["columns"])
     require(saved["names"] == names and columns == list(range(len(names))), "a formula's columns")
@@ -152,7 +163,7 @@ def _formula(saved: Mapping[str, Any], names: list[str]) -> None:
                 require(isinstance(kind, str) and kind in "biufcmMOSUV", "a variable's type")
 
 
-def model(state: Mapping[str, Any]) -> None:
+def model(state: Saved) -> None:
     """The values that a model is about to be built from."""
     require(_is_list(state["methods"], str) and state["methods"], "the methods")
     require(type(state["varying_dispersion"]) is bool, "the dispersion")
@@ -170,7 +181,7 @@ def model(state: Mapping[str, Any]) -> None:
         _effect(effect, state["sample"]["y"].size, len(state["sample"]["parts"]))
 
 
-def fit(saved: Mapping[str, Any], built: Specification) -> None:
+def fit(saved: Saved, built: Specification) -> None:
     """The estimates belong to the model that was built."""
     k, details, d = len(built.param_names), saved["details"], built.distribution
     require(saved["params"].size == k and len(built.slices) == d.k_linear, "the estimates")
@@ -180,23 +191,23 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
         require(isinstance(value, _DETAILS.get(name, object)), f"the fit's {name}")
     require(set(details.get("unidentified", ())) <= set(range(k)), "the estimates")
     if "separated" in details:
-        require(_is_array(details["separated"], built.k_coef, None), "the estimates")
+        require(is_array(details["separated"], built.k_coef, None), "the estimates")
     require(set(details.get("pinned", ())) <= set(range(k)), "the restrictions")
     require(0 <= details.get("k_constr", 0) <= built.k_coef, "the restrictions")
     if "constraints" in details:
         matrix, values = details["constraints"]
         count = details["k_constr"]
-        require(_is_array(matrix, count, k) and _is_array(values, count), "the constraints")
+        require(is_array(matrix, count, k) and is_array(values, count), "the constraints")
     if "penalty" in details:
         lasso, ridge = details["penalty"]
-        require(_is_array(lasso, k) and _is_array(ridge, k) and "pinned" in details, "the penalty")
+        require(is_array(lasso, k) and is_array(ridge, k) and "pinned" in details, "the penalty")
     if "refits" in details:
         refits, theta = details["refits"], k - built.k_coef - len(d.dispersion)
-        require(_is_array(refits, None, k) and len(refits) > 1, "the refits")
-        require(not theta or _is_array(details["refit_theta"], len(refits), theta), "the refits")
+        require(is_array(refits, None, k) and len(refits) > 1, "the refits")
+        require(not theta or is_array(details["refit_theta"], len(refits), theta), "the refits")
         require(details["bootstrap"]["draws"] >= len(refits), "the refits")
     if "normalized_cov" in details:
-        require(_is_array(details["normalized_cov"], k, k), "the estimates")
+        require(is_array(details["normalized_cov"], k, k), "the estimates")
     posterior = saved["method"] in ("gibbs", "mh", "vb")
     require(posterior == (saved["draws"] is not None), "the draws")
     require(saved["method"] != "quasi" or details["scale"] >= 0, "the scale")
@@ -204,24 +215,24 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
         require(saved["log_theta"].shape[-1] == len(d.dispersion), "the draws")
         require({"priors", "mean_loglike"} <= set(details), "the facts of the run")
     if "ess" in details:
-        require(_is_array(details["ess"], k) and _is_array(details["rhat"], k), "R-hat or ESS")
+        require(is_array(details["ess"], k) and is_array(details["rhat"], k), "R-hat or ESS")
     if "logit_params" in details:
-        require(_is_array(details["logit_params"], built.k_coef + 2), "the estimates")
+        require(is_array(details["logit_params"], built.k_coef + 2), "the estimates")
     size = sum(effect.size * effect.width for effect in built.gaussian)
     own, latent, modes = k - built.k_coef - len(d.dispersion), saved["latent"], saved["modes"]
     sampled = posterior and bool(built.effects)
-    sound = _is_array(latent, None, k + size + own) and latent.size if sampled else latent is None
+    sound = is_array(latent, None, k + size + own) and latent.size if sampled else latent is None
     require(sound and (modes is not None) == (bool(built.effects) and not posterior), "the effects")
     for effect in built.gaussian:
         if effect.absorbed and (transform := getattr(effect, "transform", None)) is not None:
-            require(_is_array(transform, effect.size, effect.width, effect.width), "the slopes")
+            require(is_array(transform, effect.size, effect.width, effect.width), "the slopes")
     if "null_space" in built.facts:
         levels, coefficients, effects, slack = built.facts["null_space"]
         absorbed = int(built.absorbed_places.sum())
-        require(_is_array(levels, absorbed, 2) and _is_array(slack, None), "the null space")
+        require(is_array(levels, absorbed, 2) and is_array(slack, None), "the null space")
         columns = (built.k_coef + slack.size) * bool(slack.size)
-        require(_is_array(coefficients, columns, slack.size), "the null space")
-        require(_is_array(effects, absorbed, slack.size), "the null space")
+        require(is_array(coefficients, columns, slack.size), "the null space")
+        require(is_array(effects, absorbed, slack.size), "the null space")
     if modes is not None:
         width = k + built.only_absorbs
         wanted = {
@@ -230,15 +241,13 @@ def fit(saved: Mapping[str, Any], built: Specification) -> None:
             "slopes": [size, width],
             "covariance": [width] * 2,
         }
-        require(
-            all(_is_array(modes[name], *shape) for name, shape in wanted.items()), "the effects"
-        )
+        require(all(is_array(modes[name], *shape) for name, shape in wanted.items()), "the effects")
         require(
             (modes["precision"] is None) == built.only_absorbs and "llf" in details, "the effects"
         )
 
 
-def statistics(saved: Mapping[str, Any], built: Specification) -> None:
+def statistics(saved: Saved, built: Specification) -> None:
     """They become attributes of the results, so no other name may be among them."""
     require(
         set(saved) <= {*_STATISTICS, *_OPTIONAL, "_against_poisson", "_profiles"}, "the statistics"
@@ -247,7 +256,7 @@ def statistics(saved: Mapping[str, Any], built: Specification) -> None:
     shape = len(built.param_names) - built.k_coef, 2
     for limits in saved.get("_profiles", {}).values():
         require(isinstance(limits, np.ndarray), "the dispersion's intervals")
-        require(_is_array(limits, *shape) or not (shape[0] or limits.size), "the intervals")
+        require(is_array(limits, *shape) or not (shape[0] or limits.size), "the intervals")
     require(_is_list([saved[name] for name in _STATISTICS], _NUMBER), "the statistics")
     if (test := saved["_against_poisson"]) is not None:
         require(all(isinstance(test[name], kind) for name, kind in _TEST.items()), "the LR test")

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Saved
 from lgnb_sm.effects import groups
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
@@ -55,11 +56,11 @@ class AbsorbedFactor(LabelledEffect):
         names = self._column_names
         return groups.Absorbed(self.size, len(names), "Intercept" in names, self.transform)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         return {} if self.transform is None else {"transform": self.transform}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         return {"transform": saved.get("transform")}
 
     def known(self, frame: pd.DataFrame) -> Array:
@@ -130,6 +131,7 @@ class Absorb(NamedTuple):
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[AbsorbedFactor]:
+        """The factor on these rows, with any slopes made orthonormal within each level."""
         codes, labels = levels_of([frame[name] for name in self.keys])
         made = AbsorbedFactor(name=self.name, labels=labels, codes=codes, needs=self.keys)
         if slopes is not None:
@@ -182,7 +184,7 @@ def parse(text: str) -> list[Absorb]:
     return [_joined(*parts) for parts in found.values()]
 
 
-def from_option(absorb: Any, data: pd.DataFrame) -> list[Absorb]:
+def from_option(absorb: str | Iterable[str] | None, data: pd.DataFrame) -> list[Absorb]:
     """The factors of ``absorb=``: names of columns, or what would follow the bar."""
     names = [absorb] if isinstance(absorb, str) else [] if absorb is None else list(absorb)
     if not all(isinstance(name, str) for name in names):

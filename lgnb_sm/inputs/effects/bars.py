@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Saved
 from lgnb_sm.designs import CollinearityError, Dense
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.effects.groups import Slopes
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
 from lgnb_sm.inputs.formulas import syntax
 from lgnb_sm.inputs.formulas.formula import Formula
+from lgnb_sm.inputs.labels import row_of_each
 from lgnb_sm.priors import HALF_T, Priors
 
 #: The most correlated values that a level may have.
@@ -41,11 +42,11 @@ class ByGroup(LabelledEffect):
     def effect(self, priors: Priors) -> Effect:
         return Slopes(self.size, self.column_names, self.transform, priors.tau or HALF_T)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         return {"column_names": self.column_names, "transform": self.transform}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         return {"column_names": saved["column_names"], "transform": saved["transform"]}
 
 
@@ -60,6 +61,7 @@ class Bar(NamedTuple):
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[ByGroup]:
+        """One effect with all the slopes if they are correlated, or else one for each."""
         name = ":".join(self.needs)
         codes, labels = levels_of([frame[column] for column in self.needs])
         if len(labels) < 2:
@@ -95,14 +97,13 @@ class Bar(NamedTuple):
         return found
 
     def _check(self, names: list[str], matrix: Array, codes: Array) -> None:
+        """Refuse too many slopes, and a correlated one on a column that no group varies in."""
         if len(names) > (MAX_WIDTH if self.correlated else 3 * MAX_WIDTH):
             raise ValueError(
                 f"{self.text} gives each level {len(names)} values; the limit is {MAX_WIDTH}, or "
                 f"{3 * MAX_WIDTH} with '||'. For a factor f, write (1 | g) + (1 | g:f)."
             )
-        row = np.empty(codes.max() + 1, int)
-        row[codes] = np.arange(codes.size)
-        constant = (matrix == matrix[row[codes]]).all(axis=0)
+        constant = (matrix == matrix[row_of_each(codes)[codes]]).all(axis=0)
         # Alone, such a column scales the groups' variance. Beside another, it has no correlation.
         tied = self.correlated and constant.sum() > 1
         between = constant & (np.ptp(matrix, axis=0) > 0) & tied

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Saved
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas.formula import Formula
-from lgnb_sm.inputs.labels import matched
+from lgnb_sm.inputs.labels import matched, row_of_each
 from lgnb_sm.priors import Priors
 
 
@@ -92,6 +93,7 @@ class LabelledEffect(ABC):
         return np.ones(len(frame), bool)
 
     def term(self, effect: Effect) -> Term:
+        """The effect on the rows of the fit."""
         return Term(effect, self.predictor, self.codes, self.columns, basis=effect.basis)
 
     def with_columns(self, term: Term, columns: Array) -> Term:
@@ -99,16 +101,17 @@ class LabelledEffect(ABC):
         return term._replace(columns=columns)
 
     def without_rows(self, count: int) -> Self:
+        """A copy that holds nothing with a value for each of ``count`` rows."""
         columns = None if self.columns is None else self.columns[:0].copy()
         formula = self.formula and self.formula.without_rows(count)
         return replace(self, codes=np.empty(0, int), columns=columns, formula=formula)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         """What a saved fit holds beyond the fields above, as plain data."""
         return {}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, Any]:
         """The inverse of ``extras``: the further arguments of the class."""
         return {}
 
@@ -131,6 +134,7 @@ class Request(Protocol):
 
 
 def _factorized(series: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's code, and the labels, which are sorted if they can be."""
     # pandas sorts tuples as the rows of a table, so they must all have one length.
     mixed = series.unique() if series.dtype == object else ()
     lengths = {len(label) if isinstance(label, tuple) else -1 for label in mixed}
@@ -150,8 +154,7 @@ def levels_of(keys: Sequence[pd.Series]) -> tuple[Array, pd.Index]:
         return codes, labels
     for own, names in others:
         codes = pd.factorize(codes * len(names) + own, sort=True)[0]
-    row = np.empty(codes.max() + 1, int)
-    row[codes] = np.arange(codes.size)
+    row = row_of_each(codes)
     return codes, pd.MultiIndex.from_arrays([names[own[row]] for own, names in found])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _SPARSEST = 20  # steps in the usual gap, beyond which times of day are taken to
 _LENGTHS = {"week": 7 * _DAY, "day": _DAY, "hour": _DAY // 24, "minute": 6e7, "second": 1e6}
 
 
-def typed(values: Any, term: str) -> pd.Index:
+def typed(values: pd.Series | pd.Index, term: str) -> pd.Index:
     """A column as numbers, dates, periods or durations."""
     index = pd.Index(values)
     if isinstance(index, pd.CategoricalIndex):
@@ -48,7 +48,7 @@ def sort_of(index: pd.Index) -> str:
     return "durations" if isinstance(index, pd.TimedeltaIndex) else "numbers"
 
 
-def like(values: Any, known: pd.Index, term: str) -> pd.Index:
+def like(values: pd.Series | pd.Index, known: pd.Index, term: str) -> pd.Index:
     """The column of some new rows, typed as the fit's was."""
     index = typed(values, term)
     if sort_of(index) != sort_of(known):
@@ -101,9 +101,8 @@ def _ticks(index: pd.Index, scale: str) -> tuple[Array, Array]:
     if scale == "day":
         return np.divmod(ticks, _DAY)
     day = wall.day - wall.days_in_month if scale == "month_end" else wall.day
-    return np.asarray(12 * wall.year + wall.month, np.int64), np.asarray(
-        day, np.int64
-    ) * _DAY + ticks % _DAY
+    months = np.asarray(12 * wall.year + wall.month, np.int64)
+    return months, np.asarray(day, np.int64) * _DAY + ticks % _DAY
 
 
 class Clock(NamedTuple):

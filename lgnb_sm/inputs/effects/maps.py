@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import ColumnLike, MatrixLike
 from lgnb_sm.effects.areas import Conditional, Simultaneous, balanced
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.effects.intrinsic import Convolution, Intrinsic, Structure
@@ -20,6 +21,9 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.labels import index_of, positions
 from lgnb_sm.priors import HALF_T, Gamma, Priors
+
+#: A matrix, an edge list or a dict of neighbours. libpysal's ``W`` and ``Graph`` serve too.
+WeightsLike: TypeAlias = MatrixLike | Sparse | Mapping[Hashable, Iterable[Hashable]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +40,8 @@ class Spatial(ABC):
         Each row's label in ``weights``. Several rows may share an area.
     """
 
-    weights: Any
-    area: Any = None
+    weights: WeightsLike
+    area: ColumnLike | None = None
 
     def checked(self, matrix: Sparse, labels: pd.Index) -> Sparse:
         """The weights in the form that this effect needs."""
@@ -121,13 +125,13 @@ STRUCTURES: dict[str, type[Spatial]] = {"CAR": CAR, "SAR": SAR, "ICAR": ICAR, "B
 class Map(NamedTuple):
     """``labels`` is None for a bare matrix. An edge list cannot name islands, so it is ``open``."""
 
-    matrix: Any
+    matrix: Sparse
     labels: pd.Index | None = None
     open: bool = False
 
 
 def _from_edges(edges: pd.DataFrame, labels: pd.Index | None = None) -> Map:
-    """A pair that is listed in one direction only is mirrored."""
+    """The map of an edge list. A pair that is listed in one direction only is mirrored."""
     if edges.shape[1] not in (2, 3) or edges.isna().any(axis=None):
         raise ValueError(
             f"W has shape {edges.shape}. It must be square, with the same labels on both axes, or "
@@ -152,6 +156,7 @@ def _from_edges(edges: pd.DataFrame, labels: pd.Index | None = None) -> Map:
 
 
 def _from_frame(frame: pd.DataFrame) -> Map:
+    """A square frame with the same labels on both axes, or else an edge list."""
     rows, names = frame.index.map(str), frame.columns.map(str)
     if frame.shape[0] != frame.shape[1] or (set(rows) != set(names) and len(frame) <= 3):
         return _from_edges(frame)
@@ -162,6 +167,7 @@ def _from_frame(frame: pd.DataFrame) -> Map:
 
 
 def read(weights: Any) -> Map:
+    """Weights in any of the forms that ``Spatial`` lists, as a sparse matrix with its labels."""
     if hasattr(weights, "id_order"):  # a libpysal W, which remembers its weights as first given
         given = weights.transformations["O"] if weights.transform == "R" else weights.weights
         labels = index_of(weights.id_order)
@@ -257,8 +263,8 @@ def _implied_areas(given: Map, index: pd.Index, frame: pd.DataFrame | None) -> p
 
 
 def place(
-    weights: Any, areas: pd.Series | None, index: pd.Index, frame: Any
-) -> tuple[Any, pd.Index, Array]:
+    weights: WeightsLike, areas: pd.Series | None, index: pd.Index, frame: pd.DataFrame | None
+) -> tuple[Sparse, pd.Index, Array]:
     """The checked matrix, its labels, and the area of each of the caller's rows."""
     given = read(weights)
     areas = _implied_areas(given, index, frame) if areas is None else areas
@@ -289,7 +295,7 @@ def place(
     return matrix, labels, codes
 
 
-def symmetric(matrix: Any, labels: pd.Index, name: str) -> Any:
+def symmetric(matrix: Sparse, labels: pd.Index, name: str) -> Sparse:
     """The symmetric matrix that this effect needs, recovered if the rows were standardised."""
     sums = matrix.sum(axis=1)
     standardised = np.allclose(sums[sums > 0], 1, atol=1e-5)

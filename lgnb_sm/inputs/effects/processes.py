@@ -5,21 +5,22 @@ from __future__ import annotations
 import ast
 import re
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Namespace, Saved
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.effects.fields import KERNELS, MATERN, ExactField, NeighbourField
 from lgnb_sm.effects.markov import MarkovField
 from lgnb_sm.effects.series import AR1
 from lgnb_sm.inputs.effects import clock
-from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, find, levels_of
+from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, Request, find, levels_of
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.priors import HALF_T, Priors
@@ -103,15 +104,16 @@ class OverTime(Process):
     def effect(self, priors: Priors) -> Effect:
         return AR1(self.places, priors.tau or HALF_T)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         return {"scale": self.clock.scale, "step": self.clock.step, "rest": self.clock.rest}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         return {"clock": clock.Clock(saved["scale"], max(saved["step"], 1), saved["rest"])}
 
 
 def _series(labels: pd.Index) -> tuple[Array, pd.Index]:
+    """The number of each level's series, and the series' labels. The time is the last level."""
     keys = [labels.get_level_values(j).to_series() for j in range(labels.nlevels - 1)]
     if not keys:
         return np.zeros(len(labels), int), pd.RangeIndex(1)
@@ -166,11 +168,11 @@ class OverSpace(Process):
             return kind(self.places, self.kernel, priors.tau or HALF_T)
         return NeighbourField(self.places, self.kernel, priors.tau or HALF_T, self.neighbours)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         return {"kernel": self.kernel, "neighbours": self.neighbours, "states": self.states}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         states = bool(saved.get("states"))
         if (
             saved["kernel"] not in (MATERN if states else KERNELS)
@@ -199,6 +201,7 @@ class _Call:
     slopes = None
 
     def _levels(self, predictor: int, frame: pd.DataFrame, typed: list[str]) -> dict[str, Any]:
+        """The fields of ``LabelledEffect``. The columns ``typed`` must hold numbers or times."""
         keys = [
             pd.Series(clock.typed(frame[name], self.text)) if name in typed else frame[name]
             for name in self.needs
@@ -217,6 +220,7 @@ class Ar1Call(_Call):
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[OverTime]:
+        """The AR(1) over the distinct times of each series, with the step that fits them."""
         shared = self._levels(predictor, frame, self.needs[-1:])
         series, times = _series(shared["labels"])[0], shared["labels"].get_level_values(-1)
         if np.diff(series).all():
@@ -235,6 +239,7 @@ class GpCall(_Call):
     def build(
         self, predictor: int, frame: pd.DataFrame, slopes: tuple[Formula, Array] | None
     ) -> list[OverSpace]:
+        """The process on the distinct places: exact if that is affordable, or else Vecchia's."""
         merged = {name: clock.merged(clock.typed(frame[name], self.text)) for name in self.needs}
         shared = self._levels(predictor, pd.DataFrame(merged), self.needs)
         size, count = len(shared["labels"]), self.neighbours
@@ -252,12 +257,7 @@ class GpCall(_Call):
         return [OverSpace(**shared, kernel=self.kernel, neighbours=count)]
 
 
-class _Option(NamedTuple):
-    name: str
-    value: Any
-
-
-def _option(text: str, term: str, caller: Mapping[str, Any]) -> _Option | None:
+def _option(text: str, term: str, caller: Namespace) -> tuple[str, Any] | None:
     """A keyword argument of ``gp``, whose value is written out or is a name of the caller's."""
     if not (match := re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", text, re.DOTALL)):
         return None
@@ -270,15 +270,16 @@ def _option(text: str, term: str, caller: Mapping[str, Any]) -> _Option | None:
         if not (isinstance(value, str) and value in KERNELS):
             listed = ", ".join(map(repr, KERNELS))
             raise ValueError(f"In {term}, kernel must be one of {listed}, not {value!r}.")
-        return _Option(name, value)
+        return name, value
     if name != "neighbours":
         raise ValueError(f"In {term}, {name}= is not an option. Write {_USAGE['gp']}.")
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"In {term}, neighbours must be a whole number from 1, not {value!r}.")
-    return _Option(name, int(value))
+    return name, int(value)
 
 
 def _columns(pieces: list[str], term: str, function: str) -> list[str]:
+    """The columns that a process's arguments name, which must all differ."""
     try:
         found = [syntax.column(piece, term) for piece in pieces]
     except ValueError:
@@ -302,7 +303,7 @@ def _calls(term: str) -> set[str]:
     return found
 
 
-def parse(term: str, caller: Mapping[str, Any]) -> list[Ar1Call | GpCall] | None:
+def parse(term: str, caller: Namespace) -> list[Ar1Call | GpCall] | None:
     """The process that a term is; None for any other term, or the caller's own function."""
     ours = [name for name in _USAGE if not callable(caller.get(name))]
     match = re.fullmatch(r"(\w+)\s*\((.*)\)", term, re.DOTALL)
@@ -327,7 +328,7 @@ def parse(term: str, caller: Mapping[str, Any]) -> list[Ar1Call | GpCall] | None
     return [GpCall(term, f"gp({', '.join(needs)})", needs, **options)]
 
 
-def told_apart(requests: Sequence[Any]) -> list[Any]:
+def told_apart(requests: Sequence[Request]) -> list[Request]:
     """Processes that would share a name go by all that is written of them."""
     names = [request.name for request in requests if isinstance(request, _Call)]
     return [

@@ -6,7 +6,6 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Namespace
 from lgnb_sm.effects import splines
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects import clock, smooths
@@ -186,7 +186,7 @@ def _multiplier(text: str, term: str, data: pd.DataFrame) -> str:
     return text
 
 
-def _value(text: str, term: str, caller: Mapping[str, Any]) -> Any:
+def _value(text: str, term: str, caller: Namespace) -> object:
     """An option's value, which is written out or is a name of the caller's."""
     try:
         return ast.literal_eval(text)
@@ -201,12 +201,12 @@ def _value(text: str, term: str, caller: Mapping[str, Any]) -> Any:
     return caller[text]
 
 
-def _sizes(k: Any, bs: str, count: int, term: str) -> list[int]:
+def _sizes(k: object, bs: str, count: int, term: str) -> list[int]:
     """The option ``k``, for each margin."""
     margins = count if bs == "te" else 1
     if k is None:
         k = 5 if margins > 1 else _THIN_PLATE_K[count]
-    sizes = list(k) if isinstance(k, list | tuple) else [k] * margins
+    sizes: list[Any] = list(k) if isinstance(k, list | tuple) else [k] * margins
     fewest = splines.monomials(np.zeros((1, count // margins))).size + 1 + (bs in ("ps", "cc"))
     whole = all(isinstance(size, int | np.integer) and size >= fewest for size in sizes)
     if not whole or len(sizes) != margins:
@@ -241,7 +241,7 @@ def _period(period: Any, bs: str, dated: bool, term: str) -> tuple[float, float]
     return start, end
 
 
-def parse(term: str, caller: Mapping[str, Any], data: pd.DataFrame) -> list[SmoothCall] | None:
+def parse(term: str, caller: Namespace, data: pd.DataFrame) -> list[SmoothCall] | None:
     """The smooth that a term is; None for any other term, or the caller's own function."""
     if callable(caller.get("s")):
         return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, distinct
+from lgnb_sm._typing import Saved
 from lgnb_sm.effects import splines
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.effects.penalized import HALF_CAUCHY, Penalized
@@ -151,12 +151,12 @@ class Smooth(LabelledEffect):
         codes, basis = np.arange(len(points)), _AtPoints(self, points)
         return Term(term.effect, self.predictor, codes, by if by.shape[1] else None, basis=basis)
 
-    def extras(self) -> dict[str, Any]:
+    def extras(self) -> dict[str, object]:
         margins = [[f.knots, f.table, getattr(f, "cyclic", None)] for f in self.margins]
         return {name: getattr(self, name) for name in _PLAIN} | {"margins": margins}
 
     @classmethod
-    def from_extras(cls, saved: Mapping[str, Any]) -> dict[str, Any]:
+    def from_extras(cls, saved: Saved) -> dict[str, object]:
         margins = [
             splines.Surfaces(knots, table)
             if cyclic is None

@@ -6,13 +6,13 @@ import ast
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import Namespace, Saved
 from lgnb_sm.designs import Design
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
@@ -33,7 +33,7 @@ class Levels(NamedTuple):
 
 
 def levels(
-    plan: Plan, terms: list[list[str]], frame: pd.DataFrame, extras: Mapping[str, Any]
+    plan: Plan, terms: list[list[str]], frame: pd.DataFrame, extras: Namespace
 ) -> dict[str, Levels]:
     """The levels of each factor that has any."""
     found, crossed = {}, {code for term in terms if len(term) > 1 for code in term}
@@ -98,6 +98,7 @@ def check_width(terms: list[list[str]], found: dict[str, Levels], rows: int) -> 
 
 
 def _has_empty_cell(factors: list[Levels]) -> bool:
+    """Whether some combination of the levels of two or more factors has no row."""
     if len(factors) < 2:
         return False
     shape = [factor.size for factor in factors]
@@ -122,7 +123,9 @@ def suspects(terms: list[Term], found: dict[str, Levels]) -> set[int]:
 
 def left_out(design: Design, names: list[str], suspects: set[int]) -> dict[str, Any] | None:
     """The columns that empty cells make redundant, and how they follow from the others."""
-    at, relation = design.redundant() if suspects else ([], None)
+    if not suspects:
+        return None
+    at, relation = design.redundant()
     if not at or not suspects.issuperset(at):
         return None
     listed = columns.examples((names[j] for j in at), 20)
@@ -134,12 +137,10 @@ def left_out(design: Design, names: list[str], suspects: set[int]) -> dict[str, 
     return {"columns": at, "relation": relation}
 
 
-def estimable(design: Design, omitted: dict[str, Any]) -> tuple[Design, Array]:
+def estimable(design: Design, omitted: Saved) -> tuple[Design, Array]:
     """A full design without the columns left out, and which rows are in no empty cell."""
-    kept, outside = (
-        np.delete(np.arange(design.width), omitted["columns"]),
-        np.zeros(len(design), bool),
-    )
+    kept = np.delete(np.arange(design.width), omitted["columns"])
+    outside = np.zeros(len(design), bool)
     rest = design.selected(kept)
     for column, relation in zip(omitted["columns"], omitted["relation"].T, strict=True):
         own, used = design.columns([column])[:, 0], np.flatnonzero(relation)

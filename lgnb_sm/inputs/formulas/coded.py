@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse, blocks
+from lgnb_sm._typing import Namespace
 from lgnb_sm.designs import Dense, Design, Factor, Factored
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.cells import Levels
@@ -32,7 +32,7 @@ def pays(rows: int, columns: int) -> bool:
 
 
 def _factor(
-    term: Term, levels: Mapping[str, Levels], known: Interpreter, plan: Plan, extras: Any
+    term: Term, levels: Mapping[str, Levels], known: Interpreter, plan: Plan, extras: Namespace
 ) -> Factor | None:
     """Each row's cell, and the product of the term's numbers. None if it is not of that form."""
     cells, values = None, None
@@ -80,9 +80,10 @@ def design(
     levels: Mapping[str, Levels],
     plan: Plan,
     frame: pd.DataFrame,
-    extras: Mapping[str, Any],
+    extras: Namespace,
     build: Builder,
 ) -> Design:
+    """The design, with each term of many levels kept as codes and the others written out."""
     known, width = Interpreter(plan, frame, {}), sum(len(term.columns) for term in terms)
     found = {
         j: factor

@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, Namespace
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.columns import Kind
 from lgnb_sm.inputs.formulas import expressions, scope
 from lgnb_sm.inputs.formulas.expressions import Plan
-from lgnb_sm.inputs.formulas.interpreter import Interpreter, Value, in_order, is_plain
+from lgnb_sm.inputs.formulas.interpreter import Fact, Interpreter, Value, in_order, is_plain
 
 
 @contextmanager
@@ -34,6 +36,7 @@ def explained(text: str) -> Iterator[None]:
 
 
 def refusal(code: str) -> ValueError:
+    """The error for a term whose value in a row depends on other rows."""
     return ValueError(
         f"The term {code!r} depends on other rows than its own, so it cannot be evaluated for new "
         "rows or moved for a marginal effect. Compute it as a column and fit again. To centre or "
@@ -42,18 +45,19 @@ def refusal(code: str) -> ValueError:
 
 
 def _trials(series: list[pd.Series], count: int) -> list[Array]:
-    """Sets of rows on which a function of more than one row gives itself away."""
+    """Sets of rows on which a function of more than one row is likely to change its values."""
     spread = np.unique(np.linspace(0, count - 1, 64).astype(int))
-    telling = {0, count // 2, count - 1}
+    extremes = {0, count // 2, count - 1}
     for values in series:
         gaps = values.isna().to_numpy()
-        telling |= {int(gaps.argmax()), count - 1 - int(gaps[::-1].argmax())}
+        extremes |= {int(gaps.argmax()), count - 1 - int(gaps[::-1].argmax())}
         if values.dtype.kind in "bif" and not gaps.all():
-            telling |= {int(values.argmin()), int(values.argmax())}
-    return [spread[::-1], spread[::3], *(np.array([row, row]) for row in sorted(telling))]
+            extremes |= {int(values.argmin()), int(values.argmax())}
+    return [spread[::-1], spread[::3], *(np.array([row, row]) for row in sorted(extremes))]
 
 
-def _same(found: Any, expected: Any) -> bool:
+def _same(found: ArrayLike, expected: ArrayLike) -> bool:
+    """Whether two results have the same gaps, and the same values up to rounding."""
     found, expected = np.asarray(found), np.asarray(expected)
     if found.shape != expected.shape or (pd.isna(found) != (gaps := pd.isna(expected))).any():
         return False
@@ -64,7 +68,9 @@ def _same(found: Any, expected: Any) -> bool:
     return bool((found == expected).all())
 
 
-def is_row_wise(compute: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, whole: Any) -> bool:
+def is_row_wise(
+    compute: Callable[[pd.DataFrame], ArrayLike], frame: pd.DataFrame, whole: ArrayLike
+) -> bool:
     """Whether ``compute`` gives rows, alone or reordered, their values in ``whole``."""
     result = pd.DataFrame(whole)
     series = [values for table in (frame, result.iloc[:, :3]) for _, values in table.items()]
@@ -103,7 +109,7 @@ class Pieces:
         if value.gaps is not None:
             self.gaps[name] = value.gaps
 
-    def on(self, rows: Array) -> dict[str, Any]:
+    def on(self, rows: Array) -> dict[str, object]:
         """The values on rows where none is missing."""
         taken = dict(self.values)
         for name in self.gaps:
@@ -128,14 +134,14 @@ class Derived:
         The pieces, and the factors, that are not a function of one row.
     """
 
-    kinds: dict[str, Any] = field(default_factory=dict)
-    learned: dict[str, Any] = field(default_factory=dict)
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    learned: dict[str, Fact] = field(default_factory=dict)
     refused: list[str] = field(default_factory=list)
 
     @classmethod
     @quiet
     def learn(
-        cls, plan: Plan, frame: pd.DataFrame, given: Mapping[str, Any] | None = None
+        cls, plan: Plan, frame: pd.DataFrame, given: Namespace | None = None
     ) -> tuple[Derived, Pieces]:
         """Compute the pieces on all of ``frame``, which may have missing values.
 
@@ -161,19 +167,21 @@ class Derived:
                 )
             if value.gaps is None and is_plain(pieces.values[name]):
                 made.learned[ast.unparse(node)] = {"value": pieces.values[name]}
-            elif value.gaps is None or not made._holds(plan, name, inputs, pieces):
+            elif value.gaps is None or not made._is_row_wise(plan, name, inputs, pieces):
                 made.refused.append(name)
         return made, pieces
 
-    def _holds(self, plan: Plan, name: str, inputs: pd.DataFrame, pieces: Pieces) -> bool:
-        def compute(rows: pd.DataFrame) -> Any:
+    def _is_row_wise(self, plan: Plan, name: str, inputs: pd.DataFrame, pieces: Pieces) -> bool:
+        """Whether a piece is a function of one row, given what has been learned."""
+
+        def compute(rows: pd.DataFrame) -> ArrayLike:
             return _column(Interpreter(plan, rows, self.learned).value(plan.pieces[name]), name)
 
         return is_row_wise(compute, inputs, pieces.values[name])
 
     @quiet
     def compute(
-        self, plan: Plan, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None
+        self, plan: Plan, frame: pd.DataFrame, moved: Mapping[str, ArrayLike] | None = None
     ) -> Pieces:
         """The pieces for new rows, or for the fit's with the values ``moved`` in some variables."""
         pieces = Pieces()
@@ -195,7 +203,7 @@ class Derived:
             if (
                 moved is None
                 and name in pieces.gaps
-                and not self._holds(plan, name, inputs, pieces)
+                and not self._is_row_wise(plan, name, inputs, pieces)
             ):
                 raise refusal(code)
         return pieces
@@ -217,7 +225,7 @@ class Derived:
             return plan.reads(node)
         return set().union(*(self.moving(plan, part) for part in parts))
 
-    def constants(self, plan: Plan) -> dict[str, Any]:
+    def constants(self, plan: Plan) -> dict[str, object]:
         """The pieces that are statistics, such as a spline's knots."""
         facts = {
             name: self.learned.get(ast.unparse(node), {}) for name, node in plan.pieces.items()

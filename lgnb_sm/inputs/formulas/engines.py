@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import patsy.builtins
 import statsmodels.formula
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import DesignSpec, Saved
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas import periods
 
@@ -32,14 +33,14 @@ class Code(NamedTuple):
 
     text: str
     rewritten: Mapping[str, str]
-    namespace: dict[str, Any]
+    namespace: dict[str, object]
 
 
 def _environment(code: Code) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([code.namespace, {"_coding": periods.Coding}])
 
 
-def _context(code: Code, extras: dict[str, Any]) -> dict[str, Any]:
+def _context(code: Code, extras: dict[str, object]) -> dict[str, object]:
     return code.namespace | extras | {"_coding": periods.for_formulaic}
 
 
@@ -50,18 +51,24 @@ class _Factor(patsy.EvalFactor):
         super().__init__(code)
         self._runs = patsy.EvalFactor(rewritten.get(code, code))
 
-    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+    def memorize_passes_needed(
+        self, state: dict[str, object], eval_env: patsy.EvalEnvironment
+    ) -> int:
         return self._runs.memorize_passes_needed(state, eval_env)
 
 
 class Patsy:
+    """The default engine."""
+
     name = "patsy"
     _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
 
-    def builtins(self) -> dict[str, Any]:
+    def builtins(self) -> dict[str, object]:
+        """The names that the engine itself gives a formula."""
         return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
     def quoted(self, name: str) -> str:
+        """A column's name as a formula must spell it, if it is no identifier."""
         return f"Q({name!r})"
 
     def factors(self, text: str) -> list[list[str]]:
@@ -70,8 +77,8 @@ class Patsy:
         return [[factor.code for factor in term.factors] for term in terms]
 
     def build(
-        self, code: Code, spec: Any, frame: pd.DataFrame, extras: dict[str, Any]
-    ) -> tuple[Any, Array]:
+        self, code: Code, spec: DesignSpec, frame: pd.DataFrame, extras: dict[str, object]
+    ) -> tuple[DesignSpec, Array]:
         """The design for ``frame``, and its description, which is learned if ``spec`` is None."""
         spec = self.learn(code, frame, extras) if spec is None else spec
         matrix = patsy.dmatrix(
@@ -79,7 +86,7 @@ class Patsy:
         )
         return matrix.design_info, np.asarray(matrix)
 
-    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, Any]) -> Any:
+    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, object]) -> DesignSpec:
         """The description alone."""
         terms = [
             patsy.Term([_Factor(factor, code.rewritten) for factor in term])
@@ -90,11 +97,12 @@ class Patsy:
         data, names = dict(frame.items()) | extras, _environment(code)
         return patsy.design_matrix_builders([terms], lambda: iter([data]), names, self._KEEP_NAN)[0]
 
-    def subset(self, spec: Any, positions: list[int]) -> Any:
+    def subset(self, spec: DesignSpec, positions: list[int]) -> DesignSpec:
         """The description of some terms, coded as they are beside the others."""
         return spec.subset([spec.terms[j] for j in positions])
 
-    def terms(self, spec: Any) -> list[Term]:
+    def terms(self, spec: DesignSpec) -> list[Term]:
+        """The terms of a description, with their columns."""
         return [
             Term(
                 term.name(),
@@ -105,7 +113,8 @@ class Patsy:
             for term, span in spec.term_slices.items()
         ]
 
-    def state(self, spec: Any) -> dict[str, Any]:
+    def state(self, spec: DesignSpec) -> dict[str, Any]:
+        """What a description has learned, as plain data: transforms, levels and contrasts."""
         factors = {
             factor.code: {
                 "transforms": {key: vars(made) for key, made in info.state["transforms"].items()},
@@ -115,7 +124,7 @@ class Patsy:
             for factor, info in spec.factor_infos.items()
         }
 
-        def coding(part: Any) -> dict[str, Any]:
+        def coding(part: patsy.SubtermInfo) -> dict[str, object]:
             contrasts = {
                 factor.code: [contrast.matrix, list(contrast.column_suffixes)]
                 for factor, contrast in part.contrast_matrices.items()
@@ -129,11 +138,11 @@ class Patsy:
         ]
         return {"columns": spec.column_names, "factors": factors, "terms": terms}
 
-    def levels(self, state: dict[str, Any]) -> dict[str, Any]:
+    def levels(self, state: Saved) -> dict[str, Sequence[Hashable]]:
         """The levels of each factor, by its code; None or absent for a number."""
         return {code: saved["levels"] for code, saved in state["factors"].items()}
 
-    def restore(self, source: Code, state: dict[str, Any]) -> Any:
+    def restore(self, source: Code, state: Saved) -> DesignSpec:
         """The description of a saved design. Its code is taken from the text alone."""
         factors = {
             code: _Factor(code, source.rewritten)
@@ -151,7 +160,7 @@ class Patsy:
                 factor(code), kind, memory, saved["width"], saved["levels"]
             )
 
-        def coding(part: dict[str, Any]) -> Any:
+        def coding(part: Saved) -> patsy.SubtermInfo:
             contrasts = {
                 factor(code): patsy.ContrastMatrix(*contrast)
                 for code, contrast in part["contrasts"].items()
@@ -167,6 +176,7 @@ class Patsy:
 
 @functools.cache
 def _materializer() -> Any:
+    """Our subclass of formulaic's materializer. formulaic is imported on first use."""
     from formulaic.materializers import PandasMaterializer
     from interface_meta import override
 
@@ -177,7 +187,8 @@ def _materializer() -> Any:
         encoders: Mapping[str, Any]
 
         @override
-        def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+        def _evaluate(self, expr: str, metadata: object, spec: DesignSpec) -> Any:
+            """formulaic's hook that computes one factor."""
             found = super()._evaluate(self.rewritten.get(expr, expr), metadata, spec)
             known = self.encoders.get(expr, (None, {}))[1].get("categories")
             if known is not None:
@@ -190,9 +201,11 @@ def _materializer() -> Any:
 
 
 class Formulaic:
+    """The methods are those of ``Patsy``."""
+
     name = "formulaic"
 
-    def builtins(self) -> dict[str, Any]:
+    def builtins(self) -> dict[str, object]:
         from formulaic.transforms import TRANSFORMS
 
         return dict(TRANSFORMS)
@@ -213,8 +226,9 @@ class Formulaic:
         return [f"`{code}`" if how == "lookup" else code for how, code in kinds if how != "literal"]
 
     def build(
-        self, code: Code, spec: Any, frame: pd.DataFrame, extras: dict[str, Any]
-    ) -> tuple[Any, Array]:
+        self, code: Code, spec: DesignSpec, frame: pd.DataFrame, extras: dict[str, object]
+    ) -> tuple[DesignSpec, Array]:
+        """The design and its description. A given ``spec`` must have nothing left to learn."""
         from formulaic import ModelSpec
 
         maker = _materializer()(frame, context=_context(code, extras))
@@ -229,7 +243,8 @@ class Formulaic:
                 raise ValueError(f"the fit holds nothing of what {key} learned. Fit it again.")
         return matrix.model_spec, np.asarray(matrix, float)
 
-    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, Any]) -> Any:
+    def learn(self, code: Code, frame: pd.DataFrame, extras: dict[str, object]) -> DesignSpec:
+        """The description alone, from a sparse design that is then discarded."""
         from formulaic import ModelSpec
 
         maker = _materializer()(frame, context=_context(code, extras))
@@ -237,10 +252,11 @@ class Formulaic:
         wanted = ModelSpec(self._parse(code.text), na_action="ignore", output="sparse")
         return maker.get_model_matrix(wanted).model_spec.update(output="pandas")
 
-    def subset(self, spec: Any, positions: list[int]) -> Any:
+    def subset(self, spec: DesignSpec, positions: list[int]) -> DesignSpec:
         return spec.subset([spec.terms[j] for j in positions])
 
-    def terms(self, spec: Any) -> list[Term]:
+    def terms(self, spec: DesignSpec) -> list[Term]:
+        """The terms of a description, with the intercept named as by patsy."""
         kinds = {code: kind.value for code, (kind, _) in spec.encoder_state.items()}
         return [
             Term(
@@ -252,7 +268,8 @@ class Formulaic:
             for term, columns in spec.term_indices.items()
         ]
 
-    def state(self, spec: Any) -> dict[str, Any]:
+    def state(self, spec: DesignSpec) -> dict[str, Any]:
+        """What a description has learned, as plain data: transforms and levels."""
         levels = {
             code: list(memory["categories"])
             for code, (_, memory) in spec.encoder_state.items()
@@ -260,11 +277,12 @@ class Formulaic:
         }
         return {"transforms": dict(spec.transform_state), "levels": levels}
 
-    def levels(self, state: dict[str, Any]) -> dict[str, Any]:
+    def levels(self, state: Saved) -> dict[str, Sequence[Hashable]]:
         """See ``Patsy.levels``."""
         return state["levels"]
 
-    def restore(self, source: Code, state: dict[str, Any]) -> Any:
+    def restore(self, source: Code, state: Saved) -> DesignSpec:
+        """The description of a saved design. It lacks contrasts until a design is built."""
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
 

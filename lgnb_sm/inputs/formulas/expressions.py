@@ -10,13 +10,14 @@ from __future__ import annotations
 import ast
 import copy
 import hashlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from lgnb_sm._private import TRANSFORM_MARKS
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs.formulas import periods, scope
 
 LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
@@ -27,25 +28,28 @@ _WHOLE = (
     *(ast.IfExp, ast.BoolOp, ast.JoinedStr),
 )
 _SYNTAX = (ast.keyword, ast.Starred, ast.Slice)
+_Node = TypeVar("_Node", bound=ast.AST)
 
 
 def parse(code: str) -> ast.expr:
+    """The syntax tree of one factor's code."""
     return ast.parse(scope.as_python(code), mode="eval").body
 
 
 def column_name(node: ast.AST) -> str | None:
+    """The name in ``x`` or ``Q("x")``; None for any other expression."""
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
             return name
     return None
 
 
-def with_operands(node: Any, change: Callable[[ast.expr], ast.expr]) -> Any:
+def with_operands(node: _Node, change: Callable[[ast.expr], ast.expr]) -> _Node:
     """A copy of a node with each operand changed. A method's operand is its object."""
     if isinstance(node, _WHOLE):
         return node
 
-    def changed(child: Any, field: str) -> Any:
+    def changed(child: ast.AST, field: str) -> ast.AST:
         if field == "func" and isinstance(child, ast.Name):
             return child
         method = field == "func" and isinstance(child, ast.Attribute)
@@ -61,6 +65,7 @@ def with_operands(node: Any, change: Callable[[ast.expr], ast.expr]) -> Any:
 
 
 def operands(node: ast.expr) -> list[ast.expr]:
+    """The expressions that a node is computed from, as ``with_operands`` finds them."""
     found: list[ast.expr] = []
 
     def note(child: ast.expr) -> ast.expr:
@@ -90,8 +95,8 @@ class Plan:
         self,
         codes: Collection[str],
         variables: Collection[str],
-        namespace: Mapping[str, Any],
-        provided: Mapping[str, Any],
+        namespace: Namespace,
+        provided: Namespace,
     ) -> None:
         self.variables, self.provided = set(variables), provided
         self.tables = {name for name, value in namespace.items() if scope.is_table(value)}
@@ -116,7 +121,12 @@ class Plan:
         names = {name for name, use in scope.uses_in(node) if use != "call"}
         return names & (self.variables | self.tables)
 
-    def function(self, node: ast.AST) -> Any:
+    @property
+    def piece_inputs(self) -> set[str]:
+        """The variables and outside tables that any piece reads."""
+        return {name for node in self.pieces.values() for name in self.reads(node)}
+
+    def function(self, node: ast.AST) -> object:
         """What a name, or a name in a module, stands for."""
         if isinstance(node, ast.Attribute):
             module = None if self.reads(node.value) else self.function(node.value)
@@ -159,12 +169,14 @@ class Plan:
         return {name for s in logic for part in operands(s) if (name := column_name(part))}
 
     def _is_plain(self, node: ast.expr) -> bool:
+        """Whether the engine can evaluate all of an expression itself."""
         if column_name(node) or not self.reads(node):
             return column_name(node) not in self.tables
         known = self.is_arithmetic(node) or self.is_transform(node)
         return known and all(map(self._is_plain, operands(node)))
 
     def _divided(self, node: ast.expr, code: str) -> ast.expr:
+        """The expression with each piece replaced by its made-up name, which is recorded."""
         if self._is_plain(node):
             self.direct |= self.reads(node)
             return node

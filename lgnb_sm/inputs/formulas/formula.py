@@ -15,8 +15,10 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import ArrayLike, DesignSpec, Namespace, Saved
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.columns import Kind
 from lgnb_sm.inputs.formulas import cells, coded, expressions, scope
 from lgnb_sm.inputs.formulas.derived import Derived, explained, is_row_wise, refusal
 from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Engine, Term
@@ -26,6 +28,7 @@ from lgnb_sm.inputs.formulas.side import Side
 
 @quiet
 def check_finite(design: Design, names: list[str]) -> None:
+    """Refuse a design with a value that is not finite, naming its column."""
     if (finite := np.isfinite(design.times(np.ones(len(names))))).all():
         return
     totals = design.transposed_times(1.0 * ~finite)
@@ -67,15 +70,15 @@ class Formula:
     engine: str
     names: list[str]
     terms: list[Term]
-    kinds: dict[str, Any]
-    namespace: dict[str, Any]
+    kinds: dict[str, Kind]
+    namespace: dict[str, object]
     memory: dict[str, Any]
     derived: Derived | None = None
-    piece_kinds: dict[str, Any] = field(default_factory=dict)
+    piece_kinds: dict[str, Kind] = field(default_factory=dict)
     omitted: dict[str, Any] | None = None
     absorbed: list[dict[str, int]] = field(default_factory=list)
     old_rows: pd.DataFrame | None = field(default=None, repr=False)
-    _spec: Any = field(default=None, repr=False)
+    _spec: DesignSpec = field(default=None, repr=False)
     endogenous: list[str] = field(default_factory=list)
     instruments: Formula | None = None
     controls: list[str] = field(default_factory=list)
@@ -88,7 +91,7 @@ class Formula:
         text: str,
         engine: Engine,
         frame: pd.DataFrame,
-        namespace: dict[str, Any],
+        namespace: dict[str, object],
         side: Side | None = None,
         outline: bool = False,
     ) -> tuple[Formula, Design]:
@@ -107,11 +110,9 @@ class Formula:
         data, extras = side.inputs(frame)
         with explained(text):
             levels = cells.levels(side.plan, factors, data, extras)
-        width, code, design = (
-            cells.check_width(factors, levels, cells.MAX_COLUMNS if outline else len(frame)),
-            Code(text, side.plan.rewritten, kept),
-            None,
-        )
+        width = cells.check_width(factors, levels, cells.MAX_COLUMNS if outline else len(frame))
+        code = Code(text, side.plan.rewritten, kept)
+        design = None
         with explained(text):
             if coded.pays(len(frame), width):
                 spec = engine.learn(code, data, extras)
@@ -130,7 +131,7 @@ class Formula:
         built = made._coded(data, extras, levels) if design is None else design
         if outline:
             return made, built
-        made._judge_loose(data, extras, built, bool(side.keep.all()))
+        made._check_loose(data, extras, built, bool(side.keep.all()))
         check_finite(built, names)
         return made, made.omit_empty_cells(built, cells.suspects(terms, levels))
 
@@ -142,7 +143,9 @@ class Formula:
         self.omitted = omitted
         return design.selected(np.delete(np.arange(design.width), omitted["columns"]))
 
-    def _judge_loose(self, data: pd.DataFrame, extras: Any, design: Design, whole: bool) -> None:
+    def _check_loose(
+        self, data: pd.DataFrame, extras: dict[str, object], design: Design, whole: bool
+    ) -> None:
         """Find the factors that do something across rows to a result of the engine's."""
         assert self.derived is not None
         for term in self.terms:
@@ -161,6 +164,7 @@ class Formula:
                 self.derived.refused.append(code)
 
     def _leave_out(self, which: list[int]) -> None:
+        """Remove these columns from ``names``, and renumber those of ``terms``."""
         kept = np.delete(np.arange(len(self.names)), which).tolist()
         place = {j: at for at, j in enumerate(kept)}
         self.terms = [
@@ -205,7 +209,11 @@ class Formula:
         return self._plan(self._codes if self._has_engine else [])
 
     @property
-    def spec(self) -> Any:
+    def _code(self) -> Code:
+        return Code(self.text, self.plan.rewritten, self.namespace)
+
+    @property
+    def spec(self) -> DesignSpec:
         """The engine's own description of the design."""
         if self._spec is None:
             # formulaic files a transform's state under its code, which older files do not rewrite.
@@ -214,7 +222,7 @@ class Formula:
             self._spec = ENGINES[self.engine].restore(code, self.memory)
         return self._spec
 
-    def described(self, frame: pd.DataFrame | None) -> Any:
+    def described(self, frame: pd.DataFrame | None) -> DesignSpec:
         """``spec`` with its contrasts, which formulaic works out only by building a design."""
         if getattr(self.spec, "structure", ()) is None:
             self._require_names()
@@ -235,6 +243,7 @@ class Formula:
         return set(self.kinds).intersection(set().union(*found))
 
     def _require_names(self) -> None:
+        """Refuse to go on if a loaded formula lacks one of the user's own objects."""
         for name, value in self.namespace.items():
             if value is None:
                 raise ValueError(
@@ -261,8 +270,8 @@ class Formula:
         return replace(derived, kinds=self.kinds | derived.kinds).evaluated(self.plan, node, frame)
 
     def _inputs(
-        self, frame: pd.DataFrame, moved: Mapping[str, Any] | None
-    ) -> tuple[pd.DataFrame, dict[str, Any], Array]:
+        self, frame: pd.DataFrame, moved: Mapping[str, ArrayLike] | None
+    ) -> tuple[pd.DataFrame, dict[str, object], Array]:
         """What the engine needs for those rows that have every term, and which they are."""
         derived, plan = self._derived(frame), self.plan
         for code in plan.loose.intersection(derived.refused):
@@ -274,7 +283,7 @@ class Formula:
             copy=False,
         )
         gaps = [series.isna().to_numpy() for _, series in direct.items()]
-        keep = ~np.logical_or.reduce([np.zeros(len(frame), bool), *gaps, *pieces.gaps.values()])
+        keep = columns.in_none([*gaps, *pieces.gaps.values()], len(frame))
         if not keep.all():
             rows = direct[keep].reset_index(drop=True)
             direct = pd.DataFrame(
@@ -283,28 +292,25 @@ class Formula:
         side = Side(plan, derived, pieces, keep)
         return *side.inputs(direct, self.piece_kinds), keep
 
-    def _built(self, data: pd.DataFrame, extras: dict[str, Any]) -> tuple[Any, Array]:
-        code = Code(self.text, self.plan.rewritten, self.namespace)
+    def _built(self, data: pd.DataFrame, extras: dict[str, object]) -> tuple[DesignSpec, Array]:
+        """The engine's description and dense design, for the inputs of some rows."""
         with explained(self.text):
-            return ENGINES[self.engine].build(code, self.spec, data, extras)
+            return ENGINES[self.engine].build(self._code, self.spec, data, extras)
 
     def _coded(
-        self, data: pd.DataFrame, extras: dict[str, Any], levels: Mapping[str, cells.Levels]
+        self, data: pd.DataFrame, extras: dict[str, object], levels: Mapping[str, cells.Levels]
     ) -> Design:
-        engine, code, spec = (
-            ENGINES[self.engine],
-            Code(self.text, self.plan.rewritten, self.namespace),
-            self.described(None),
-        )
+        """The design of these rows, with its large factors kept as codes."""
+        engine, spec = ENGINES[self.engine], self.described(None)
 
         def build(terms: list[int], rows: Array | None) -> Array:
             some = data if rows is None else data.iloc[rows].reset_index(drop=True)
-            return engine.build(code, engine.subset(spec, terms), some, extras)[1]
+            return engine.build(self._code, engine.subset(spec, terms), some, extras)[1]
 
         with explained(self.text):
             return coded.design(engine.terms(spec), levels, self.plan, data, extras, build)
 
-    def matrix(self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None) -> Array:
+    def matrix(self, frame: pd.DataFrame, moved: Mapping[str, ArrayLike] | None = None) -> Array:
         """``design`` written out, with NaN in the rows that it lacks."""
         design, keep = self.design(frame, moved)
         if keep.all():
@@ -316,7 +322,7 @@ class Formula:
     @quiet
     @one_at_a_time()
     def design(
-        self, frame: pd.DataFrame, moved: Mapping[str, Any] | None = None
+        self, frame: pd.DataFrame, moved: Mapping[str, ArrayLike] | None = None
     ) -> tuple[Design, Array]:
         """The design for the new rows that have every term and are in no empty cell; and which.
 
@@ -371,7 +377,8 @@ class Formula:
         made.instruments = self.instruments and self.instruments.without_rows(count)
         return made
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, object]:
+        """The formula as plain data. These keys are part of the file format."""
         own = self.derived
         return {
             "text": self.text,
@@ -400,7 +407,8 @@ class Formula:
         }
 
     @classmethod
-    def restore(cls, saved: dict[str, Any], user_scope: Mapping[str, Any]) -> Formula:
+    def restore(cls, saved: Saved, user_scope: Namespace) -> Formula:
+        """The inverse of ``state``. The user's own functions come from ``user_scope``."""
         own = saved.get("derived")
         made = cls(
             saved["text"],
@@ -421,10 +429,8 @@ class Formula:
         if saved.get("instruments"):
             made.instruments = cls.restore(saved["instruments"], user_scope)
         if made._has_engine:
-            codes, shown = (
-                set(made._codes),
-                "\n".join(made.names + [n for gone in made.absorbed for n in gone]),
-            )
+            codes = set(made._codes)
+            shown = "\n".join(made.names + [n for gone in made.absorbed for n in gone])
             stored = [
                 *(code for t in made.terms for code in t.codes),
                 *made.memory.get("factors", ()),

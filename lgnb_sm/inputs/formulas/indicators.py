@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions, periods, syntax
 from lgnb_sm.inputs.formulas.derived import explained
@@ -52,7 +53,7 @@ def _product(term: str, data: pd.DataFrame) -> str:
     return f"i({', '.join([t, *rest[1:]])}):{_multiplier(rest[0], term, data)}"
 
 
-def as_products(text: str, data: pd.DataFrame, caller: Mapping[str, Any]) -> str:
+def as_products(text: str, data: pd.DataFrame, caller: Namespace) -> str:
     """A right-hand side with each ``i(t, x, ref=r)`` written as ``i(t, ref=r):x``."""
     if callable(caller.get("i")):
         return text
@@ -73,7 +74,7 @@ class Indicators(NamedTuple):
     time: str
     levels: list[Any]
     references: list[Any]
-    columns: dict[Any, int]
+    columns: dict[Hashable, int]
     has_never: bool
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import ast
 import datetime
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pandas.api.typing import SeriesGroupBy
 from scipy import stats
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import ArrayLike, Namespace
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.expressions import Plan
@@ -31,14 +32,18 @@ _SUMMARIES = {
 _SCALARS = (str, int, float, np.number, np.bool_, datetime.date, datetime.timedelta, np.datetime64)
 
 
+#: What one step learned from the rows: a ``value``, its ``groups``' values, or a function's memory.
+Fact: TypeAlias = dict[str, Any]
+
+
 class Value(NamedTuple):
     """A result, and the rows where it is missing if it has one value for each."""
 
-    data: Any
+    data: Any  # whatever the user's code gave
     gaps: Array | None = None
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether a saved fit can hold this value."""
     if isinstance(value, dict):
         return is_plain(list(value.items()))
@@ -59,7 +64,7 @@ def _step_name(node: ast.expr) -> str:
     return getattr(named, "attr", None) or getattr(named, "id", "")
 
 
-def _as_whole(values: Any) -> Any:
+def _as_whole(values: object) -> object:
     """Floats that are whole numbers as integers, which ``|`` and ``&`` need."""
     if isinstance(values, pd.Series) and values.dtype.kind == "f":
         filled = values.fillna(0)
@@ -67,7 +72,7 @@ def _as_whole(values: Any) -> Any:
     return values
 
 
-def _truth(values: Any) -> Array:
+def _truth(values: ArrayLike) -> Array:
     return pd.Series(values).to_numpy(bool, na_value=False)
 
 
@@ -83,10 +88,10 @@ class Interpreter:
         self,
         plan: Plan,
         frame: pd.DataFrame,
-        learned: dict[str, Any],
+        learned: dict[str, Fact],
         learning: bool = False,
         home: pd.DataFrame | None = None,
-        given: Mapping[str, Any] | None = None,
+        given: Namespace | None = None,
     ) -> None:
         self.given = given or {}
         self.home = None if home is None else Interpreter(plan, home, learned)
@@ -94,7 +99,8 @@ class Interpreter:
         self.data = {**plan.names, **dict(frame.items())}
         self.names = self.data | {"Q": self.data.__getitem__}
 
-    def _has_rows(self, value: Any) -> bool:
+    def _has_rows(self, value: object) -> bool:
+        """Whether a value has one item for each row of the frame."""
         if isinstance(value, pd.Series | pd.DataFrame):
             return len(value) == len(self.index) and bool(
                 value.index.equals(self.index) or value.index.sort_values().equals(self.index)
@@ -107,16 +113,19 @@ class Interpreter:
         )
 
     def _valued(self, value: Any) -> Value:
+        """A result with the rows in which it is missing, if it has rows."""
         if not self._has_rows(value):
             return Value(value)
         gaps = np.asarray(pd.isna(in_order(value)))
         return Value(value, np.asarray(gaps.reshape(len(gaps), -1).any(axis=1)))
 
-    def run(self, node: ast.expr, given: Mapping[str, Any]) -> Any:
+    def run(self, node: ast.expr, given: Namespace) -> Any:
+        """Evaluate an expression in one go, with these further names."""
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
         return eval(code, {**self.names, **given})
 
     def value(self, node: ast.expr) -> Value:
+        """Evaluate an expression one step at a time, learning or reusing its statistics."""
         if not self.plan.reads(node):
             return Value(self.run(node, {}))
         if name := expressions.column_name(node):
@@ -150,7 +159,7 @@ class Interpreter:
             return Value(result)
         return Value(result, self._gaps(node, self._valued(result), list(given.values())))
 
-    def _step(self, node: ast.expr, step: Any, given: dict[str, Value], key: str) -> Any:
+    def _step(self, node: ast.expr, step: Any, given: dict[str, Value], key: str) -> object:
         """One operation on operands that have been computed."""
         function = self.plan.function(node.func) if isinstance(node, ast.Call) else None
         logic = getattr(node, "op", None)
@@ -175,7 +184,9 @@ class Interpreter:
 
         return self._around_gaps(run, given)
 
-    def _around_gaps(self, run: Callable[[dict[str, Any]], Any], given: dict[str, Value]) -> Any:
+    def _around_gaps(
+        self, run: Callable[[dict[str, object]], Any], given: dict[str, Value]
+    ) -> object:
         """A step that missing values defeat, as they do ``np.median``, is run without them."""
         values = {name: value.data for name, value in given.items()}
         rows = {
@@ -183,7 +194,7 @@ class Interpreter:
             for name, v in given.items()
             if v.gaps is not None and self._has_rows(v.data)
         }
-        present = ~np.logical_or.reduce([np.zeros(len(self.index), bool), *rows.values()])
+        present = columns.in_none(rows.values(), len(self.index))
         if present.all() or not present.any():
             return run(values)
         try:
@@ -213,12 +224,13 @@ class Interpreter:
         if isinstance(node, ast.Call) and self.plan.function(node.func) is np.where:
             test, *choices = (False if v.gaps is None else v.gaps for v in given[-3:])
             chosen = np.where(_truth(given[-3].data), choices[0], choices[1])
+            assert found.gaps is not None
             return np.asarray(test | chosen | found.gaps)
         if _step_name(node) in _HIDE_GAPS:
             return gaps if found.gaps is None else gaps | found.gaps
         return found.gaps
 
-    def _fact(self, node: ast.expr, result: Any, given: list[Value]) -> dict[str, Any] | None:
+    def _fact(self, node: ast.expr, result: Any, given: list[Value]) -> Fact | None:
         """What must be kept of a step that reduces the rows to a statistic."""
         grouped = bool(given) and isinstance(given[0].data, SeriesGroupBy)
         name = _step_name(node)
@@ -245,7 +257,8 @@ class Interpreter:
                         return pd.MultiIndex.from_arrays([np.asarray(key) for key in keys])
         return None
 
-    def _by_group(self, node: ast.expr, result: Any, given: list[Value]) -> dict[str, Any] | None:
+    def _by_group(self, node: ast.expr, result: pd.Series, given: list[Value]) -> Fact | None:
+        """Each group's value of a ``groupby().transform()``; None if it is no statistic."""
         how = given[1].data
         if callable(how):
             reduces = np.ndim(how(next(iter(given[0].data))[1])) == 0
@@ -261,7 +274,8 @@ class Interpreter:
             "alone": ~keys.duplicated(keep=False)[first],
         }
 
-    def _looked_up(self, node: ast.expr, known: dict[str, Any]) -> pd.Series:
+    def _looked_up(self, node: ast.expr, known: Fact) -> pd.Series:
+        """Each row's value of a statistic that ``_by_group`` kept, by the row's group."""
         keys = self._keys(node)
         assert keys is not None
         at = pd.MultiIndex.from_arrays(known["groups"]).get_indexer(keys)
@@ -274,14 +288,14 @@ class Interpreter:
         return pd.Series(known["values"]).reindex(at).set_axis(self.index)
 
 
-def _taken(values: Any, rows: Array) -> Any:
+def _taken(values: ArrayLike, rows: Array) -> ArrayLike:
     return (np.asarray(values) if isinstance(values, list | tuple) else in_order(values))[rows]
 
 
-def _cut(function: Any, memory: dict[str, Any]) -> Any:
+def _cut(function: Any, memory: Fact) -> Callable[..., object]:
     """``pd.cut`` or ``pd.qcut``, with the bins that it finds the first time."""
 
-    def cut(x: Any, *args: Any, **options: Any) -> Any:
+    def cut(x: ArrayLike, *args: object, **options: object) -> ArrayLike:
         if not memory:
             result, bins = function(x, *args, **options | {"retbins": True})
             if not isinstance(bins, pd.IntervalIndex):
@@ -303,10 +317,10 @@ def _cut(function: Any, memory: dict[str, Any]) -> Any:
     return cut
 
 
-def _zscore(function: Any, memory: dict[str, Any]) -> Any:
+def _zscore(function: Any, memory: Fact) -> Callable[..., object]:
     """SciPy's ``zscore``, with the mean and the scale that it finds the first time."""
 
-    def zscore(a: Any, *args: Any, **options: Any) -> Any:
+    def zscore(a: Array, *args: object, **options: object) -> ArrayLike:
         if not memory:
             result = function(a, *args, **options)
             if np.ndim(result) != 1 or np.isnan(result).all():

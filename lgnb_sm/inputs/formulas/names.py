@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import builtins
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import habits, scope
 from lgnb_sm.inputs.formulas.derived import explained
@@ -30,11 +29,10 @@ def prepared(series: pd.Series, how: set[str]) -> pd.Series:
     if series.dtype == object and how == {"bare"}:
         series = columns.plain(series.astype("category"))
         columns.warn_of_twin_levels(series)
-        return series
     return series
 
 
-def _is_variable(value: Any, use: str, count: int) -> bool:
+def _is_variable(value: object, use: str, count: int) -> bool:
     """Whether an object of the caller's is a column. A short list may be knots or levels."""
     if isinstance(value, list | tuple):
         return len(value) == count and (use == "bare" or count > 20) and np.ndim(value[0]) == 0
@@ -44,8 +42,8 @@ def _is_variable(value: Any, use: str, count: int) -> bool:
 
 
 def resolve(
-    codes: list[str], engine: Engine, data: pd.DataFrame, caller: Mapping[str, Any]
-) -> tuple[dict[str, pd.Series], dict[str, set[str]], dict[str, Any]]:
+    codes: list[str], engine: Engine, data: pd.DataFrame, caller: Namespace
+) -> tuple[dict[str, pd.Series], dict[str, set[str]], dict[str, object]]:
     """Sort the names in some expressions into columns, their uses, and the caller's objects."""
     variables: dict[str, pd.Series] = {}
     how: dict[str, set[str]] = {}

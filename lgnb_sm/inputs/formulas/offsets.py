@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs.formulas import syntax
 from lgnb_sm.inputs.formulas.engines import Engine
 
@@ -31,7 +31,7 @@ def _split(text: str) -> tuple[str, list[str]]:
 
 
 def taken_out(
-    right: str, others: Sequence[str | None], option: Any, engine: Engine, caller: Mapping[str, Any]
+    right: str, others: Sequence[str | None], option: object, engine: Engine, caller: Namespace
 ) -> tuple[str, str | None]:
     """The mean's terms without any offset; and a right-hand side whose one column is their sum.
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import ast
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs.columns import examples
 
 #: The level of the rows whose time is missing or infinite.
@@ -30,7 +31,7 @@ def periods(t: pd.Series) -> pd.Series:
     return pd.Series(np.where(np.isfinite(values), values + 0.0, NEVER), t.index)
 
 
-def label(level: Any) -> str:
+def label(level: Hashable) -> str:
     """A level as the name of its coefficient shows it."""
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
@@ -42,7 +43,7 @@ class Coding:
     code: str
     ref: Any = None
 
-    def references(self, levels: Sequence[Any]) -> list[int]:
+    def references(self, levels: Sequence[Hashable]) -> list[int]:
         """Their positions among the levels. The default is the first level."""
         if self.ref is None:
             return [0]
@@ -55,13 +56,13 @@ class Coding:
             )
         return found.tolist()
 
-    def dummies(self, levels: Sequence[Any]) -> tuple[Array, list[str]]:
+    def dummies(self, levels: Sequence[Hashable]) -> tuple[Array, list[str]]:
         """The coding, shaped (level, column), and each column's label."""
         gone = self.references(levels)
         kept = [j for j, level in enumerate(levels) if j not in gone and level != NEVER]
         return np.eye(len(levels))[:, kept], [label(levels[j]) for j in kept]
 
-    def code_without_intercept(self, levels: Sequence[Any]) -> patsy.ContrastMatrix:
+    def code_without_intercept(self, levels: Sequence[Hashable]) -> patsy.ContrastMatrix:
         matrix, labels = self.dummies(levels)
         return patsy.ContrastMatrix(matrix, [f"[{name}]" for name in labels])
 
@@ -69,7 +70,8 @@ class Coding:
 
 
 @functools.cache
-def _formulaic_contrasts() -> Any:
+def _formulaic_contrasts() -> type:
+    """Our subclass of formulaic's contrasts. formulaic is imported on first use."""
     from formulaic.transforms.contrasts import CustomContrasts
     from interface_meta import override
     from scipy.sparse import csc_matrix
@@ -78,31 +80,31 @@ def _formulaic_contrasts() -> Any:
         """A ``Coding``, for formulaic."""
 
         @override
-        def __init__(self, *arguments: Any, **named: Any) -> None:
-            self.coding = Coding(*arguments, **named)
+        def __init__(self, code: str, ref: object = None) -> None:
+            self.coding = Coding(code, ref)
 
         @override
         def _get_coding_matrix(
-            self, levels: Sequence[Any], reduced_rank: bool = True, sparse: bool = False
-        ) -> Any:
+            self, levels: Sequence[Hashable], reduced_rank: bool = True, sparse: bool = False
+        ) -> Array | Sparse:
             matrix = self.coding.dummies(levels)[0]
             return csc_matrix(matrix) if sparse else matrix
 
         @override
         def get_coding_column_names(
-            self, levels: Sequence[Any], reduced_rank: bool = True
+            self, levels: Sequence[Hashable], reduced_rank: bool = True
         ) -> list[str]:
             return self.coding.dummies(levels)[1]
 
     return Contrasts
 
 
-def for_formulaic(*arguments: Any, **named: Any) -> Any:
+def for_formulaic(*arguments: object, **named: object) -> object:
     """A ``Coding`` as formulaic's contrasts."""
     return _formulaic_contrasts()(*arguments, **named)
 
 
-def call_in(node: ast.expr, namespace: Mapping[str, Any]) -> ast.Call | None:
+def call_in(node: ast.expr, namespace: Namespace) -> ast.Call | None:
     """The node, if it calls our ``i``. A saved fit holds None for a function of the user's."""
     own = namespace.get("i", 0)
     match node:
@@ -111,9 +113,7 @@ def call_in(node: ast.expr, namespace: Mapping[str, Any]) -> ast.Call | None:
     return None
 
 
-def expanded(
-    node: ast.expr, namespace: Mapping[str, Any], engine_names: Mapping[str, Any]
-) -> ast.expr:
+def expanded(node: ast.expr, namespace: Namespace, engine_names: Namespace) -> ast.expr:
     """What is run for a factor: the node itself, unless it is ``i(t, ref=...)``."""
     if (call := call_in(node, namespace)) is None:
         return node

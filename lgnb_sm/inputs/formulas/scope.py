@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._private import patsy_scopes
+from lgnb_sm._typing import EvalEnv, Namespace, Saved
 
 _BACKTICKS = re.compile(r"`([^`]*)`")
 # A saved fit may refer to these, which importing this package has loaded, and to nothing else.
@@ -23,14 +24,13 @@ _MATHEMATICS = ("math", "scipy.special", "scipy.stats")
 _LIBRARIES = (*_MATHEMATICS, "numpy", "numpy.linalg", "pandas", "patsy", "patsy.builtins", "scipy")
 
 
-def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
+def capture(eval_env: EvalEnv, depth: int) -> Namespace:
     """The scope ``depth`` calls above the caller, or the one that ``eval_env`` gives."""
-    fallback = {"np": np, "pd": pd}
+    fallback: dict[str, object] = {"np": np, "pd": pd}
     if isinstance(eval_env, Mapping):
         return ChainMap(dict(eval_env), fallback)
     if hasattr(eval_env, "namespace"):
-        scopes: list[Any] = patsy_scopes(eval_env)
-        return ChainMap(*scopes, fallback)
+        return ChainMap(*patsy_scopes(eval_env), fallback)
     if eval_env is not None and eval_env < 0:
         return fallback
     frame: Any = inspect.currentframe()
@@ -54,6 +54,7 @@ def uses(code: str) -> list[tuple[str, str]]:
 
 
 def uses_in(expression: ast.AST) -> list[tuple[str, str]]:
+    """``uses``, for an expression that is parsed already."""
     found: list[tuple[str, str]] = []
 
     def visit(node: ast.AST, how: str) -> None:
@@ -81,7 +82,7 @@ def bound(code: str) -> set[str]:
     return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Whether a name stands for rows of data, as in ``y ~ df.x``. A contrast matrix does not."""
     if isinstance(value, dict):
         return any(isinstance(item, pd.Series) for item in value.values())
@@ -90,7 +91,7 @@ def is_table(value: Any) -> bool:
     )
 
 
-def holds_rows(value: Any, count: int) -> bool:
+def holds_rows(value: object, count: int) -> bool:
     """Whether a value is, or contains, a collection of at least ``count`` items."""
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
         return max(value.shape, default=0) >= count
@@ -100,7 +101,8 @@ def holds_rows(value: Any, count: int) -> bool:
     return len(value) >= count or any(holds_rows(item, count) for item in items)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
+    """Whether an object of the caller's is a small constant, which is saved by value."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     if isinstance(value, dict):
@@ -110,14 +112,14 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float | np.number)
 
 
-def _address(alias: str, value: Any) -> list[str] | None:
+def _address(alias: str, value: object) -> list[str] | None:
     """Where a module or function of a numerical library is found."""
     name = "" if isinstance(value, ModuleType) else getattr(value, "__name__", None)
     homes = [home for home in _LIBRARIES if name is not None and _found(alias, home, name) is value]
     return [homes[0], str(name)] if homes and value is not None else None
 
 
-def _found(alias: str, module: str, name: str) -> Any:
+def _found(alias: str, module: str, name: str) -> object:
     """A library's object, without importing. Only mathematics may go by another name."""
     if name:  # older files give a function's private module
         homes = [home for home in _LIBRARIES if f"{module}.".startswith(f"{home}.")]
@@ -127,18 +129,18 @@ def _found(alias: str, module: str, name: str) -> Any:
     if not name:
         return sys.modules[module]
     found = vars(sys.modules[module]).get(name)
-    honest = alias == name or module in _MATHEMATICS or isinstance(found, np.ufunc)
-    return found if honest and callable(found) else None
+    allowed = alias == name or module in _MATHEMATICS or isinstance(found, np.ufunc)
+    return found if allowed and callable(found) else None
 
 
-def state(namespace: Mapping[str, Any]) -> dict[str, Any]:
+def state(namespace: Namespace) -> dict[str, Namespace]:
     """Constants by value, library functions by name, and only the names of the rest."""
     values = {name: value for name, value in namespace.items() if _is_plain(value)}
     rest = {name: _address(name, value) for name, value in namespace.items() if name not in values}
     return {"values": values, "imports": rest}
 
 
-def restore(saved: dict[str, Any], scope: Mapping[str, Any]) -> dict[str, Any]:
+def restore(saved: Saved, scope: Namespace) -> dict[str, object]:
     """The saved names, with the user's own functions taken from ``scope``; None if absent."""
     imports = {
         name: (address and _found(name, *address)) or scope.get(name)
@@ -147,7 +149,7 @@ def restore(saved: dict[str, Any], scope: Mapping[str, Any]) -> dict[str, Any]:
     return saved["values"] | imports
 
 
-def pickled(namespace: Mapping[str, Any]) -> dict[str, bytes]:
+def pickled(namespace: Namespace) -> dict[str, bytes]:
     """The user's own objects that pickle can carry."""
     carried = {}
     for name, address in state(namespace)["imports"].items():
@@ -159,7 +161,7 @@ def pickled(namespace: Mapping[str, Any]) -> dict[str, bytes]:
     return carried
 
 
-def unpickled(carried: Mapping[str, bytes]) -> dict[str, Any]:
+def unpickled(carried: Mapping[str, bytes]) -> dict[str, object]:
     """Those of the user's objects that exist in this process."""
     found = {}
     for name, content in carried.items():

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.columns import Kind
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.derived import Derived, Pieces, explained
 from lgnb_sm.inputs.formulas.engines import Engine
@@ -29,7 +30,7 @@ class Side:
 
     @classmethod
     def learn(
-        cls, codes: list[str], engine: Engine, frame: pd.DataFrame, namespace: Mapping[str, Any]
+        cls, codes: list[str], engine: Engine, frame: pd.DataFrame, namespace: Namespace
     ) -> Side:
         return cls.of(Plan(codes, list(frame), namespace, engine.builtins()), frame)
 
@@ -38,8 +39,8 @@ class Side:
         return cls(plan, *Derived.learn(plan, frame), np.ones(len(frame), bool))
 
     def inputs(
-        self, frame: pd.DataFrame, kinds: Mapping[str, Any] | None = None
-    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        self, frame: pd.DataFrame, kinds: Mapping[str, Kind] | None = None
+    ) -> tuple[pd.DataFrame, dict[str, object]]:
         """The rows used, joined by the pieces that are one column; and the other pieces.
 
         ``kinds`` gives the types that the pieces had in the fit.
@@ -47,7 +48,7 @@ class Side:
         extras, joined = self.pieces.on(self.keep), {}
         for name in self.pieces.gaps:
             if isinstance(extras[name], pd.Series):
-                values = extras.pop(name)
+                values: pd.Series = extras.pop(name)
                 if kinds and name in kinds:
                     values = columns.conformed(values, kinds[name])
                 elif values.dtype == object and name in self.plan.rewritten.values():

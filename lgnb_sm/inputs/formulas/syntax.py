@@ -5,11 +5,10 @@ from __future__ import annotations
 import ast
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
 
-from lgnb_sm.inputs.formulas import scope
+from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.engines import Engine
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
@@ -44,11 +43,18 @@ def sides(text: str) -> tuple[str, str]:
     return text[: max(at, 0)].strip(), text[at + 1 :]
 
 
+def require_response(formula: object, example: str = "y ~ x1 + x2") -> None:
+    """Refuse a formula that is not text with a left-hand side."""
+    if not isinstance(formula, str) or not sides(formula)[0]:
+        raise ValueError(f"The formula must be text such as {example!r}, not {formula!r}.")
+
+
 def _depths(outline: str) -> list[int]:
     return list(accumulate((symbol == "(") - (symbol == ")") for symbol in outline))
 
 
 def balanced(outline: str) -> bool:
+    """Whether every parenthesis is closed, and none before it is opened."""
     depths = _depths(outline)
     return not depths or (min(depths) >= 0 and depths[-1] == 0)
 
@@ -61,6 +67,7 @@ def _operators(text: str, symbols: str) -> list[int]:
 
 
 def split(text: str, symbols: str) -> list[str]:
+    """The stripped parts between any of these symbols that stand outside all parentheses."""
     cuts = [-1, *_operators(text, symbols), len(text)]
     return [text[start + 1 : stop].strip() for start, stop in pairwise(cuts)]
 
@@ -90,37 +97,35 @@ def at_bar(formula: str) -> tuple[str, str | None]:
             "terms after it, and last '| w ~ z' for instruments. Write a random effect in "
             "parentheses, as (1 + x || g)."
         )
-    return first if instruments is None else f"{first} | {instruments}", others[
-        0
-    ] if others else None
+    before = first if instruments is None else f"{first} | {instruments}"
+    return before, others[0] if others else None
 
 
 def column(text: str, term: str) -> str:
     """The name of the column that ``text`` stands for, with or without ``C()``."""
     try:
-        node = ast.parse(scope.as_python(text), mode="eval").body
+        node = expressions.parse(text)
     except SyntaxError:
         node = ast.Constant(None)
     match node:
         case ast.Call(ast.Name("C" | "factor"), [inner], []):
             node = inner
-    match node:
-        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-            return name
+    if (name := expressions.column_name(node)) is not None:
+        return name
     raise ValueError(
         f"In {term}, {text!r} is not the name of a column. Compute it as one, join columns "
         "with ':', and give each grouping its own term."
     )
 
 
-def with_dot(text: str, others: Sequence[Any], engine: Engine) -> str:
+def with_dot(text: str, others: Sequence[Hashable], engine: Engine) -> str:
     """A right-hand side with ``.`` written out as the columns ``others``."""
     for dot in reversed(list(_DOT.finditer(masked(text)))):
         if odd := [name for name in others if not isinstance(name, str)]:
             raise ValueError(f"'.' needs columns named by text. Rename the column {odd[0]!r}.")
         names = [
             name if name.isidentifier() and not keyword.iskeyword(name) else engine.quoted(name)
-            for name in others
+            for name in map(str, others)
         ]
         listed = " + ".join(names) or "1"
         listed = listed if text.strip() == "." else f"({listed})"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from lgnb_sm.inputs.formulas.engines import ENGINES
 from lgnb_sm.inputs.formulas.formula import Formula
 
 
-def _factors(formula: Formula) -> list[tuple[ast.expr, list[Any]]]:
+def _factors(formula: Formula) -> list[tuple[ast.expr, list[Hashable]]]:
     """The expression inside each factor, with its levels."""
     known = ENGINES[formula.engine].levels(formula.memory)
     found = []

@@ -7,24 +7,24 @@ import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm import _private
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, Namespace
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.derived import Derived, explained
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.formula import Formula
-from lgnb_sm.inputs.formulas.interpreter import Interpreter
+from lgnb_sm.inputs.formulas.interpreter import Fact, Interpreter
 from lgnb_sm.inputs.partitions.parts import Parts, unavailable
 from lgnb_sm.inputs.partitions.reader import Chosen, Reader
-from lgnb_sm.inputs.partitions.statistics import Spread
+from lgnb_sm.inputs.partitions.statistics import PartitionedVector
 
-_STATISTICS: dict[str, Callable[..., Any]] = {
+_STATISTICS: dict[str, Callable[..., ArrayLike]] = {
     "mean": lambda x: x.moments.mean,
     "sum": lambda x: x.moments.mean * x.moments.size,
     "min": lambda x: x.moments.low,
@@ -45,6 +45,7 @@ _SPLINE = ("x", "df", "knots", "degree", "include_intercept", "lower_bound", "up
 
 
 def refusal(code: str) -> ValueError:
+    """The error for a term that cannot learn from all the partitions."""
     return unavailable(
         f"The term {code!r}, which depends on other rows than its own,",
         "Compute it as a column of the frame. The terms that can learn from all partitions are "
@@ -66,7 +67,7 @@ def transforms(plan: Plan, code: str) -> list[ast.Call]:
     return sorted(found, key=lambda call: (call.lineno, call.col_offset))
 
 
-def refuse_at_sight(reader: Reader) -> None:
+def refuse_across_rows(reader: Reader) -> None:
     """The terms that are known by their text to need other rows."""
     for plan, side in zip(reader.plans(), reader.factors, strict=True):
         for code in plan.loose:
@@ -90,7 +91,7 @@ def refuse_at_sight(reader: Reader) -> None:
                     raise refusal(code)
 
 
-def _is_settled(plan: Plan, node: ast.expr, known: dict[str, Any]) -> bool:
+def _is_settled(plan: Plan, node: ast.expr, known: Namespace) -> bool:
     """Whether an expression reads the rows only through statistics that are known."""
     if not plan.reads(node) or ast.unparse(node) in known:
         return True
@@ -124,7 +125,9 @@ def _operand(
     return values[~np.isnan(values)]
 
 
-def _statistic(reader: Reader, frames: Parts, side: int, node: ast.Call, code: str) -> Any:
+def _statistic(
+    reader: Reader, frames: Parts[pd.DataFrame], side: int, node: ast.Call, code: str
+) -> ArrayLike | None:
     """The value of a call on the whole frame, or None if it is no statistic."""
     plan, function = reader.plans()[side], node.func
     name = next((n for f, n in _OF_NUMPY.items() if f is plan.function(function)), None)
@@ -151,11 +154,11 @@ def _statistic(reader: Reader, frames: Parts, side: int, node: ast.Call, code: s
         inspect.signature(_STATISTICS[name]).bind(None, *given, **options)
     except TypeError:
         raise refusal(code) from None
-    spread = Spread(frames, partial(_operand, reader, side, operand, code))
-    return _STATISTICS[name](spread, *given, **options)
+    vector = PartitionedVector(frames, partial(_operand, reader, side, operand, code))
+    return _STATISTICS[name](vector, *given, **options)
 
 
-def _is_series(plan: Plan, node: ast.expr, known: dict[str, Any]) -> bool:
+def _is_series(plan: Plan, node: ast.expr, known: Namespace) -> bool:
     """Whether an expression is arithmetic on columns."""
     if expressions.column_name(node) or _is_settled(plan, node, known):
         return True
@@ -164,7 +167,7 @@ def _is_series(plan: Plan, node: ast.expr, known: dict[str, Any]) -> bool:
 
 
 @quiet
-def with_statistics(reader: Reader, frames: Parts) -> Reader:
+def with_statistics(reader: Reader, frames: Parts[pd.DataFrame]) -> Reader:
     """The reader with the statistics that its pieces ask for, such as ``x.mean()``."""
     for side, plan in enumerate(reader.plans()):
         for name, piece in plan.pieces.items():
@@ -179,7 +182,7 @@ def with_statistics(reader: Reader, frames: Parts) -> Reader:
     return reader
 
 
-def check_learned(plan: Plan, derived: Derived, known: dict[str, Any]) -> None:
+def check_learned(plan: Plan, derived: Derived, known: Namespace) -> None:
     """Refuse the pieces that have learned something from only the rows at hand."""
     for name in derived.refused:
         raise refusal(plan.owners[name])
@@ -216,7 +219,7 @@ def _argument(
     return found and argument(reader, found[0], side, call, code)
 
 
-def _memory(formula: Formula, code: str, place: int, call: ast.Call) -> dict[str, Any]:
+def _memory(formula: Formula, code: str, place: int, call: ast.Call) -> Fact:
     """What the engine has learned for one call."""
     if formula.engine == "patsy":
         key = _private.patsy_transform_key(place, ast.unparse(call.func))
@@ -227,7 +230,7 @@ def _memory(formula: Formula, code: str, place: int, call: ast.Call) -> dict[str
     raise refusal(code)
 
 
-def _corrected(memory: dict[str, Any], call: ast.Call, x: Spread) -> dict[str, Any] | None:
+def _corrected(memory: Fact, call: ast.Call, x: PartitionedVector) -> Fact | None:
     """What a transform would have learned from all rows. It has seen their extremes."""
     name, words = ast.unparse(call.func), {str(word.arg): word.value for word in call.keywords}
     if memory.keys() >= set(_private.PATSY_CENTER):
@@ -262,13 +265,15 @@ def _corrected(memory: dict[str, Any], call: ast.Call, x: Spread) -> dict[str, A
 
 
 @quiet
-def correct_transforms(reader: Reader, frames: Parts, side: int, formula: Formula) -> None:
+def correct_transforms(
+    reader: Reader, frames: Parts[pd.DataFrame], side: int, formula: Formula
+) -> None:
     """Replace what the engine has learned from a few rows by what all of them teach."""
     plan = reader.plans()[side]
     for code in dict.fromkeys(code for term in reader.factors[side] for code in term):
         for place, call in enumerate(transforms(plan, code)):
             memory = _memory(formula, code, place, call)
-            spread = Spread(frames, partial(_argument, reader, side, call, code))
-            if (found := _corrected(memory, call, spread)) is None:
+            vector = PartitionedVector(frames, partial(_argument, reader, side, call, code))
+            if (found := _corrected(memory, call, vector)) is None:
                 raise refusal(code)
             memory.update(found)

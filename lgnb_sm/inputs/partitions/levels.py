@@ -42,7 +42,9 @@ def _joined(a: list[pd.DataFrame], b: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return [_summed(pd.concat(pair)) for pair in zip(a, b, strict=True)]
 
 
-def learned(reader: Reader, factors: Sequence[Absorb], frames: Parts) -> tuple[Reader, list[str]]:
+def learned(
+    reader: Reader, factors: Sequence[Absorb], frames: Parts[pd.DataFrame]
+) -> tuple[Reader, list[str]]:
     """The reader that knows the levels, and skips those with only zeros; and a note on these."""
     if not factors or not (tables := frames.total(partial(_totals, reader, factors), _joined)):
         return reader, []

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import pandas as pd
 
 from lgnb_sm._numeric import added, quiet
+from lgnb_sm._typing import DaskFrame
 
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 _FAN_IN = 16
 _KEPT_SHARE = 0.3  # of the workers' memory
 
 
 def unavailable(subject: str, remedy: str = "") -> ValueError:
+    """The error for something that needs the rows in memory."""
     remedy = remedy or "If the rows fit in memory, fit to data.compute()."
     return ValueError(f"{subject} is not available with a Dask DataFrame. {remedy}")
 
@@ -20,7 +29,7 @@ def unavailable(subject: str, remedy: str = "") -> ValueError:
 class _Held:
     """A result, with the size that Dask needs to know when to spill it."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __sizeof__(self) -> int:
@@ -28,21 +37,22 @@ class _Held:
 
 
 @quiet
-def _apply(function: Callable[..., Any], *given: Any) -> _Held:
+def _apply(function: Callable[..., object], *given: object) -> _Held:
     values = [item.value if isinstance(item, _Held) else item for item in given]
     return _Held(function(*values))
 
 
-def _unless_empty(function: Callable[..., Any], value: Any, *others: Any) -> Any:
+def _unless_empty(function: Callable[..., _U], value: object, *others: object) -> _U | None:
     return None if value is None else function(value, *others)
 
 
-def _fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+def _fold(combine: Callable[[_T, _T], _T], *values: _T | None) -> _T | None:
     present = [value for value in values if value is not None]
     return reduce(combine, present) if present else None
 
 
-def _task(function: Callable[..., Any], name: str) -> Any:
+def _task(function: Callable[..., object], name: str) -> Callable[..., Delayed]:
+    """A Dask task that calls a function on the values of other tasks."""
     import dask
 
     task = partial(_apply, function)
@@ -75,43 +85,43 @@ def _memory() -> float:
     return sum(worker["memory_limit"] or _own_memory() / len(workers) for worker in workers)
 
 
-class Parts:
+class Parts(Generic[_T]):
     """A lazy value for each partition. One without rows is None, and every step skips it.
 
     Each is a task that Dask can run again, so a lost worker loses nothing.
     """
 
-    def __init__(self, tasks: Sequence[Any]) -> None:
+    def __init__(self, tasks: Sequence[Delayed]) -> None:
         self.tasks = list(tasks)
 
-    def map(self, function: Callable[..., Any], *others: Sequence[Any]) -> Parts:
+    def map(self, function: Callable[..., _U | None], *others: Sequence[object]) -> Parts[_U]:
         """``others`` hold further arguments, one for each partition."""
         task = _task(partial(_unless_empty, function), "map")
         return Parts([task(*given) for given in zip(self.tasks, *others, strict=True)])
 
-    def folded(self, combine: Callable[[Any, Any], Any] = added) -> Parts:
+    def folded(self, combine: Callable[..., _T] = added) -> Parts[_T]:
         """All as one, in a tree whose order does not depend on the workers."""
         tasks, task = self.tasks, _task(partial(_fold, combine), "fold")
         while len(tasks) > 1:
             tasks = [task(*tasks[j : j + _FAN_IN]) for j in range(0, len(tasks), _FAN_IN)]
         return Parts(tasks)
 
-    def fetch(self) -> Any:
+    def fetch(self) -> _T:
         """Bring a lone value to the client. Nothing else does."""
         (task,) = self.tasks
         return task.compute().value
 
-    def total(self, function: Callable[..., Any], combine: Callable[..., Any] = added) -> Any:
+    def total(self, function: Callable[..., _U | None], combine: Callable[..., _U] = added) -> _U:
         """One pass over the partitions."""
         return self.map(function).folded(combine).fetch()
 
-    def kept(self, nbytes: float) -> Parts:
+    def kept(self, nbytes: float) -> Parts[_T]:
         """The same values, held by the workers if there is room; otherwise made for each pass."""
         import dask
 
         return Parts(dask.persist(*self.tasks)) if nbytes < _KEPT_SHARE * _memory() else self
 
-    def as_frame(self, meta: Any) -> Any:
+    def as_frame(self, meta: pd.DataFrame | pd.Series) -> DaskFrame:
         """Values that are pandas objects like ``meta``, as one Dask collection."""
         import dask
         import dask.dataframe
@@ -120,5 +130,5 @@ class Parts:
         return dask.dataframe.from_delayed(list(map(task, self.tasks)), meta, verify_meta=False)
 
 
-def _or_empty(meta: Any, held: _Held) -> Any:
+def _or_empty(meta: pd.DataFrame | pd.Series, held: _Held) -> object:
     return meta if held.value is None else held.value

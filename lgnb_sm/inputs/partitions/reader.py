@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,8 @@ from lgnb_sm.inputs.formulas.interpreter import Interpreter
 from lgnb_sm.inputs.formulas.side import Side
 from lgnb_sm.inputs.labels import matched
 
+_T = TypeVar("_T")
+#: The number of rows with each fault, by the arguments of ``columns.refuse_rows``.
 Faults = dict[tuple[str, str, str], int]
 
 
@@ -70,11 +72,12 @@ def joined(a: Faults, b: Faults) -> Faults:
 
 
 def report(faults: Faults) -> None:
+    """Raise the error for the first fault that any row has."""
     for key, count in faults.items():
         columns.refuse_rows(count, *key)
 
 
-def _counting(faults: Faults, work: Callable[[], Any]) -> Any:
+def _counting(faults: Faults, work: Callable[[], _T]) -> _T | None:
     """Do some work, and count its bad values. What fails because of them gives None."""
     token = columns.FAULTS.set(faults)
     try:
@@ -108,11 +111,11 @@ class Reader:
     factors: list[list[list[str]]]
     engine: str
     how: dict[str, set[str]]
-    namespace: dict[str, Any]
+    namespace: dict[str, object]
     roles: dict[str, str]
     subset: str | None
     required: tuple[str, ...] = ()
-    statistics: dict[str, Any] = field(default_factory=dict)
+    statistics: dict[str, object] = field(default_factory=dict)
     formulas: tuple[Formula, ...] = ()
     absorbed: tuple[AbsorbedFactor, ...] = ()
 
@@ -149,6 +152,7 @@ class Reader:
         return columns.column_of(data, name, "the formula").reset_index(drop=True)
 
     def wanted(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The rows in ``subset=``."""
         if self.subset is None or not len(data):
             return data
         if columns.column_of(data, self.subset, "subset").isna().all():
@@ -168,6 +172,7 @@ class Reader:
 
     @one_at_a_time()
     def choose(self, data: pd.DataFrame) -> Chosen | None:
+        """A partition's subset, with the rows that are complete and have weight; None if empty."""
         if not len(data := self.wanted(data)):
             return None
         sides, gaps, faults = [], dict[str, Array](), Faults()
@@ -183,15 +188,13 @@ class Reader:
             sides.append(Side(plan, Derived(), pieces, np.empty(0, bool)))
         others = [*self.roles.values(), *self.required]
         gaps |= {name: self._column(data, name).isna().to_numpy() for name in others}
-        keep = ~np.logical_or.reduce([np.zeros(len(data), bool), *gaps.values()])
+        keep = columns.in_none(gaps.values(), len(data))
         dropped = len(data) - int(keep.sum())
         for role in selection.WEIGHTS:
             if role in self.roles:
                 series, whole = self._column(data, self.roles[role]), role == "freq_weights"
-                weights, subject = (
-                    columns.numbers(series[keep], role),
-                    columns.described(role, series),
-                )
+                weights = columns.numbers(series[keep], role)
+                subject = columns.described(role, series)
                 _counting(faults, partial(columns.check_weights, weights, subject, whole))
                 keep[keep] = weights > 0.5 * whole
         if self.absorbed and keep.any():
@@ -207,6 +210,7 @@ class Reader:
         return chosen, chosen.data if chosen.keep.all() else chosen.data[chosen.keep]
 
     def piece(self, data: pd.DataFrame) -> Piece | None:
+        """A partition's rows as arrays, with a count of any bad values; None if none is used."""
         if (found := self.used(data)) is None:
             return None
         faults = Faults()
@@ -217,6 +221,7 @@ class Reader:
     def _arrays(
         self, chosen: Chosen, rows: pd.DataFrame
     ) -> tuple[Array, list[Design], dict[str, Array]]:
+        """The response, the designs and the options' values of the rows used."""
         given = {role: self._column(rows, name) for role, name in self.roles.items()}
         vectors = selection.checked_vectors(given, np.ones(len(rows), bool))
         side, name = chosen.sides[0], self.response
@@ -224,9 +229,7 @@ class Reader:
             series = self._column(rows, name)
         else:
             series = side.response(name, self.table(rows, side.plan.direct))
-        y, subject = columns.numbers(series.rename(name), "The response"), f"The response {name!r}"
-        columns.refuse(np.isnan(y), subject, "undefined", "Compute it as a column, to drop them.")
-        y, designs = np.array(columns.checked_counts(y, subject)), []
+        y, designs = np.array(selection.counts(series, name)), []
         for formula in self.formulas:
             variables = {key: self._column(rows, key) for key in formula.kinds}
             frame = pd.DataFrame(variables, pd.RangeIndex(len(rows)), copy=False)

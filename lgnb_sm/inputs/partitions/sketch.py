@@ -37,11 +37,10 @@ class Sketch(NamedTuple):
 
     @classmethod
     def _of_matrix(cls, matrix: Array, weights: Array | None) -> Sketch:
+        """The R factor of W^½ [1, X], for X of shape (n, p), from that of the centred columns."""
         low, high = matrix.min(axis=0), matrix.max(axis=0)
-        weights, at = (
-            np.ones(len(matrix)) if weights is None else weights,
-            np.flatnonzero(high > low),
-        )
+        weights = np.ones(len(matrix)) if weights is None else weights
+        at = np.flatnonzero(high > low)
         means = np.where(high > low, weights @ matrix / weights.sum(), low)
         root = np.zeros((1 + at.size, 1 + low.size))
         root[0] = np.sqrt(weights.sum()) * np.append(1, means)
@@ -57,7 +56,11 @@ class Sketch(NamedTuple):
         return Sketch(self.root[:, np.append(0, 1 + which)], self.low[which], self.high[which])
 
     def rows(self, least: int = 0) -> Array:
-        """A reflection turns the first column, which is zero below its top, back into ones."""
+        """At least ``least`` made-up rows with these means and mean cross-products.
+
+        A Householder reflection turns the root's first column, which is zero below its top, back
+        into ones.
+        """
         count = max(*self.root.shape, least - 1) + 1
         root = np.zeros((count, self.root.shape[1]))
         root[: len(self.root)] = self.root * (np.sqrt(count) / self.root[0, 0])

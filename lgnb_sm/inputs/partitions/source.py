@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import MissingDataError
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import added
 from lgnb_sm._private import dask_meta, dask_name
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import DaskFrame, Namespace
 from lgnb_sm.designs import Dense
-from lgnb_sm.inputs import columns, written
+from lgnb_sm.inputs import columns, selection, written
 from lgnb_sm.inputs.effects.absorbed import Absorb
 from lgnb_sm.inputs.effects.smooth_calls import SmoothCall
 from lgnb_sm.inputs.formulas import engines, scope, syntax
@@ -54,6 +54,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def of(cls, piece: Piece) -> Measure:
+        """The sums, the range of the counts and the sketches of one partition."""
         y, weights = piece.y, piece.vectors.get("freq_weights")
         repeats = np.ones(y.size) if weights is None else weights
         hashes = pd.util.hash_array(pd.util.hash_array(y + 0.0) + repeats.view(np.uint64))
@@ -89,7 +90,7 @@ def _both(a: _Checked, b: _Checked) -> _Checked:
     return joined(a[0], b[0]), a[1] and b[1] and a[1].merged(b[1])
 
 
-def with_column(frame: Any, value: Any, role: str) -> tuple[Any, str]:
+def with_column(frame: DaskFrame, value: Any, role: str) -> tuple[DaskFrame, str]:
     """The frame with a column that holds an option's values, and its name."""
     if isinstance(value, str):
         columns.column_of(dask_meta(frame), value, role)
@@ -108,7 +109,7 @@ def with_column(frame: Any, value: Any, role: str) -> tuple[Any, str]:
     return frame.assign(**{name: value}), name
 
 
-def partitions(frame: Any, names: Sequence[str]) -> Parts:
+def partitions(frame: DaskFrame, names: Sequence[str]) -> Parts[pd.DataFrame]:
     """With only these columns, so that no others are read."""
     return Parts(frame[[name for name in frame.columns if name in names]].to_delayed())
 
@@ -117,7 +118,7 @@ def partitions(frame: Any, names: Sequence[str]) -> Parts:
 class Request:
     """What was asked for, checked without reading a row. ``frame`` has a column for each option."""
 
-    frame: Any
+    frame: DaskFrame
     reader: Reader
     texts: list[str]
     sources: dict[str, str | None]
@@ -130,19 +131,18 @@ class Request:
         cls,
         formula: str,
         others: Sequence[str | None],
-        frame: Any,
-        options: Mapping[str, Any],
-        caller: Mapping[str, Any],
+        frame: DaskFrame,
+        options: Mapping[str, object],
+        caller: Namespace,
     ) -> Request:
-        if not isinstance(formula, str) or not syntax.sides(formula)[0]:
-            raise ValueError(f"The formula must be text such as 'y ~ x1 + x2', not {formula!r}.")
+        """Check a formula and its options against the frame's columns."""
+        syntax.require_response(formula)
         if not isinstance(meta := dask_meta(frame), pd.DataFrame):
             raise TypeError(f"The data must be a DataFrame, not a Dask {type(frame).__name__}.")
         given = {role: value for role, value in options.items() if value is not None}
         if {"groups", "spatial"}.intersection(given):
             can.require(can.RANDOM, can.DASK)
-        if (missing := given.get("missing", "drop")) not in ("drop", "raise", "none"):
-            raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+        missing = selection.checked_missing(given.get("missing", "drop"))
         named = {}
         for role in (*NUMERIC, "subset"):
             if role in given:
@@ -179,20 +179,17 @@ class Request:
                 )
         subset, how = named.pop("subset", None), {name: how[name] for name in variables}
         reader = Reader(factors, engine.name, how, namespace, named, subset, keys)
-        learners.refuse_at_sight(reader)
+        learners.refuse_across_rows(reader)
         sources = {role: n if columns.has_column(meta, n) else None for role, n in named.items()}
         return cls(frame, reader, asked.sides, sources, missing, asked.absorbed)
 
     def _check(self, found: Survey) -> None:
-        listed = ", ".join(f"{name!r} in {n} row(s)" for name, n in found.gaps.items() if n)
+        """Raise the errors, and give the warnings, that the survey of all partitions found."""
         if found.dropped and self.missing != "drop":
-            raise MissingDataError(
-                f"Values are missing: {listed}. Pass missing='drop' to skip them."
-            )
+            raise selection.missing_error(found.gaps)
         report(found.faults)
         if not found.used:
-            cause = f"Values are missing: {listed}." if listed else "Check the data and subset=."
-            raise ValueError(f"No rows are left to fit. {cause}")
+            raise selection.no_rows_error(found.gaps)
         for message in found.warned:
             warnings.warn(message, stacklevel=6)
 
@@ -212,13 +209,14 @@ class Request:
             + sum(len(formula.names) for formula in found.formulas)
         )
 
-        def built() -> tuple[Reader, Parts]:
+        def built() -> tuple[Reader, Parts[Piece]]:
             own = replace(reader, formulas=tuple(map(replace, found.formulas)))
             return own, frames.map(own.piece).kept(8 * found.used * width)
 
         reader, pieces = built()
         faults, measure = pieces.total(_checked, _both)
         report(faults)
+        assert measure is not None  # only a fault leaves none
         if not measure.largest:
             raise ValueError(
                 f"The response {reader.response!r} is zero in all {found.used} row(s), so no rate "
@@ -241,7 +239,7 @@ class Source:
 
     request: Request
     reader: Reader
-    pieces: Parts
+    pieces: Parts[Piece]
     measure: Measure
     dropped: int
     notes: list[str]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inputs.partitions.parts import Parts
@@ -30,6 +31,7 @@ class Moments(NamedTuple):
         return cls(x.size, x.mean(), ((x - x.mean()) ** 2).sum(), x.min(), x.max())
 
     def merged(self, other: Moments) -> Moments:
+        """Those of both vectors: squares = S_a + S_b + (mean_b - mean_a)² n_a n_b / n."""
         size, gap = self.size + other.size, other.mean - self.mean
         return Moments(
             size,
@@ -48,10 +50,12 @@ def _digits(prefixes: list[int], shift: int, x: Array) -> tuple[Array]:
     return (np.array([np.bincount(following[leading == p], None, 2**_BITS) for p in prefixes]),)
 
 
-class Spread:
+class PartitionedVector:
     """The values that a function gives for each partition, none of them missing."""
 
-    def __init__(self, parts: Parts, values: Callable[[Any], Array | None]) -> None:
+    def __init__(
+        self, parts: Parts[pd.DataFrame], values: Callable[[pd.DataFrame], Array | None]
+    ) -> None:
         self.values = parts.map(values)
 
     @cached_property
@@ -74,7 +78,7 @@ class Spread:
         keys = np.array(found, np.uint64)
         return np.where(keys & _SIGN, keys ^ _SIGN, ~keys).view(float)
 
-    def quantiles(self, levels: Any) -> Any:
+    def quantiles(self, levels: float | Array) -> float | Array:
         """As ``np.quantile`` gives them."""
         if not (np.size(levels) and self.moments.size):
             return np.full(np.shape(levels), np.nan)[()]

@@ -76,14 +76,14 @@ def _of_levels(reader: Reader, chosen: Chosen, j: int) -> list[Array]:
 
 
 @one_at_a_time()
-def _telling(reader: Reader, chosen: Chosen) -> pd.DataFrame:
+def _representative_rows(reader: Reader, chosen: Chosen) -> pd.DataFrame:
     """The rows of a partition that the formulas can learn their shape from."""
     used, data = np.flatnonzero(chosen.keep), chosen.data
     found = [used[evenly_spaced(used.size, _SPREAD)]]
     for j in range(1, len(chosen.sides) if used.size else 0):
         found += [used[rows] for rows in _of_levels(reader, chosen, j)]
-    plans = [side.plan for side in chosen.sides]
-    read = {name for plan in plans for node in plan.pieces.values() for name in plan.reads(node)}
+
+    read = {name for side in chosen.sides for name in side.plan.piece_inputs}
     for _, series in reader.table(data, read).items():
         gaps = series.isna().to_numpy()
         found.append(np.clip(gaps.argmax() + np.arange(-1, 2), 0, gaps.size - 1))
@@ -97,7 +97,7 @@ def _telling(reader: Reader, chosen: Chosen) -> pd.DataFrame:
 def _of_partition(reader: Reader, data: pd.DataFrame) -> Survey:
     if (chosen := reader.choose(data)) is None:
         return Survey(0, 0, Counter(), {}, data.iloc[:0].copy())
-    rows = _telling(reader, chosen)
+    rows = _representative_rows(reader, chosen)
     return Survey(int(chosen.keep.sum()), chosen.dropped, chosen.gaps, chosen.faults, rows)
 
 
@@ -128,19 +128,21 @@ def _stacked(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
 
 
 def _merged(reader: Reader, a: Survey, b: Survey) -> Survey:
+    """The survey of two sets of partitions. Its rows are thinned again if they have grown."""
     assert a.rows is not None and b.rows is not None
     with one_at_a_time():
         rows = _stacked(a.rows, b.rows)
     if len(rows) > 2 * max(len(a.rows), len(b.rows), 1000) - 1000 and (
         chosen := reader.choose(rows)
     ):
-        rows = _telling(reader, chosen)
+        rows = _representative_rows(reader, chosen)
     gaps = Counter({name: a.gaps[name] + b.gaps[name] for name in [*a.gaps, *b.gaps]})
     return Survey(a.used + b.used, a.dropped + b.dropped, gaps, joined(a.faults, b.faults), rows)
 
 
 @one_at_a_time()
 def _learned(reader: Reader, texts: list[str], found: Survey) -> Survey:
+    """The survey with the formulas that its rows teach, and without those rows."""
     if not found.used or (chosen := reader.choose(found.rows)) is None:
         return found._replace(rows=None)
 
@@ -155,7 +157,7 @@ def _learned(reader: Reader, texts: list[str], found: Survey) -> Survey:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for j, plan in enumerate(reader.plans()):
-            read = {name for node in plan.pieces.values() for name in plan.reads(node)}
+            read = plan.piece_inputs
             derived, pieces = Derived.learn(plan, table(chosen.data, read), reader.statistics)
             learners.check_learned(plan, derived, reader.statistics)
             if not j:
@@ -180,6 +182,7 @@ def _learned(reader: Reader, texts: list[str], found: Survey) -> Survey:
     )
 
 
-def survey(reader: Reader, texts: list[str], frames: Parts) -> Survey:
+def survey(reader: Reader, texts: list[str], frames: Parts[pd.DataFrame]) -> Survey:
+    """Count the rows of all the partitions, and learn the right-hand sides ``texts``."""
     gathered = frames.map(partial(_of_partition, reader)).folded(partial(_merged, reader))
     return gathered.map(partial(_learned, reader, texts)).fetch()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, ColumnLike, MatrixLike
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.regression.specification import Specification
@@ -19,7 +19,7 @@ from lgnb_sm.results.prediction.predictive import Predictive
 class Evaluated(Specification):
     """A subclass may add a penalty to each of these methods, so none of them calls another."""
 
-    def _at(self, params: Any) -> tuple[Likelihood, Array]:
+    def _at(self, params: ArrayLike) -> tuple[Likelihood, Array]:
         """The likelihood in the user's units, and checked parameters for it."""
         self._require_no_effects()
         return self.plain_likelihood, self._checked(params)
@@ -31,7 +31,7 @@ class Evaluated(Specification):
                 "results' predict."
             )
 
-    def _checked(self, params: Any) -> Array:
+    def _checked(self, params: ArrayLike) -> Array:
         if np.iscomplexobj(params):
             raise TypeError("params must be real.")
         if np.shape(params) != (len(self.param_names),):
@@ -39,52 +39,53 @@ class Evaluated(Specification):
         return np.asarray(params, float)
 
     @quiet
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """Each row's log-probability, times its weight."""
         likelihood, x = self._at(params)
         return likelihood.weighted(likelihood.pointwise(x))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood."""
         return float(Evaluated.loglikeobs(self, params).sum())
 
     @quiet
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:
         """Each row's gradient, times its weight."""
         likelihood, x = self._at(params)
         return likelihood.weighted(likelihood.scores(x).T).T
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of the log-likelihood."""
         return Evaluated.score_obs(self, params).sum(axis=0)
 
     @quiet
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of the log-likelihood."""
         likelihood, x = self._at(params)
         return likelihood.derivatives(x)[2]
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """The observed information: minus the Hessian."""
         return -self.hessian(params)
 
     @quiet
-    def score_factor(self, params: Any) -> Array | tuple[Array, ...]:
+    def score_factor(self, params: ArrayLike) -> Array | tuple[Array, ...]:
         """Each row's slope in its log-mean; a tuple if there are other predictors or dispersion."""
         likelihood, x = self._at(params)
         slopes = likelihood.weighted(likelihood.row_derivatives(x, order=1).gradient)
         return slopes[0] if len(slopes) == 1 else tuple(slopes)
 
     @quiet
-    def hessian_factor(self, params: Any) -> Array | tuple[Array, ...]:
+    def hessian_factor(self, params: ArrayLike) -> Array | tuple[Array, ...]:
         """The second derivatives that go with ``score_factor``: their upper triangle, by rows."""
         likelihood, x = self._at(params)
         second = likelihood.row_derivatives(x).hessian
         assert second is not None
-        bends = likelihood.weighted(second[np.triu_indices(len(second))])
-        return bends[0] if len(bends) == 1 else tuple(bends)
+        curvatures = likelihood.weighted(second[np.triu_indices(len(second))])
+        return curvatures[0] if len(curvatures) == 1 else tuple(curvatures)
 
-    def _own_counts(self, linear: Any) -> list[Array]:
+    def _own_counts(self, linear: ArrayLike) -> list[Array]:
+        """The counts and the log-means ``linear``, broadcast to one shape."""
         self.require_data()
         if self.distribution.dispersion or self.distribution.k_linear > 1 or self.fractional:
             raise ValueError(
@@ -94,25 +95,25 @@ class Evaluated(Specification):
         return list(np.broadcast_arrays(self.sample.y, np.asarray(linear, float)))
 
     @quiet
-    def pdf(self, X: Any) -> Array:
+    def pdf(self, X: ArrayLike) -> Array:
         """The probability of each row's count, at the log-means ``X``."""
         y, eta = self._own_counts(X)
         return np.exp(self.distribution.logpmf(Counts(y.ravel()), eta.ravel())).reshape(y.shape)
 
     @quiet
-    def cdf(self, X: Any) -> Array:
+    def cdf(self, X: ArrayLike) -> Array:
         """The probability of each row's count or less, at the log-means ``X``."""
         return 1 - self.distribution.sf(*self._own_counts(X))
 
     def predict(
         self,
-        params: Any,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
+        params: ArrayLike,
+        exog: MatrixLike | None = None,
+        exposure: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
         which: str = "mean",
-        y_values: Any = None,
-        **columns: Any,
+        y_values: ArrayLike | None = None,
+        **columns: object,
     ) -> Array:
         """Predictions under one parameter vector, for a design matrix."""
         self._require_no_effects()
@@ -125,11 +126,11 @@ class Evaluated(Specification):
 
     def get_distribution(
         self,
-        params: Any,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
-        **columns: Any,
+        params: ArrayLike,
+        exog: MatrixLike | None = None,
+        exposure: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
+        **columns: object,
     ) -> CountDistribution:
         """The distribution of each row's count under one parameter vector."""
         self._require_no_effects()
@@ -140,5 +141,5 @@ class Evaluated(Specification):
     def initialize(self) -> None:
         """Nothing to do: a model is complete when built. For other rows, build another."""
 
-    def cov_params_func_l1(self, *args: Any, **options: Any) -> Array:
+    def cov_params_func_l1(self, *args: object, **options: object) -> Array:
         raise NotImplementedError("Use fit_regularized(...).cov_params().")

@@ -80,8 +80,11 @@ _METHODS = {
 }
 
 
-def _copy(function: Any, owner: type, text: str) -> FunctionType:
-    """Not a wrapper, which would hide the caller's names from a formula."""
+def _copy(function: FunctionType, owner: type, text: str) -> FunctionType:
+    """A copy of a function with another docstring.
+
+    A wrapper would hide the caller's names from a formula.
+    """
     made = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
@@ -92,6 +95,7 @@ def _copy(function: Any, owner: type, text: str) -> FunctionType:
 
 
 def _text(opening: str, parameters: list[str], example: list[str]) -> str:
+    """A numpydoc docstring with these parameters and this example."""
     lines = ["import lgnb_sm.formula.api as smf", "from lgnb_sm import datasets", *example]
     return "\n".join(
         [opening, "", "Parameters", "-" * 10, *parameters, "", "Examples", "-" * 8]

@@ -60,7 +60,7 @@ def _cell_totals(piece: Piece) -> list[Array]:
     return [levels, *(1.0 * np.bincount(cell, own) for own in weights)]
 
 
-def _pulled(sizes: list[int], explained: Array, piece: Piece) -> tuple[Array]:
+def _residual_totals(sizes: list[int], explained: Array, piece: Piece) -> tuple[Array]:
     """Z'(X - Z E)."""
     left = Dense(piece.residual(sizes, explained))
     return (np.vstack([left.summed_by(t.matrix().T) for t in terms_of(sizes, piece.codes)]),)
@@ -73,7 +73,10 @@ def _sketch(sizes: list[int], explained: Array, piece: Piece) -> Sketch:
 
 @quiet
 def of(source: Source) -> Within:
-    """A ValueError if the effects explain a column."""
+    """The cells of the absorbed factors, and E with Z'Z E = Z'X, of shape (level, column).
+
+    A ValueError if the effects explain a column.
+    """
     sizes, names = [own.size for own in source.reader.absorbed], source.reader.formulas[0].names
     levels, *totals = source.total(_cell_totals, stacked)
     place, levels = distinct_cells(list(levels.T))
@@ -88,7 +91,9 @@ def of(source: Source) -> Within:
     if names:
         equations = NormalEquations(system, rows)
         for _ in range(2):  # the second pass removes what the ridge has left
-            explained += equations.solve(source.total(partial(_pulled, sizes, explained))[0])
+            explained += equations.solve(
+                source.total(partial(_residual_totals, sizes, explained))[0]
+            )
         sketch = source.total(partial(_sketch, sizes, explained), Sketch.merged)
         matrix, residual = np.hsplit(sketch.rows(), 2)
         if lost := absorption.explained_columns(residual, matrix, list(range(len(names)))):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe
 _ROLE = "cluster groups"
 
 
-def _text(label: Any) -> str:
+def _text(label: Hashable) -> str:
     """Equal for equal labels, whichever type their partition gives them."""
     if isinstance(label, float | np.floating) and not float(label).is_integer():
         return repr(float(label))
@@ -41,7 +41,7 @@ def _keys(rows: pd.DataFrame, names: Sequence[str]) -> tuple[Array, Array]:
     return codes, keys
 
 
-def _regrouped(tables: Parts, width: int) -> Parts:
+def _regrouped(tables: Parts[pd.DataFrame], width: int) -> Parts[pd.DataFrame]:
     """Tables of a key and some sums, with all that have a key in the same one."""
     meta = pd.DataFrame(
         {"key": pd.Series(dtype="string")} | {str(j): np.empty(0) for j in range(width)}
@@ -55,31 +55,32 @@ def _table(keys: Array, sums: Array) -> pd.DataFrame:
     return table
 
 
-def _counted(reader: Reader, spent: Sequence[Array], rows: pd.DataFrame) -> Array:
-    """The rows that are no singletons. ``spent`` marks the levels that have only those."""
-    marks = [own[codes] for own, codes in zip(spent, reader.codes(rows), strict=True)]
-    return ~np.logical_or.reduce([np.zeros(len(rows), bool), *marks])
+def _counted(reader: Reader, singleton_levels: Sequence[Array], rows: pd.DataFrame) -> Array:
+    """The rows that are in no level of singletons alone."""
+    marks = [own[codes] for own, codes in zip(singleton_levels, reader.codes(rows), strict=True)]
+    return columns.in_none(marks, len(rows))
 
 
 def _labels_in(
-    reader: Reader, spent: Sequence[Array], name: str, data: pd.DataFrame
+    reader: Reader, singleton_levels: Sequence[Array], name: str, data: pd.DataFrame
 ) -> pd.DataFrame | None:
+    """A table of the keys of the clusters that one partition has, singletons aside."""
     if (found := reader.used(data)) is None:
         return None
     codes, keys = _keys(found[1], [name])
-    keys = keys[np.unique(codes[_counted(reader, spent, found[1])])]
+    keys = keys[np.unique(codes[_counted(reader, singleton_levels, found[1])])]
     return _table(keys, np.empty((keys.size, 0)))
 
 
 def _extremes(
-    reader: Reader, spent: Sequence[Array], name: str, data: pd.DataFrame
+    reader: Reader, singleton_levels: Sequence[Array], name: str, data: pd.DataFrame
 ) -> list[Array] | None:
     """For each factor, (2, level): the least hash of a level's clusters, and of minus those."""
     if (found := reader.used(data)) is None:
         return None
-    (codes, keys), rows = _keys(found[1], [name]), _counted(reader, spent, found[1])
+    (codes, keys), rows = _keys(found[1], [name]), _counted(reader, singleton_levels, found[1])
     hashes = (pd.util.hash_array(keys) >> np.uint64(11)).astype(float)[codes[rows]]
-    ends = [np.full((2, own.size), np.inf) for own in spent]
+    ends = [np.full((2, own.size), np.inf) for own in singleton_levels]
     for (low, high), levels in zip(ends, reader.codes(found[1]), strict=True):
         np.minimum.at(low, levels[rows], hashes)
         np.minimum.at(high, levels[rows], -hashes)
@@ -100,7 +101,7 @@ def _joined(data: pd.DataFrame, names: Sequence[str]) -> pd.Series:
     return pd.Series(found, data.index, object)
 
 
-def labelled(source: Source, groups: Any) -> tuple[Source, Parts, list[str]]:
+def labelled(source: Source, groups: Any) -> tuple[Source, Parts[pd.DataFrame], list[str]]:
     """The source without the rows that lack a cluster, and the frames and columns of the labels."""
     if columns.is_dask(groups) and hasattr(groups, "columns") and groups.ndim == 2:
         groups = [groups[name] for name in groups.columns]
@@ -124,7 +125,7 @@ def labelled(source: Source, groups: Any) -> tuple[Source, Parts, list[str]]:
 
 def _totals(
     reader: Reader,
-    spent: Sequence[Array],
+    singleton_levels: Sequence[Array],
     recipe: Recipe,
     scores_of: ScoresOf,
     names: Sequence[str],
@@ -134,7 +135,7 @@ def _totals(
     if (found := reader.used(data)) is None or (piece := reader.piece(data)) is None:
         return None
     codes, keys = _keys(found[1], names)
-    at = np.unique(codes[_counted(reader, spent, found[1])])
+    at = np.unique(codes[_counted(reader, singleton_levels, found[1])])
     return _table(keys[at], scores_of(recipe(piece)).totals(codes)[at])
 
 
@@ -147,32 +148,41 @@ def _squares(table: pd.DataFrame) -> tuple[Array, int]:
 class Shuffled:
     """The ``Clusters`` in the columns ``names`` of some frames."""
 
-    def __init__(self, likelihood: Partitioned, frames: Parts, names: list[str]) -> None:
+    def __init__(
+        self, likelihood: Partitioned, frames: Parts[pd.DataFrame], names: list[str]
+    ) -> None:
         self.likelihood, self.frames, self.names = likelihood, frames, names
         self.codes: list[Array] = []
         self.counts: list[int] = []
         #: The cells that are a singleton.
         self.alone = singletons(likelihood.cells.table) if likelihood.cells else None
         left = slice(None) if self.alone is None else ~self.alone
-        self._spent = [
+        self._singleton_levels = [
             np.bincount(t.codes[left], minlength=t.effect.size) == 0 for t in likelihood.terms
         ]
         for name in names:
-            labels = frames.map(partial(_labels_in, likelihood.source.reader, self._spent, name))
+            labels = frames.map(
+                partial(_labels_in, likelihood.source.reader, self._singleton_levels, name)
+            )
             self.counts.append(_regrouped(labels, 0).total(lambda table: table["key"].nunique()))
 
     def nested(self) -> list[bool]:
         """For each absorbed factor, whether each of its levels lies in one cluster of some way."""
-        found = np.zeros(len(self._spent), bool)
+        found = np.zeros(len(self._singleton_levels), bool)
         for name in self.names:
-            extremes = partial(_extremes, self.likelihood.source.reader, self._spent, name)
+            extremes = partial(
+                _extremes, self.likelihood.source.reader, self._singleton_levels, name
+            )
             ends = self.frames.total(extremes, lambda a, b: list(map(np.minimum, a, b)))
             found |= [(low >= -high).all() for low, high in ends]
         return found.tolist()
 
     def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
+        """Σ_g t_g t_g' over the clusters that these ways make together, and their number."""
         own, names = self.likelihood, [self.names[way] for way in ways]
         tables = self.frames.map(
-            partial(_totals, own.source.reader, self._spent, own.recipe, scores_of, names)
+            partial(
+                _totals, own.source.reader, self._singleton_levels, own.recipe, scores_of, names
+            )
         )
         return _regrouped(tables, own.k_params + bool(own.terms)).total(_squares)

@@ -18,6 +18,8 @@ from lgnb_sm.effects.base import Term
 from lgnb_sm.effects.groups import Absorbed
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
+from lgnb_sm.inference.rows import Sums
+from lgnb_sm.inputs.labels import row_of_each
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
 from lgnb_sm.inputs.partitions.source import Source
@@ -50,8 +52,7 @@ def distinct_cells(codes: Sequence[Array]) -> tuple[Array, Array]:
     cell = np.zeros(codes[0].size, np.int64)
     for own in codes:
         cell = pd.factorize(cell * (own.max() + 1) + own)[0]
-    row = np.empty(cell.max() + 1, int)
-    row[cell] = np.arange(cell.size)
+    row = row_of_each(cell)
     return cell, np.column_stack([own[row] for own in codes])
 
 
@@ -70,7 +71,7 @@ def _summed_by(codes: Array, values: Array) -> Array:
     return np.apply_along_axis(partial(np.bincount, codes), -1, values)
 
 
-def _within_cells(function: Callable[[Likelihood], Any], part: Likelihood) -> tuple[Any, ...]:
+def _within_cells(function: Callable[[Likelihood], Sums], part: Likelihood) -> tuple[Any, ...]:
     values, *sums = function(part)
     return [_summed_by(distinct_cells([term.codes for term in part.terms])[0], values)], *sums
 
@@ -161,7 +162,7 @@ class Partitioned(SummedLikelihood):
         assert self.cells is not None
         return self.cells.table.system
 
-    def by_cell(self, function: Callable[[Likelihood], tuple[Any, ...]]) -> tuple[Any, ...]:
+    def by_cell(self, function: Callable[[Likelihood], Sums]) -> Sums:
         assert self.cells is not None
         pieces, *sums = self.fold(partial(_within_cells, function))
         return _summed_by(self.cells.place, np.concatenate(pieces, axis=-1)), *sums

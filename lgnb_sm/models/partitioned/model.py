@@ -7,12 +7,13 @@ import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, ColumnLike, Reduced
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.inference.algebra import flat
@@ -62,9 +63,12 @@ class PartitionedModel(Evaluated):
         distribution: Distribution,
         sample: Sample,
         priors: Priors | None,
-        facts: Mapping[str, Any] | None = None,
+        facts: Mapping[str, object] | None = None,
     ) -> None:
-        """This runs while formulas are locked, so it makes no pass."""
+        """Take on a distribution, with facts from the sums that ``read`` gathered.
+
+        This runs while formulas are locked, so it makes no pass.
+        """
         sums, largest = self.source.measure.sums, float(self.source.measure.largest)
         gaussian = [effect.effect(Priors()) for effect in sample.effects]
         can.require(*features.of_model(distribution, sample, gaussian))
@@ -107,7 +111,7 @@ class PartitionedModel(Evaluated):
     def _require_fittable(self) -> None:
         """``build`` has checked."""
 
-    def without_data(self) -> Any:
+    def without_data(self) -> Specification:
         plain = object.__new__(self._plain)
         plain.methods = self.methods
         parts = [
@@ -117,7 +121,7 @@ class PartitionedModel(Evaluated):
         plain.adopt(self.distribution, replace(self.sample, parts=parts), self.priors, self.facts)
         return plain
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Reduced:
         return files.reduce(self.without_data())
 
     def _likelihood(self, transforms: list[Array], scale: float) -> Partitioned:
@@ -139,19 +143,19 @@ class PartitionedModel(Evaluated):
         return self._likelihood([np.eye(width) for width in self.likelihood.widths], 1.0)
 
     @quiet
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood."""
         return float(self.plain_likelihood.value(self._checked(params)[None])[0])
 
     @quiet
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of the log-likelihood."""
         return self.plain_likelihood.derivatives(self._checked(params))[1]
 
     def results(self, fit: Fit) -> CountResultsWrapper:
         return results.wrap(self, fit)
 
-    def clustered(self, groups: Any) -> tuple[Self, Clusters]:
+    def clustered(self, groups: ColumnLike) -> tuple[Self, Clusters]:
         source, frames, names = clusters.labelled(self.source, groups)
         model = self
         if source is not self.source:
@@ -194,7 +198,7 @@ def _subclass(kind: type) -> type[PartitionedModel]:
     return type(kind.__name__, (PartitionedModel, kind), names)
 
 
-def build(kind: type, request: Request, options: Mapping[str, Any]) -> Any:
+def build(kind: type, request: Request, options: Mapping[str, object]) -> PartitionedModel:
     """A model of the class ``kind``. ``options`` are those of its constructor."""
     model = object.__new__(_subclass(kind))
     model.__init__(model.read(request.read()), None, **options)  # type: ignore[misc]

@@ -50,6 +50,7 @@ def _agree(a: Measure, b: Measure) -> bool:
 
 
 def _together(large: Source, small: Source) -> Array:
+    """The sketch rows of both models' designs and their offsets' gap, from one pass."""
     needs = [*large.reader.needs, *small.reader.needs]
     for frame in (large.request.frame, small.request.frame):
         if all(columns.has_column(dask_meta(frame), name) for name in needs):

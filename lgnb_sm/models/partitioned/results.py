@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import ArrayLike, DaskFrame, File, Reduced, RowsLike
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
@@ -40,15 +41,15 @@ _ALLOWED = """
 """.split()  # noqa: SIM905
 
 
-class _Shipped(NamedTuple):
+class _WorkerFit(NamedTuple):
     """A fit and its model, as a worker needs them."""
 
     outline: Sample
-    facts: dict[str, Any]
+    facts: dict[str, object]
     recipe: Recipe
     fit: Fit
 
-    def on(self, piece: Piece) -> Any:
+    def on(self, piece: Piece) -> CountResults:
         """The results for a piece's rows. ``facts`` makes their means shares of the whole."""
         pairs = zip(self.outline.effects, piece.codes, strict=True)
         sample = replace(
@@ -71,7 +72,7 @@ class _Shipped(NamedTuple):
     def attribute(self, name: str, piece: Piece) -> pd.Series:
         return pd.Series(getattr(self.on(piece), name), piece.index)
 
-    def predicted(self, which: str, counts: Array | None, piece: Piece) -> Any:
+    def predicted(self, which: str, counts: Array | None, piece: Piece) -> pd.Series | pd.DataFrame:
         own = self.on(piece)
         return replace(own._rows, index=piece.index).labelled(
             own._predict(own._rows, which, counts).T, counts
@@ -79,15 +80,21 @@ class _Shipped(NamedTuple):
 
 
 def _summed(name: str) -> Any:
+    """A statistic that is the sum of the partitions' own."""
     return cached_property(lambda self: float(self._sums[name]))
 
 
 def _by_row(name: str) -> Any:
-    return property(lambda self: self._lazy(partial(self._shipped.attribute, name), None))
+    """An attribute with a value for each row, as a lazy Dask Series."""
+    return property(lambda self: self._lazy(partial(self._worker_fit.attribute, name), None))
 
 
-def _for_new_rows(name: str) -> Any:
-    def method(self: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
+def _for_new_rows(name: str) -> Callable[..., Any]:
+    """The method ``name``, for new rows in memory only."""
+
+    def method(
+        self: PartitionedResults, exog: RowsLike | None = None, *args: object, **options: object
+    ) -> object:
         if exog is None or isinstance(exog, Integral) or columns.is_dask(exog):
             raise unavailable(f"{name}() for all rows", "Pass some rows as a pandas DataFrame.")
         return getattr(self._plain, name)(self, exog, *args, **options)
@@ -99,7 +106,7 @@ class PartitionedResults(CountResults):
     """Statistics are summed in one pass, and what has a value for each row is a Dask Series."""
 
     model: Any  # a PartitionedModel, which imports this module
-    _plain: ClassVar[Any]
+    _plain: ClassVar[type[CountResults]]
 
     llf_conditional, deviance, pearson_chi2, mad, mspe = map(_summed, _SUMS[:5])
     observed_zeros, expected_zeros = map(_summed, _SUMS[5:])
@@ -111,29 +118,31 @@ class PartitionedResults(CountResults):
     simulate = _for_new_rows("simulate")
 
     @property
-    def _shipped(self) -> _Shipped:
+    def _worker_fit(self) -> _WorkerFit:
         model = self.model
         parts = [part._replace(formula=None) for part in model.sample.parts]
         outline = replace(model.source.outline(), parts=parts)
-        return _Shipped(outline, model.facts, model.likelihood.recipe, self._fit)
+        return _WorkerFit(outline, model.facts, model.likelihood.recipe, self._fit)
 
     @cached_property
     def _sums(self) -> Mapping[str, float]:
-        return dict(zip(_SUMS, self.model.source.total(self._shipped.sums), strict=True))
+        return dict(zip(_SUMS, self.model.source.total(self._worker_fit.sums), strict=True))
 
-    def _lazy(self, function: Any, counts: Array | None) -> Any:
+    def _lazy(
+        self, function: Callable[[Piece], pd.Series | pd.DataFrame], counts: Array | None
+    ) -> DaskFrame:
         source = self.model.source
         return source.pieces.map(function).as_frame(lazy.meta(source.request.frame, counts))
 
     def predict(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         which: str = "mean",
-        y_values: Any = None,
-        **given: Any,
-    ) -> Any:
+        y_values: ArrayLike | None = None,
+        **given: object,
+    ) -> Array | pd.Series | pd.DataFrame | DaskFrame:
         """As in memory. For the rows of the fit or of a Dask frame, the answer is lazy."""
         if exog is not None:
             return super().predict(exog, transform, which=which, y_values=y_values, **given)
@@ -143,7 +152,7 @@ class PartitionedResults(CountResults):
         counts = self._counts(which, y_values)
         if which != "var":
             self._quantity(which, counts)
-        return self._lazy(partial(self._shipped.predicted, which, counts), counts)
+        return self._lazy(partial(self._worker_fit.predicted, which, counts), counts)
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws, without the counts or their log-likelihood."""
@@ -151,35 +160,35 @@ class PartitionedResults(CountResults):
             raise unavailable("to_arviz(log_likelihood=True)")
         return self._detached(False).to_arviz(False)
 
-    def _detached(self, statistics: bool = True) -> Any:
+    def _detached(self, statistics: bool = True) -> CountResults:
         """A copy without the rows."""
         if statistics:
             self._statistics()
         other = object.__new__(self._plain)
-        vars(other).update(vars(self), model=self.model.without_data())
+        other.__dict__.update(vars(self), model=self.model.without_data())
         return other
 
     def remove_data(self) -> None:
         """Let go of the frame. The summary, and predictions for new rows, still work."""
         plain = self._detached()
-        self.__class__, self.__dict__ = type(plain), vars(plain)
+        self.__class__, self.__dict__ = type(plain), plain.__dict__
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`, always without the rows."""
         self._detached().save(fname)
 
-    def __copy__(self) -> Any:
-        other: Any = object.__new__(type(self))
-        vars(other).update(vars(self))
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self))
         return other
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        other: Any = object.__new__(type(self))
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        other = object.__new__(type(self))
         memo[id(self.model)] = self.model
-        vars(other).update(copy.deepcopy(vars(self), memo))
+        other.__dict__.update(copy.deepcopy(vars(self), memo))
         return other
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Reduced:
         return copy.copy, (self._detached(),)
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import ArrayLike
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import uncertainty
 from lgnb_sm.results.fitted import Fitted
@@ -20,7 +19,12 @@ class AveragePrediction:
     """
 
     def __init__(
-        self, results: Fitted, rows: Rows, which: str, counts: Array | None, weights: Any
+        self,
+        results: Fitted,
+        rows: Rows,
+        which: str,
+        counts: Array | None,
+        weights: ArrayLike | None,
     ) -> None:
         if which == "var":
             results._require("get_prediction(which='var', average=True)")
@@ -40,7 +44,8 @@ class AveragePrediction:
         return pd.DataFrame(table, self._counts, ["predicted", "se", "ci_lower", "ci_upper"])
 
 
-def _weights(given: Any, rows: Rows) -> Array:
+def _weights(given: ArrayLike, rows: Rows) -> Array:
+    """``agg_weights`` on the rows that have a prediction. A Series is matched by label."""
     if isinstance(given, pd.Series) and rows.index is not None:
         given = given if given.index.equals(rows.index) else given.reindex(rows.index)
     weights = np.asarray(given, float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from statsmodels.discrete.diagnostic import CountDiagnostic, PoissonDiagnostic
@@ -41,6 +40,7 @@ class Influence(MLEInfluence):
     @cached_property
     @quiet
     def resid_studentized(self) -> Array:
+        """r / √(1 - h), for the residual r and the leverage h of each row."""
         return self.resid / np.sqrt(1 - self._hat_matrix_diag)
 
     @cached_property
@@ -59,17 +59,18 @@ class Influence(MLEInfluence):
 class _Arrays:
     """A fit whose predictions are arrays, as statsmodels' diagnostics take them to be."""
 
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: Fitted) -> None:
         self._fit = results
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(object.__getattribute__(self, "_fit"), name)
 
-    def predict(self, which: str = "mean", **options: Any) -> Array:
+    def predict(self, which: str = "mean", **options: object) -> Array:
         which = "linear" if which == "lin" else which
         return np.array(self._fit.predict(which=which, **options))
 
 
 def diagnostic(results: Fitted, y_max: int | None) -> CountDiagnostic:
+    """statsmodels' diagnostics, with its tests of dispersion if the model is the Poisson."""
     kind = PoissonDiagnostic if results.model.distribution == Poisson() else CountDiagnostic
     return kind(_Arrays(results), y_max=y_max)

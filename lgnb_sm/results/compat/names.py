@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from statsmodels.base.covtype import descriptions
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._private import LinearConstraints
+from lgnb_sm._typing import ArrayLike, ColumnLike, MatrixLike, RowsLike
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inputs.options import known, one_of
 from lgnb_sm.regression.estimates import Details, Fit
@@ -31,7 +34,7 @@ class StatsmodelsNames(WithEffects):
         self._require(call)
         self.model.require_data()
 
-    def initialize(self, model: Any, params: Any, **options: Any) -> None:
+    def initialize(self, model: object, params: ArrayLike, **options: object) -> None:
         if "_fit" in vars(self):
             raise ValueError("A fit cannot be changed. Use fit(start_params=params, maxiter=0).")
         super().initialize(model, params, **options)
@@ -57,7 +60,7 @@ class StatsmodelsNames(WithEffects):
         return replace(self._fit, details=self._fit.details | now)
 
     @cached_property
-    def mle_retvals(self) -> dict[str, Any]:
+    def mle_retvals(self) -> dict[str, object]:
         """How the fit ended. ``fopt`` is minus the mean log-likelihood."""
         found = {"converged": self.converged, "iterations": self._fit.details.get("iterations")}
         found |= {"warnflag": int(not self.converged)}
@@ -67,12 +70,12 @@ class StatsmodelsNames(WithEffects):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
+        r_matrix: ArrayLike | None = None,
+        column: int | Sequence[int] | None = None,
         scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Array:
         """The covariance of the parameters, or of the combinations in ``r_matrix``.
 
         ``scale`` takes the place of the fit's. What involves a lasso's zero is NaN.
@@ -93,13 +96,18 @@ class StatsmodelsNames(WithEffects):
         touched = super().cov_params(sides[0], column, None, unknown, sides[1])
         return np.where(touched > 0, np.nan, found)
 
-    def t_test_pairwise(self, term_name: str, *args: Any, **options: Any) -> Any:
+    def t_test_pairwise(self, term_name: str, *args: object, **options: object) -> Any:
         """Compare each pair of a factor's levels. The arguments are statsmodels'."""
         return pairs.compare(self, term_name, *args, **options)
 
     def _get_robustcov_results(
-        self, cov_type: str = "nonrobust", use_self: bool = True, use_t: Any = None, **keywords: Any
-    ) -> Any:
+        self,
+        cov_type: str = "nonrobust",
+        use_self: bool = True,
+        use_t: Any = None,
+        **keywords: object,
+    ) -> Self | None:
+        """statsmodels' hook: change this fit's covariance, or without ``use_self`` a copy's."""
         if use_t is None and cov_type != "CR3" and "strata" not in keywords:  # those default to t
             use_t = self.use_t
         fit = self.model.with_covariance(self._fit, cov_type, keywords, use_t)
@@ -109,13 +117,13 @@ class StatsmodelsNames(WithEffects):
         return None
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
+        self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: object
     ) -> Any:
         """The same estimates with another covariance. The keywords are those of ``cov_kwds``."""
         return self._get_robustcov_results(cov_type, False, use_t, **keywords)
 
     @cached_property
-    def cov_kwds(self) -> dict[str, Any]:
+    def cov_kwds(self) -> dict[str, object]:
         """The options of the covariance, without any that hold rows."""
         given = self._fit.details.get("cov_kwds", {})
         if self.cov_type == "nonrobust":
@@ -131,7 +139,7 @@ class StatsmodelsNames(WithEffects):
         } | given
 
     @property
-    def mle_settings(self) -> dict[str, Any]:
+    def mle_settings(self) -> dict[str, object]:
         """The ``optimizer`` that was named, and the options given. One Newton method serves all."""
         blank = {"optimizer": self.method, "start_params": None, "maxiter": None}
         return blank | self._fit.details.get("settings", {})
@@ -187,17 +195,15 @@ class StatsmodelsNames(WithEffects):
         if d.count is not d:
             raise AttributeError("null_deviance needs a model of one part. Use llnull.")
         likelihood = model.plain_likelihood.with_intercepts()
-        y, rate = (
-            likelihood.y,
-            np.log(self._total(self._y) / self._total(np.exp(self._rows.offset))),
-        )
+        y = likelihood.y
+        rate = np.log(self._total(self._y) / self._total(np.exp(self._rows.offset)))
         start = np.append(rate, self._theta)
         x = fixed.local_maximum(likelihood, start, free=np.arange(start.size) == 0, tol=1e-16).x
         gap = d.saturated(y, *self._theta[:, None]) - likelihood.pointwise(x)
         return float(2 * likelihood.weighted(gap).sum())
 
     def set_null_options(
-        self, llnull: float | None = None, attach_results: bool = True, **options: Any
+        self, llnull: float | None = None, attach_results: bool = True, **options: object
     ) -> None:
         """Give ``llnull`` a value, or forget one. The null model needs no optimiser options."""
         known(options, _NULL_OPTIONS, "set_null_options")
@@ -207,7 +213,7 @@ class StatsmodelsNames(WithEffects):
             self.__dict__.pop("llnull", None)
 
     @property
-    def res_null(self) -> Any:
+    def res_null(self) -> LikelihoodResultsWrapper:
         """The maximum-likelihood fit with an intercept alone, whose ``llf`` is ``llnull``."""
         return self.model.null_fit()
 
@@ -221,7 +227,7 @@ class StatsmodelsNames(WithEffects):
         scores = self.model.score_obs(self.params)
         return np.linalg.solve(information, scores.T @ scores)
 
-    def info_criteria(self, crit: str, dk_params: float = 0) -> Any:
+    def info_criteria(self, crit: str, dk_params: float = 0) -> float | tuple[float, float]:
         """``"aic"`` or ``"bic"``, counting ``dk_params`` more parameters; ``"tic"``; ``"gbic"``."""
         name = one_of("crit", crit, ("aic", "bic", "tic", "gbic"))
         if name == "aic":
@@ -236,10 +242,10 @@ class StatsmodelsNames(WithEffects):
 
     def predict_prob(
         self,
-        n: Any = None,
-        exog: Any = None,
-        exposure: Any = None,
-        offset: Any = None,
+        n: ArrayLike | None = None,
+        exog: RowsLike | None = None,
+        exposure: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
         transform: bool = True,
     ) -> Array:
         """Each row's probability of the counts ``n``: ``predict(which="prob")``, as an array."""
@@ -248,12 +254,12 @@ class StatsmodelsNames(WithEffects):
 
     def score_test(
         self,
-        exog_extra: Any = None,
-        params_constrained: Any = None,
+        exog_extra: MatrixLike | None = None,
+        params_constrained: ArrayLike | None = None,
         hypothesis: str = "joint",
         cov_type: str | None = None,
         k_constraints: int | None = None,
-        r_matrix: Any = None,
+        r_matrix: ArrayLike | None = None,
     ) -> score.ScoreTest:
         """The score test of more columns in the mean, or of a constrained fit's constraints.
 

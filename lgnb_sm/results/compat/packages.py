@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._typing import ArrayLike, FrameLike
 from lgnb_sm.results.fitted import Fitted
 
 
@@ -22,7 +23,7 @@ def teach_stargazer(wrapper: type) -> None:
     if known is None or stock is None or wrapper in known:
         return
 
-    def extract(results: Any) -> dict[str, Any]:
+    def extract(results: Fitted) -> dict[str, object]:
         data = stock(results)
         data["p_values"] = data["p_values"].astype(object).where(data["p_values"].notna(), None)
         return data
@@ -30,7 +31,7 @@ def teach_stargazer(wrapper: type) -> None:
     known[wrapper] = extract
 
 
-def for_marginaleffects(wrapped: Any, results: Fitted) -> Any:
+def for_marginaleffects(wrapped: object, results: Fitted) -> object:
     """See ``to_marginaleffects`` of the results."""
     model, sample = results.model, results.model.sample
     results._require("to_marginaleffects()")
@@ -50,10 +51,10 @@ def for_marginaleffects(wrapped: Any, results: Fitted) -> Any:
     frame = frame.astype(dict.fromkeys(frame.select_dtypes(["object", "string"]), "category"))
 
     class Adapter(stock):
-        def get_exog(self, newdata: Any) -> Any:
+        def get_exog(self, newdata: pd.DataFrame) -> FrameLike:
             return newdata
 
-        def get_predict(self, params: Any, newdata: Any) -> Any:
+        def get_predict(self, params: ArrayLike, newdata: pd.DataFrame) -> FrameLike:
             point = replace(results._point, params=np.asarray(params, float)[None])
             rows = model.rows_for(newdata, True, {})
             rowid = np.arange(len(newdata), dtype=np.int32)

@@ -24,8 +24,11 @@ class _Tested(ContrastResults):
         return self._found.limits(alpha)
 
 
-def compare(results: Fitted, term: str, *args: Any, **options: Any) -> Any:
-    """A fit may lack columns of its formula, such as an absorbed intercept, so they are mapped."""
+def compare(results: Fitted, term: str, *args: object, **options: object) -> Any:
+    """Each pair of a factor's levels compared, as statsmodels' ``MultiCompResult``.
+
+    A fit may lack columns of its formula, such as an absorbed intercept, so they are mapped.
+    """
     sample = results.model.sample
     formula = sample.parts[0].formula
     if formula is None or term not in (terms := {t.name: t.columns for t in formula.terms}):

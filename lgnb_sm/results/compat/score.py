@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, MatrixLike
 from lgnb_sm.designs import CollinearityError, Dense
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inputs.from_arrays import design_from
@@ -26,18 +26,18 @@ class ScoreTest:
     It unpacks to the statistic and the p-value.
     """
 
-    statistic: Any
-    pvalue: Any
+    statistic: float | Array
+    pvalue: float | Array
     k_constraint: int
 
     def __len__(self) -> int:
         return 2
 
-    def __getitem__(self, at: int | slice) -> Any:
+    def __getitem__(self, at: int | slice) -> float | Array | tuple[float | Array, ...]:
         return (self.statistic, self.pvalue)[at]
 
 
-def _extended(results: Fitted, params: Array, extra: Any) -> tuple[Likelihood, Array, Array]:
+def _extended(results: Fitted, params: Array, extra: MatrixLike) -> tuple[Likelihood, Array, Array]:
     """The model with more columns in its mean, the estimate within it, and what that restricts."""
     model, likelihood = results.model, results.model.plain_likelihood
     if isinstance(extra, tuple):
@@ -62,14 +62,19 @@ def _extended(results: Fitted, params: Array, extra: Any) -> tuple[Likelihood, A
 @quiet
 def test(
     results: Fitted,
-    extra: Any,
-    params: Any,
+    extra: MatrixLike | None,
+    params: ArrayLike | None,
     hypothesis: str,
     cov_type: str | None,
     count: int | None,
-    matrix: Any,
+    matrix: ArrayLike | None,
 ) -> ScoreTest:
-    """See ``score_test`` of the results."""
+    """The score test of R θ = q at the restricted estimate. See ``score_test`` of the results.
+
+    With the score s, (k,), the information I, (k, k), and A = I⁻¹R', (k, r), the statistic is
+    z'V⁻¹z for z = A's. V is A'IA times the scale or, if robust, the covariance of the sum of the
+    rows' A's_i. Without R it is s'I⁻¹s over the scale.
+    """
     model, details = results.model, results._fit.details
     joint = one_of("hypothesis", hypothesis, ("joint", "separate")) == "joint"
     name = one_of("cov_type", cov_type, _TYPES) if cov_type else results.cov_type
@@ -108,12 +113,12 @@ def test(
     matrix = np.atleast_2d(np.asarray(matrix, float))
     if matrix.shape[1] != x.size or matrix[:, likelihood.k_coef :].any():
         raise ValueError("r_matrix needs a column for each parameter, with zeros for dispersion.")
-    lever = np.linalg.solve(information, (matrix[:, free] / size).T)
+    directions = np.linalg.solve(information, (matrix[:, free] / size).T)
     if name == "nonrobust":
-        variance = results.scale * lever.T @ information @ lever
+        variance = results.scale * directions.T @ information @ directions
     else:
         units = robust.Units.of(results, name in robust.CLUSTERED)
-        rows = likelihood.scores(x)[:, free] / size @ lever
+        rows = likelihood.scores(x)[:, free] / size @ directions
         rows *= (likelihood.frequencies / units.repeats)[:, None]
         if name in robust.CLUSTERED:  # not centred, which holds the size on few clusters
             if len(matrix) > units.df:
@@ -122,7 +127,7 @@ def test(
         else:
             rows -= units.repeats @ rows / model.nobs
             variance = units.covariance(rows) * model.nobs / (model.nobs - 1)
-    z, spread = score @ lever, np.sqrt(np.diag(variance))
+    z, spread = score @ directions, np.sqrt(np.diag(variance))
     z, correlation = z / spread, variance / spread / spread[:, None]
     if not joint:
         return ScoreTest(z, 2 * stats.norm.sf(np.abs(z)), z.size)

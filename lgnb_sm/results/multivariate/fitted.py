@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet, tail_probability
+from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.regression.estimates import GOODNESS, Details, Fit
 from lgnb_sm.regression.outcomes import JointSpecification
@@ -36,7 +37,7 @@ class JointFitted(Drawn, Estimated):
         iterations = fit.details.get("iterations")
         self.mle_retvals = {"converged": self.converged, "iterations": iterations}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {
             name: value for name, value in vars(self).items() if name not in ("_margins", "_scored")
         }
@@ -66,7 +67,7 @@ class JointFitted(Drawn, Estimated):
             found.append((MLResults if fit.draws is None else PosteriorResults)(margin, own))
         return found
 
-    def _series(self, values: Any, name: str) -> pd.Series:
+    def _series(self, values: ArrayLike, name: str) -> pd.Series:
         return pd.Series(values, self.outcomes, float, name, copy=True)
 
     def _by_row(self, values: Array, columns: list[str] | None = None) -> pd.DataFrame:
@@ -154,16 +155,14 @@ class JointFitted(Drawn, Estimated):
         return found
 
     @quiet
-    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> Array:
         """Credible intervals, or Wald's: on the log of a variance, and a correlation's arctanh."""
         check_level(alpha)
         if self._fit.draws is not None:
             limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T
         else:
-            x, half = (
-                self.params[:, None],
-                np.outer(self.bse, stats.norm.isf(alpha / 2) * np.r_[-1, 1]),
-            )
+            x = self.params[:, None]
+            half = np.outer(self.bse, stats.norm.isf(alpha / 2) * np.r_[-1, 1])
             limits, last = x + half, self.model.slices[3]
             own = slice(self.model.k_coef, last.start)
             # Near zero the log's interval is endless, and the plain one serves.
@@ -212,7 +211,7 @@ class JointFitted(Drawn, Estimated):
         table.insert(0, "nobs", [margin.nobs for margin in self.model.margins])
         return table
 
-    def _of_counts(self, columns: Any) -> pd.DataFrame:
+    def _of_counts(self, columns: Iterable[Array]) -> pd.DataFrame:
         """A value for each count, and NaN where a count is missing."""
         self.model.shared.require_data()
         table = np.full(self.model.outcomes.y.shape, np.nan)
@@ -233,7 +232,7 @@ class JointFitted(Drawn, Estimated):
     def resid_deviance(self) -> pd.DataFrame:
         return self._of_counts(own.resid_deviance for own in self._margins)
 
-    def resid_quantile(self, seed: Any = None) -> pd.DataFrame:
+    def resid_quantile(self, seed: Seed = None) -> pd.DataFrame:
         """Randomised quantile residuals. Each column is standard normal if the model is right."""
         rng = np.random.default_rng(seed)
         return self._of_counts(own.resid_quantile(rng) for own in self._margins)

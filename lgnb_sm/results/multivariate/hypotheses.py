@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.distributions import NB2, Poisson
 from lgnb_sm.inference.multivariate import maximum
 from lgnb_sm.inference.multivariate.parameters import Parameters
@@ -52,7 +52,12 @@ def _simulated(rng: np.random.Generator, model: JointSpecification, null: Parame
 
 
 @quiet
-def independence(results: JointFitted, bootstrap: int, seed: Any) -> TestResult:
+def independence(results: JointFitted, bootstrap: int, seed: Seed) -> TestResult:
+    """The likelihood-ratio test 2 (l - l₀) of correlated outcomes against independent ones.
+
+    For m outcomes it has m (m - 1) / 2 degrees of freedom, and m more with a rank. With a
+    ``bootstrap`` the p-value is (1 + exceedances) / (1 + data sets).
+    """
     model, m = results.model, len(results.outcomes)
     model.shared.require_data()
     results._require("lr_test() of several outcomes")
@@ -108,6 +113,7 @@ def term_rows(model: JointSpecification, term: str, outcomes: Sequence[int]) -> 
 
 
 def equality(results: JointFitted, term: str, outcomes: Sequence[str] | None) -> TestResult:
+    """Wald's test of β_j - β_1 = 0, for a term's coefficients in each further outcome j."""
     names = results.outcomes if outcomes is None else list(dict.fromkeys(outcomes))
     if len(names) < 2 or isinstance(outcomes, str):
         raise ValueError("A test of equal coefficients needs a list of at least two outcomes.")

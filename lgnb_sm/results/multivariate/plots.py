@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lgnb_sm._numeric import evenly_spaced
+from lgnb_sm._typing import ColumnLike
 from lgnb_sm.inputs import columns
 from lgnb_sm.results.multivariate.fitted import JointFitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_NUMBERED, _MOST_POINTS = 8, 5000
 
 
-def correlation(results: JointFitted, cluster: bool, ax: Any) -> Any:
+def correlation(results: JointFitted, cluster: bool, ax: AxesLike | None) -> Figure:
+    """A heat map of the effects' correlations, in the order of average linkage if ``cluster``."""
     matrix, m = results.correlation.to_numpy(), len(results.outcomes)
     order = np.arange(m)
     if cluster and m > 2:
@@ -36,7 +42,14 @@ def correlation(results: JointFitted, cluster: bool, ax: Any) -> Any:
     return ax.figure
 
 
-def ordination(results: JointFitted, factors: Any, color: Any, arrows: int, ax: Any) -> Any:
+def ordination(
+    results: JointFitted,
+    factors: Sequence[int],
+    color: ColumnLike | None,
+    arrows: int,
+    ax: AxesLike | None,
+) -> Figure:
+    """A biplot of two factors: the rows' scores, and the longest loadings as arrows."""
     scores, loadings = results.scores, results.loadings.to_numpy()
     rank = loadings.shape[1]
     if rank < 2:
@@ -50,12 +63,12 @@ def ordination(results: JointFitted, factors: Any, color: Any, arrows: int, ax: 
         origin = results.model.shared.sample.origin
         if isinstance(color, str) and origin and origin.frame is not None:
             color = columns.column_of(origin.frame, color, "color")[origin.keep]
-        color = columns.aligned(color, "color", scores.index, scores)
-        style = {"c": columns.numbers(color, "color")[shown], "cmap": "viridis"}
+        series = columns.aligned(color, "color", scores.index, scores)
+        style = {"c": columns.numbers(series, "color")[shown], "cmap": "viridis"}
     (ax,) = panels(ax, 1, (6.4, 5.4))
     dots = ax.scatter(*points.T, s=22, edgecolor="white", linewidth=0.4, **style)
     if color is not None:
-        ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=literal(str(color.name or "")))
+        ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=literal(str(series.name or "")))
     lengths = np.linalg.norm(tips, axis=1)
     tips = tips * np.abs(points).max() / max(lengths.max(), 1e-12)
     for j in np.argsort(-lengths)[:arrows]:

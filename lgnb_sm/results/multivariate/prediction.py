@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm.designs import Dense
+from lgnb_sm._typing import ColumnLike, RowsLike
+from lgnb_sm.designs import Dense, Design
 from lgnb_sm.distributions import NB2
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
 from lgnb_sm.inference.multivariate.parameters import Parameters
@@ -21,6 +22,8 @@ from lgnb_sm.inputs.selection import checked_vectors
 from lgnb_sm.regression.outcomes import JointSpecification
 from lgnb_sm.results.multivariate.fitted import JointFitted
 
+#: Outcomes whose counts are known: True for all, their names, or their counts by name.
+Given: TypeAlias = Literal[True] | str | Sequence[str] | Mapping[str, ColumnLike | None]
 _GIVEN = ("mean", "var", "prob", "prob-zero")
 
 
@@ -38,10 +41,10 @@ class JointRows:
 
     @property
     def complete(self) -> Array:
-        known = self.shared.complete
-        return np.ones(len(self.shared), bool) if known is None else known
+        return self.shared.mask
 
     def of(self, j: int) -> Rows:
+        """The rows that have the offset of outcome ``j``."""
         usable, complete = ~np.isnan(self.offset[:, j]), self.complete.copy()
         complete[self.complete] = usable
         designs = self.shared.designs if usable.all() else (self.shared.designs[0].take(usable),)
@@ -50,16 +53,16 @@ class JointRows:
 
 def rows_for(
     model: JointSpecification,
-    exog: Any,
+    exog: RowsLike | None,
     transform: bool,
-    given: Mapping[str, Any],
+    given: Mapping[str, object],
     needed: Sequence[int],
 ) -> JointRows:
     """Only the outcomes that are ``needed`` must have their exposure and offset."""
     options.known(given, [*ROLES, "unseen"], "predict")
     rows = model.shared.rows_for(exog, transform, {"unseen": given.get("unseen")})
     own = model.outcomes
-    complete = np.ones(len(rows), bool) if rows.complete is None else rows.complete
+    complete = rows.mask
     index = pd.RangeIndex(complete.size) if rows.index is None else rows.index
     frame, origin = None, model.shared.sample.origin
     if rows.index is not None:
@@ -69,10 +72,8 @@ def rows_for(
         passed = given.get(role)
         if isinstance(passed, Mapping):
             passed = dict.fromkeys(own.names) | dict(passed)
-        values, scale = (
-            by_outcome(role, passed, own.names),
-            np.log if role == "exposure" else np.copy,
-        )
+        values = by_outcome(role, passed, own.names)
+        scale = np.log if role == "exposure" else np.copy
         for j in needed:
             value, source = values[j], own.sources[j].get(role)
             if value is None and (exog is None or role not in own.sources[j]):
@@ -95,7 +96,7 @@ def rows_for(
     return JointRows(rows, offset, frame, exog is not None)
 
 
-def known_counts(model: JointSpecification, rows: JointRows, given: Any) -> Array:
+def known_counts(model: JointSpecification, rows: JointRows, given: Mapping[str, object]) -> Array:
     """The counts to condition on, with NaN for the rest. See ``predict`` for ``given``."""
     y, complete = np.full(rows.offset.shape, np.nan), rows.complete
     index = pd.RangeIndex(complete.size) if rows.shared.index is None else rows.shared.index
@@ -114,7 +115,7 @@ def known_counts(model: JointSpecification, rows: JointRows, given: Any) -> Arra
     return y
 
 
-def named(model: JointSpecification, exog: Any, given: Any) -> dict[str, Any]:
+def named(model: JointSpecification, exog: RowsLike | None, given: Given) -> dict[str, object]:
     """``given`` as a mapping, with None for an outcome whose counts are in the rows."""
     if given is True:
         names = model.outcomes.names
@@ -170,8 +171,11 @@ def conditional(
 
 
 @quiet
-def simulate(rng: np.random.Generator, point: Parameters, design: Any, offset: Array) -> Array:
-    """One count for each row and outcome, and NaN where the offset is."""
+def simulate(rng: np.random.Generator, point: Parameters, design: Design, offset: Array) -> Array:
+    """One count for each row and outcome, (n, m), and NaN where the offset is.
+
+    y_j ~ NB2(exp(x'β_j + offset_j + e_j - sigma2_j / 2), alpha_j), with e = Lz and z ~ N(0, I).
+    """
     effects = rng.standard_normal((len(offset), point.loadings.shape[1])) @ point.loadings.T
     eta = design.times(point.coef).T + np.nan_to_num(offset) + effects - point.sigma2 / 2
     counts = NB2().rvs(rng, eta, point.alpha)

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,24 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.stats.contrast import WaldTestResults
 
-from lgnb_sm._numeric import quiet
+from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, ColumnLike, File, RowsLike, Seed
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import criteria, intervals, netcdf
 from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.hypotheses.statistic import TestResult
+from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
 from lgnb_sm.results.multivariate.fitted import JointFitted
 from lgnb_sm.results.plots import diagnostic
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction import quantities
+from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import multivariate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class MultivariateResults(JointFitted):
@@ -38,20 +45,22 @@ class MultivariateResults(JointFitted):
     def _margin(self, outcome: str | None) -> CountResults:
         return self._margins[self._one(outcome)]
 
-    def _rows(self, exog: Any, transform: bool, j: int, columns: Mapping[str, Any]) -> Rows:
+    def _rows(
+        self, exog: RowsLike | None, transform: bool, j: int, columns: Mapping[str, object]
+    ) -> Rows:
         return prediction.rows_for(self.model, exog, transform, columns, [j]).of(j)
 
     def predict(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         which: str = "mean",
         outcome: str | None = None,
-        given: Any = None,
-        y_values: Any = None,
-        **columns: Any,
-    ) -> Any:
+        given: prediction.Given | Literal[False] | None = None,
+        y_values: ArrayLike | None = None,
+        **columns: object,
+    ) -> Array | pd.Series | pd.DataFrame:
         """Predict each outcome, for the rows of the fit or for new ones.
 
         Parameters
@@ -99,44 +108,48 @@ class MultivariateResults(JointFitted):
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         outcome: str | None = None,
         which: str = "mean",
-        y_values: Any = None,
-        **columns: Any,
+        y_values: ArrayLike | None = None,
+        **columns: object,
     ) -> intervals.PredictionResults:
         """One outcome's prediction, with errors and with confidence and prediction intervals."""
         which = quantities.spelt(which)
-        rows, margin = (
-            self._rows(exog, transform, self._one(outcome), columns),
-            self._margin(outcome),
-        )
+        rows = self._rows(exog, transform, self._one(outcome), columns)
+        margin = self._margin(outcome)
         return intervals.PredictionResults(margin, rows, which, margin._counts(which, y_values))
 
     def get_distribution(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         outcome: str | None = None,
-        **columns: Any,
-    ) -> Any:
+        **columns: object,
+    ) -> CountDistribution:
         """The distribution of one outcome's count in each row."""
         rows = self._rows(exog, transform, self._one(outcome), columns)
         return self._margin(outcome)._distribution(rows)
 
-    def get_margeff(self, *args: Any, outcome: str | None = None, **options: Any) -> Any:
+    def get_margeff(
+        self, *args: Any, outcome: str | None = None, **options: Any
+    ) -> MarginalEffects:
         """Marginal effects on one outcome's mean. The options are those of a single regression."""
         return self._margin(outcome).get_margeff(*args, **options)
 
     def simulate(
-        self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
+        self,
+        exog: RowsLike | int | None = None,
+        nsim: int | None = None,
+        seed: Seed = None,
+        **columns: object,
     ) -> pd.DataFrame:
         """Correlated counts for each row. With ``nsim``, the index gains a first level, ``sim``."""
         if isinstance(exog, Integral) and nsim is None:
-            exog, nsim = None, int(exog)
+            nsim, exog = int(exog), None
         if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
             raise ValueError(f"nsim must be a whole number, at least 1, not {nsim!r}.")
         rows = prediction.rows_for(self.model, exog, True, columns, range(len(self.outcomes)))
@@ -157,7 +170,7 @@ class MultivariateResults(JointFitted):
         names = ["rate_ratio", "lower", "upper", "pvalue"]
         return pd.DataFrame(table, self.model.param_names[span], names)
 
-    def lr_test(self, *, bootstrap: int = 0, seed: Any = 0) -> TestResult:
+    def lr_test(self, *, bootstrap: int = 0, seed: Seed = 0) -> TestResult:
         """The likelihood-ratio test of independent outcomes, always between maximised likelihoods.
 
         Under the null each outcome has its own normal effect; with a ``rank``, it has none, and
@@ -225,13 +238,17 @@ class MultivariateResults(JointFitted):
         """The table for a paper, as text, HTML, LaTeX or CSV."""
         return summary.build(self, title, alpha)
 
-    def plot_correlation(self, cluster: bool = True, ax: Any = None) -> Any:
+    def plot_correlation(self, cluster: bool = True, ax: AxesLike | None = None) -> Figure:
         """The effects' correlations. ``cluster`` puts outcomes that go together side by side."""
         return plots.correlation(self, cluster, ax)
 
     def plot_ordination(
-        self, factors: Any = (1, 2), color: Any = None, arrows: int = 12, ax: Any = None
-    ) -> Any:
+        self,
+        factors: Sequence[int] = (1, 2),
+        color: ColumnLike | None = None,
+        arrows: int = 12,
+        ax: AxesLike | None = None,
+    ) -> Figure:
         """The rows' scores, with the longest loadings as ``arrows`` on a common scale.
 
         ``color`` is a numeric column, or a value for each row.
@@ -239,22 +256,26 @@ class MultivariateResults(JointFitted):
         return plots.ordination(self, factors, color, arrows, ax)
 
     def plot_rootogram(
-        self, outcome: str | None = None, max_count: int | None = None, ax: Any = None
-    ) -> Any:
+        self, outcome: str | None = None, max_count: int | None = None, ax: AxesLike | None = None
+    ) -> Figure:
         """One outcome's observed frequencies, hanging from the expected ones."""
         return self._margin(outcome).plot_rootogram(max_count, ax)
 
-    def plot_residuals(self, outcome: str | None = None, seed: Any = 0, ax: Any = None) -> Any:
+    def plot_residuals(
+        self, outcome: str | None = None, seed: Seed = 0, ax: AxesLike | None = None
+    ) -> Figure:
         """One outcome's randomised quantile residuals."""
         return diagnostic.residuals(self._margin(outcome), seed, ax)
 
-    def plot_trace(self, params: Any = None, ax: Any = None) -> Any:
+    def plot_trace(
+        self, params: str | Sequence[str] | None = None, ax: AxesLike | None = None
+    ) -> Figure:
         """Each chain's path and autocorrelation; by default, for the eight slowest parameters."""
         self._require("plot_trace()")
         slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
         return diagnostic.trace(self, slowest if params is None else params, ax)
 
-    def _statistics(self) -> dict[str, Any]:
+    def _statistics(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in (*self._kept, "_by_outcome")}
 
     def remove_data(self) -> None:
@@ -264,7 +285,7 @@ class MultivariateResults(JointFitted):
         for name in ("_margins", "_scores", "_integral", "_scored"):
             self.__dict__.pop(name, None)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
         statistics, model = self._statistics(), self.model
         multivariate.write(
@@ -281,7 +302,7 @@ class MultivariateResultsWrapper(LikelihoodResultsWrapper):
     }
     _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: Sequence[int] | None = None) -> pd.DataFrame:
         """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
         limits = pd.DataFrame(self._results.conf_int(alpha), self._results.model.param_names)
         return limits if cols is None else limits.iloc[list(cols)]
@@ -289,7 +310,7 @@ class MultivariateResultsWrapper(LikelihoodResultsWrapper):
     def __copy__(self) -> MultivariateResultsWrapper:
         return type(self)(copy.copy(self._results))
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         self._results.save(fname, remove_data)
 
     load = CountResults.load

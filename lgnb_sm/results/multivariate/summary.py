@@ -13,6 +13,7 @@ from lgnb_sm.results.tables.rendering import Summary, Table, estimates, number
 
 
 def _header(results: JointFitted, title: str) -> Table:
+    """The table of the model, the method and the criteria."""
     model, fit = results.model, results._fit
     left = [
         ("Outcomes:", examples(results.outcomes, 2).replace("'", "")),
@@ -38,6 +39,7 @@ def _header(results: JointFitted, title: str) -> Table:
 
 
 def _notes(results: JointFitted) -> list[str]:
+    """The fit's notes, and those on missing outcomes, the likelihood's error and the priors."""
     model, details, notes = results.model, results._fit.details, list(results.notes)
     short = [
         f"{own.sample.response} ({own.nobs})" for own in model.margins if own.nobs < model.nobs
@@ -54,6 +56,7 @@ def _notes(results: JointFitted) -> list[str]:
 
 
 def build(results: JointFitted, title: str | None, alpha: float) -> Summary:
+    """The header, a table for each outcome, and tables of the dispersion and the dependence."""
     model, limits, sampled = results.model, results.conf_int(alpha), results._fit.draws is not None
     columns = ["mean", "sd", "p"] if sampled else ["coef", "std err", "P>|z|"]
     columns += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ColumnLike
 from lgnb_sm.inputs import columns
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _cumulated(keys: Array, *values: Array) -> tuple[Array, Array]:
@@ -28,11 +32,13 @@ def cure_table(seen: Observed, mean: Array, x: Array) -> tuple[Array, Array, Arr
     With s² the sum of the squared residuals so far, and S² of all, the variance is s² (1 - s²/S²).
     """
     residual = (seen.y - mean) * seen.vectors.get("weights", 1) * seen.vectors.get("var_weights", 1)
-    at, (walk, squares) = _cumulated(x, seen.repeats * residual, seen.repeats * residual**2)
-    return at, walk, np.sqrt(np.nan_to_num(squares * (1 - squares / squares[-1])))
+    at, (total, squares) = _cumulated(x, seen.repeats * residual, seen.repeats * residual**2)
+    return at, total, np.sqrt(np.nan_to_num(squares * (1 - squares / squares[-1])))
 
 
-def cure(results: Fitted, seen: Observed, x: Any, alpha: float, ax: Any) -> Any:
+def cure(
+    results: Fitted, seen: Observed, x: ColumnLike | None, alpha: float, ax: AxesLike | None
+) -> Figure:
     """Draw ``cure_table``."""
     check_level(alpha)
     mean = results._moments.mean(seen.rows)
@@ -42,12 +48,12 @@ def cure(results: Fitted, seen: Observed, x: Any, alpha: float, ax: Any) -> Any:
         dated = series.dtype.kind == "M"
         values = series.to_numpy("datetime64[ns]") if dated else columns.numbers(series, "x")
         label = "x" if series.name is None else str(series.name)
-    at, walk, sd = cure_table(seen, mean, values)
+    at, total, sd = cure_table(seen, mean, values)
     half = stats.norm.isf(alpha / 2) * sd
     (ax,) = panels(ax, 1, (6.4, 4))
     band = f"{100 * (1 - alpha):g}% band"
     ax.fill_between(at, -half, half, step="post", color=FILL, alpha=0.5, linewidth=0, label=band)
-    ax.step(at, walk, where="post", color=LINE, linewidth=1.2, label="Cumulative residual")
+    ax.step(at, total, where="post", color=LINE, linewidth=1.2, label="Cumulative residual")
     ax.axhline(0, color=GUIDE, linewidth=1)
     ax.set(xlabel=literal(label), ylabel="Observed less predicted, summed")
     ax.set_title(f"Cumulative residuals of {literal(results.model.sample.response)}")
@@ -70,7 +76,7 @@ def lift_table(seen: Observed, mean: Array, bins: int) -> Array:
     return np.diff([np.interp(edges, size, total) for total in totals]) / edges[1]
 
 
-def lift(results: Fitted, seen: Observed, bins: int, ax: Any) -> Any:
+def lift(results: Fitted, seen: Observed, bins: int, ax: AxesLike | None) -> Figure:
     """Draw ``lift_table``."""
     if not isinstance(bins, int | np.integer) or bins < 2:
         raise ValueError(f"bins must be a whole number, at least 2, not {bins!r}.")

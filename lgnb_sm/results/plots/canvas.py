@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from lgnb_sm._numeric import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The axes to draw on: one for each panel. Matplotlib is optional, so they are named in quotes.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Mapping[str, Axes] | Array"
 FILL, LINE, GUIDE = "#9db8d2", "#b2182b", "0.35"
 
 
 def panels(
-    ax: Any, count: int, size: tuple[float, float], columns: int | None = None, **options: Any
-) -> list[Any]:
+    ax: AxesLike | None,
+    count: int,
+    size: tuple[float, float],
+    columns: int | None = None,
+    **options: Any,
+) -> list[Any]:  # Matplotlib's own types would refuse a dict of styles
     """The axes of a plot's ``count`` panels, row by row: the caller's ``ax``, or a new figure's.
 
     ``size``, ``columns`` and the options of ``pyplot.subplots`` shape only a new figure.
@@ -21,7 +33,7 @@ def panels(
     except ImportError as error:
         raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
     if ax is not None:
-        given = list(np.ravel(list(ax.values()) if isinstance(ax, dict) else ax))
+        given = list(np.array(list(ax.values()) if isinstance(ax, dict) else ax).flat)
         for other in (one for one in given if not isinstance(one, Axes)):
             raise TypeError(
                 f"ax must be Matplotlib axes, or a list or array of them, not a "

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lgnb_sm.results.plots.canvas import GUIDE, literal, panels
+from lgnb_sm.results.plots.canvas import GUIDE, AxesLike, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import columns
 from lgnb_sm.results.tables.columns import Patterns
@@ -35,14 +35,14 @@ def _ratio_axis(ax: Axes) -> None:
 
 
 def plot_coefficients(
-    fits: Any,
+    fits: columns.Fits,
     *,
     keep: Patterns = None,
     drop: Patterns = None,
     labels: Mapping[str, str] | None = None,
     exponentiate: bool = False,
     alpha: float = 0.05,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> Figure:
     """Each coefficient with its interval, for one fit or for a list or dict of them.
 

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special, stats
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
 
@@ -50,7 +56,8 @@ def rootogram_table(results: Fitted, max_count: int | None) -> tuple[Array, Arra
     return ends, np.bincount(np.searchsorted(ends, y), weights, ends.size + 1)[:-1], expected
 
 
-def rootogram(results: Fitted, max_count: int | None, ax: Any) -> Any:
+def rootogram(results: Fitted, max_count: int | None, ax: AxesLike | None) -> Figure:
+    """Bars of √observed frequency that hang from the curve of √expected frequency."""
     ends, observed, expected = rootogram_table(results, max_count)
     (ax,) = panels(ax, 1, (6.4, 4))
     at, seen, curve = np.arange(ends.size), np.sqrt(observed), np.sqrt(expected)
@@ -67,7 +74,8 @@ def rootogram(results: Fitted, max_count: int | None, ax: Any) -> Any:
     return ax.figure
 
 
-def residuals(results: Fitted, seed: Any, ax: Any = None) -> Any:
+def residuals(results: Fitted, seed: Seed, ax: AxesLike | None = None) -> Figure:
+    """Randomised quantile residuals: a normal QQ plot, and against the fitted mean."""
     values, fitted = np.asarray(results.resid_quantile(seed)), results.fittedvalues
     left, right = panels(ax, 2, (9, 4))
     normal = special.ndtri((np.arange(values.size) + 0.5) / values.size)
@@ -88,7 +96,7 @@ def residuals(results: Fitted, seed: Any, ax: Any = None) -> Any:
     return left.figure
 
 
-def _chosen(results: Fitted, params: Any) -> list[int]:
+def _chosen(results: Fitted, params: str | Sequence[str] | None) -> list[int]:
     """The parameters asked for; by default all, or the first ones and the dispersion."""
     names, p = results.model.param_names, results.model.k_coef
     if params is None:
@@ -99,40 +107,46 @@ def _chosen(results: Fitted, params: Any) -> list[int]:
     return [names.index(name) for name in params]
 
 
-def trace(results: Fitted, params: Any, ax: Any = None) -> Any:
+def trace(
+    results: Fitted, params: str | Sequence[str] | None, ax: AxesLike | None = None
+) -> Figure:
+    """For each parameter, each chain's draws and their autocorrelation."""
     from statsmodels.tsa.stattools import acf
 
     results._require("plot_trace()")
     chosen = _chosen(results, params)
     size = 9, 0.6 + 1.3 * len(chosen)
     axes = panels(ax, 2 * len(chosen), size, 2, width_ratios=(3, 1), sharex="col")
-    for j, path, memory in zip(chosen, axes[::2], axes[1::2], strict=True):
+    for j, path, lags in zip(chosen, axes[::2], axes[1::2], strict=True):
         for chain in results._chains[..., j]:
             path.plot(chain, linewidth=0.4, alpha=0.7)
             if chain.std() > 0:
-                memory.plot(acf(chain, nlags=min(30, chain.size - 1)), linewidth=1)
+                lags.plot(acf(chain, nlags=min(30, chain.size - 1)), linewidth=1)
         path.set_title(literal(results.model.param_names[j]), loc="left", fontsize="medium")
-        memory.axhline(0, color=GUIDE, linewidth=0.8)
-        memory.set_title(f"R-hat {results.rhat[j]:.3f}, ESS {results.ess[j]:.0f}", fontsize="small")
+        lags.axhline(0, color=GUIDE, linewidth=0.8)
+        lags.set_title(f"R-hat {results.rhat[j]:.3f}, ESS {results.ess[j]:.0f}", fontsize="small")
     axes[-2].set_xlabel("Draw")
     axes[-1].set_xlabel("Autocorrelation at lag")
     return axes[0].figure
 
 
-def _histogram(ax: Any, draws: Array, limits: Any = None) -> None:
+def _histogram(ax: Axes, draws: Array, limits: tuple[float, float] | None = None) -> None:
     low, high = limits or np.quantile(draws[np.isfinite(draws)], [0.001, 0.995])
     ax.hist(draws, bins=40, range=(low, high), density=True, color=FILL)
     ax.set_yticks([])
 
 
-def _normal_curve(ax: Any, mean: float, sd: float, lowest: float) -> None:
+def _normal_curve(ax: Axes, mean: float, sd: float, lowest: float) -> None:
     x = np.linspace(max(mean - 4 * sd, lowest), mean + 4 * sd, 200)
     ax.fill_between(x, stats.norm.pdf(x, mean, sd), color=FILL)
     ax.set_yticks([])
 
 
 @quiet
-def posterior(results: Fitted, params: Any, alpha: float, ax: Any = None) -> Any:
+def posterior(
+    results: Fitted, params: str | Sequence[str] | None, alpha: float, ax: AxesLike | None = None
+) -> Figure:
+    """Each parameter's histogram of draws, or normal curve, with its estimate and interval."""
     check_level(alpha)
     chosen, limits = _chosen(results, params), results.conf_int(alpha)
     columns = min(len(chosen), 3)
@@ -160,8 +174,11 @@ def posterior(results: Fitted, params: Any, alpha: float, ax: Any = None) -> Any
 
 
 @quiet
-def dispersion(results: Fitted, ax: Any = None) -> Any:
-    """``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share."""
+def dispersion(results: Fitted, ax: AxesLike | None = None) -> Figure:
+    """The gamma and lognormal parts of the dispersion, or their posteriors.
+
+    ``log(1 + kappa)`` is ``sigma2 + log(1 + alpha)``, which gives each part's share.
+    """
     results._require("plot_dispersion()")
     d, posterior = results.model.distribution, results._fit.draws is not None
     theta = np.exp(results._log_theta) if posterior else results._theta[None]

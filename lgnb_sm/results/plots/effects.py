@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,8 +18,13 @@ if TYPE_CHECKING:
 _MOST_LABELS, _MOST_LEVELS = 40, 400
 
 
-def caterpillar(model: Specification, table: pd.DataFrame, alpha: float, ax: Any) -> Figure:
-    """Beyond a few hundred levels, evenly spaced ranks stand for the rest."""
+def caterpillar(
+    model: Specification, table: pd.DataFrame, alpha: float, ax: AxesLike | None
+) -> Figure:
+    """Each effect's levels in order of their means, with intervals.
+
+    Beyond a few hundred levels, evenly spaced ranks stand for the rest.
+    """
     kinds = [(name, labels) for name, labels, _ in random_effects.by_value(model)]
     columns, longest = min(len(kinds), 3), max(len(labels) for _, labels in kinds)
     rows, height = -(-len(kinds) // columns), 1.8 + 0.13 * min(longest, _MOST_LABELS)

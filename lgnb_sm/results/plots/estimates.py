@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.plots.canvas import GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,12 +17,12 @@ if TYPE_CHECKING:
 _CURVE_FROM = 12
 
 
-def label(level: Any) -> str:
+def label(level: Hashable) -> str:
     """A level, or a combination of levels, as text."""
     return ", ".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
-def forest(frame: pd.DataFrame, title: str, log: bool, ax: Any) -> Figure:
+def forest(frame: pd.DataFrame, title: str, log: bool, ax: AxesLike | None) -> Figure:
     """Comparisons from top to bottom, with a line at no difference."""
     (ax,) = panels(ax, 1, (6, min(1.2 + 0.3 * len(frame), 30)))
     places = np.arange(len(frame))
@@ -44,7 +45,7 @@ def forest(frame: pd.DataFrame, title: str, log: bool, ax: Any) -> Figure:
     return ax.figure
 
 
-def by_level(frame: pd.DataFrame, title: str, ax: Any) -> Figure:
+def by_level(frame: pd.DataFrame, title: str, ax: AxesLike | None) -> Figure:
     """The last level of the index along x, with a colour for each combination of the others."""
     (ax,) = panels(ax, 1, (6, 4))
     x, outer = frame.index.get_level_values(-1), list(range(frame.index.nlevels - 1))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 _MOST_TICKS = 15
 
 
-def draw(table: pd.DataFrame, name: str, pvalue: float | None, alpha: float, ax: Any) -> Figure:
+def draw(
+    table: pd.DataFrame, name: str, pvalue: float | None, alpha: float, ax: AxesLike | None
+) -> Figure:
     """The rows of ``event_study``. References are hollow, and a dashed line marks the event."""
     (ax,), numeric = panels(ax, 1, (6.4, 4.0)), table.index.dtype.kind in "if"
     x = table.index.to_numpy(float) if numeric else np.arange(len(table))

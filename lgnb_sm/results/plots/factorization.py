@@ -4,26 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.regression.factorization import Factorization
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 20_000
+_SIZE = 5.6, 4.6
 
 
-def _axis(ax: Any) -> Any:
-    return panels(ax, 1, (5.6, 4.6))[0]
+def ordination(
+    fit: Factorization, factors: Sequence[int] | None, top: int, ax: AxesLike | None
+) -> Figure:
+    """A biplot of the rows' scores and the ``top`` longest loadings.
 
-
-def ordination(fit: Factorization, factors: Sequence[int] | None, top: int, ax: Any) -> Figure:
-    """A lone factor is drawn against the row effects, with its loadings along zero."""
+    A lone factor is drawn against the row effects, with its loadings along zero.
+    """
     rank = fit.axes.scores.shape[1]
     if not rank:
         raise ValueError("An ordination needs factors. Fit with a rank of at least 1.")
@@ -32,7 +34,8 @@ def ordination(fit: Factorization, factors: Sequence[int] | None, top: int, ax: 
         isinstance(k, Integral) and 1 <= int(k) <= rank for k in factors
     ):
         raise ValueError(f"factors must be one or two numbers from 1 to {rank}, not {factors!r}.")
-    at, ax = np.array(factors) - 1, _axis(ax)
+    at = np.array(factors) - 1
+    (ax,) = panels(ax, 1, _SIZE)
     points = np.column_stack([fit.axes.scores[:, at], fit.axes.row_effects])[:, :2]
     arrows = np.column_stack([fit.axes.loadings[:, at], np.zeros(len(fit.columns))])[:, :2]
     shown = points[evenly_spaced(len(points), _MOST_POINTS)]
@@ -48,10 +51,12 @@ def ordination(fit: Factorization, factors: Sequence[int] | None, top: int, ax: 
     return ax.figure
 
 
-def dispersion(fit: Factorization, levels: Array, ax: Any) -> Figure:
+def dispersion(fit: Factorization, levels: Array, ax: AxesLike | None) -> Figure:
+    """Each column's alpha against its effect, with the interval between two quantiles."""
     if not fit.alpha.any():
         raise ValueError(f"family={fit.family!r} has no dispersion to plot. Fit with 'lgnb'.")
-    ax, effects = _axis(ax), fit.axes.column_effects
+    (ax,) = panels(ax, 1, _SIZE)
+    effects = fit.axes.column_effects
     low, high = fit.uncertainty.alpha_quantiles(levels)
     ax.vlines(effects, low, high, color=FILL, linewidth=1)
     ax.plot(effects, fit.alpha, "o", color=LINE, markersize=3)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm._typing import FrameLike
 from lgnb_sm.designs import Dense
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inputs import columns
@@ -18,7 +19,7 @@ from lgnb_sm.regression import naming
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.intervals import PredictionResults
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,7 @@ _MOST_SERIES, _MOST_POINTS, _CURVE, _CELLS, _DRAWS = 12, 5000, 300, 2000, 400
 
 
 def _chosen(model: Specification, term: str | None) -> Process:
+    """The process that ``term`` names; by default the first."""
     found = {
         naming.prefix(model.distribution, own.predictor) + own.name: own
         for own in model.effects
@@ -67,7 +69,7 @@ def _between(values: pd.Index, count: int) -> pd.Index:
     return pd.Index(low + (high - low) * pd.Index(np.linspace(0, 1, count))).unique()
 
 
-def _drawable(values: Any) -> pd.Index:
+def _drawable(values: pd.Series | pd.Index) -> pd.Index:
     index = pd.Index(values)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
@@ -93,8 +95,9 @@ def _series(frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _curves(
-    results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: Any
+    results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: AxesLike | None
 ) -> Figure:
+    """The mean over time or one coordinate, with its band, in a panel for each series."""
     model, time, seen = results.model, own.needs[-1], _series(_levels(own))
     if at is None and isinstance(own, OverSpace):
         at = pd.DataFrame({time: _between(own.column(0), _CURVE)})
@@ -131,8 +134,10 @@ def _curves(
     return axes[0].figure
 
 
-def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: Any) -> Figure:
-    """With a third coordinate, the grid is the slice at its median."""
+def _map(
+    results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, ax: AxesLike | None
+) -> Figure:
+    """Maps of the mean and of its interval's width. A third coordinate is held at its median."""
     (x, y, *others), seen, gridded = own.needs, _levels(own), at is None
     spans = np.ptp(own.places[:, :2], axis=0)
     ratio = spans[1] / spans[0] if spans.all() else np.inf
@@ -171,7 +176,10 @@ def _map(results: Fitted, own: Process, at: pd.DataFrame | None, alpha: float, a
     return axes[0].figure
 
 
-def intensity(results: Fitted, exog: Any, term: str | None, alpha: float, ax: Any) -> Figure:
+def intensity(
+    results: Fitted, exog: FrameLike | None, term: str | None, alpha: float, ax: AxesLike | None
+) -> Figure:
+    """The fitted mean along a process, at the rows of ``exog`` or else over the fit's range."""
     results.model.require_data()
     own, at = _chosen(results.model, term), None
     if exog is not None:

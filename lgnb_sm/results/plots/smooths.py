@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from scipy import spatial, stats
 
 from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.inputs.effects.smooths import Smooth
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _CURVE, _SIDE, _MOST_MARKS = 200, 50, 2000  # points
@@ -34,12 +35,16 @@ def _seen(smooth: Smooth) -> Array:
     return smooth.points if by is None else smooth.points[by[:, 0] != 0]
 
 
-def _shown(smooth: Smooth, j: int, x: Array) -> Any:
+def _shown(smooth: Smooth, j: int, x: Array) -> Array:
     """Values of covariate j, for an axis."""
     return pd.to_datetime(x, unit="D").to_numpy() if smooth.dated[j] else x
 
 
-def _curve(one: Estimated, alpha: float, ax: Any) -> None:
+def _curve(one: Estimated, alpha: float, ax: Axes) -> None:
+    """A smooth of one covariate, with a pointwise band and a rug.
+
+    At the basis row b the band is from the quantiles of the draws, or else b'û ± z √(b'Vb).
+    """
     smooth, seen = one.smooth, np.unique(_seen(one.smooth))
     grid = np.linspace(seen[0], seen[-1], _CURVE)
     basis, x = smooth.basis(grid[:, None]), _shown(smooth, 0, grid)
@@ -57,8 +62,8 @@ def _curve(one: Estimated, alpha: float, ax: Any) -> None:
     ax.set_ylabel(f"Effect, with {100 * (1 - alpha):g}% band")
 
 
-def _surface(one: Estimated, ax: Any) -> None:
-    """A third covariate is held at its median."""
+def _surface(one: Estimated, ax: Axes) -> None:
+    """Filled contours of a smooth of two covariates. A third is held at its median."""
     smooth, seen = one.smooth, _seen(one.smooth)
     low, span = smooth.points.min(axis=0)[:2], np.ptp(smooth.points, axis=0)[:2]
     side = np.linspace(0, 1, _SIDE)
@@ -73,11 +78,11 @@ def _surface(one: Estimated, ax: Any) -> None:
     marks = seen[evenly_spaced(len(seen), _MOST_MARKS)]
     ax.plot(*(_shown(smooth, j, marks[:, j]) for j in (0, 1)), ".", color=GUIDE, markersize=2)
     label = f"Effect at the median {literal(smooth.covariates[-1])}" if held.size else "Effect"
-    ax.figure.colorbar(filled, cax=ax.inset_axes([1.03, 0, 0.04, 1]), label=label)
+    ax.figure.colorbar(filled, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
     ax.set_ylabel(literal(smooth.covariates[1]))
 
 
-def draw(smooths: list[Estimated], alpha: float, ax: Any) -> Figure:
+def draw(smooths: list[Estimated], alpha: float, ax: AxesLike | None) -> Figure:
     """A panel for each smooth."""
     columns = 2 if len(smooths) == 4 else min(len(smooths), 3)
     size = 0.6 + 4.2 * columns, 3.4 * -(-len(smooths) // columns)

@@ -6,24 +6,30 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm.inference.likelihood import SummedLikelihood
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting
 from lgnb_sm.results.tables import summary
 
 Patterns = str | Sequence[str] | None
+#: One fit, ours or statsmodels', or a list or dict of them.
+Fits: TypeAlias = (
+    LikelihoodModelResults | Sequence[LikelihoodModelResults] | Mapping[str, LikelihoodModelResults]
+)
 
 
 class Column:
     """A fit of statsmodels'. ``parts`` is 0 for the mean, 1 for other coefficients, else 2."""
 
-    def __init__(self, fit: Any) -> None:
+    def __init__(self, fit: LikelihoodModelResults) -> None:
         self.fit = fit
 
     @cached_property
@@ -113,7 +119,7 @@ class Column:
             return np.nan
 
     @cached_property
-    def rows(self) -> tuple[Any, Any] | None:
+    def rows(self) -> tuple[SummedLikelihood, pd.Index | None] | None:
         """The likelihood and the row labels, if it is a model of counts that has its rows."""
         try:
             return nesting.likelihood_of(self.fit), self.fit.model.data.row_labels
@@ -234,7 +240,7 @@ class OwnColumn(Column):
         return float(getattr(self.fit, name, np.nan))
 
     @cached_property
-    def rows(self) -> tuple[Any, Any] | None:
+    def rows(self) -> tuple[SummedLikelihood, pd.Index | None] | None:
         model = self.fit.model
         return (model.likelihood, model.sample.index) if model.has_data else None
 
@@ -245,7 +251,7 @@ class OwnColumn(Column):
         return tuple(sorted(names)) if details.get("reml") and "smooths" not in details else None
 
 
-def _column(results: Any) -> Column:
+def _column(results: LikelihoodModelResults) -> Column:
     """The column of some results, without their wrapper."""
     fit = getattr(results, "_results", results)
     if isinstance(fit, Fitted):
@@ -259,7 +265,7 @@ def _column(results: Any) -> Column:
     return Column(fit)
 
 
-def titled(results: Any, names: Sequence[str] | None = None) -> dict[str, Column]:
+def titled(results: Fits, names: Sequence[str] | None = None) -> dict[str, Column]:
     """One fit, a list or a dict of them, by distinct titles."""
     if isinstance(results, Mapping):
         results, names = list(results.values()), names or list(results)

@@ -55,7 +55,7 @@ class Comparison(Summary):
     as_frame = to_frame
 
 
-def _asked(statistics: Any, fits: Mapping[str, Column]) -> list[str]:
+def _asked(statistics: Sequence[str] | None, fits: Mapping[str, Column]) -> list[str]:
     """The names of the statistics to compute."""
     if statistics is None:
         small = [t for t, c in fits.items() if _has_loo(c) and c.fit.model.n_rows <= _LOO_ROWS]
@@ -171,7 +171,7 @@ def _remarks(fits: Mapping[str, Column], hidden: list[str]) -> list[str]:
 
 
 def compare(
-    results: Sequence[Any] | Mapping[str, Any],
+    results: columns.Fits,
     names: Sequence[str] | None = None,
     stars: bool = False,
     *,
@@ -216,10 +216,8 @@ def compare(
     check_level(alpha)
     if digits is not None and (not isinstance(digits, int | np.integer) or digits < 0):
         raise ValueError(f"digits must be a whole number, not negative, not {digits!r}.")
-    fits, intervals = (
-        columns.titled(results, names),
-        exponentiate if intervals is None else intervals,
-    )
+    fits = columns.titled(results, names)
+    intervals = exponentiate if intervals is None else intervals
     shown, labels = columns.chosen(fits, keep, drop, labels), labels or {}
     frames = {title: column.estimates(exponentiate, alpha) for title, column in fits.items()}
     by_name, rows = [{row.Index: row for row in f.itertuples()} for f in frames.values()], []

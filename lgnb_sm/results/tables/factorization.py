@@ -20,6 +20,8 @@ _DETAILS = {
 
 
 def _header(fit: Factorization, statistics: Mapping[str, float]) -> Table:
+    """The table of the sizes, the run and the statistics of fit."""
+
     def shown(label: str, name: str, decimals: int) -> list[str]:
         return [f"{label}:", number(statistics[name], decimals)]
 
@@ -53,7 +55,7 @@ def _header(fit: Factorization, statistics: Mapping[str, float]) -> Table:
 
 
 def summary(fit: Factorization, statistics: Mapping[str, float], top: int) -> Summary:
-    """``top`` is how many columns to show: those with the largest loadings, in their own order."""
+    """The header, the shares of variance, and the ``top`` columns with the largest loadings."""
     axes, dispersed = fit.axes, FAMILIES[fit.family][1]
     factors = [f"factor{k + 1}" for k in range(axes.scores.shape[1])]
     variances = np.r_[axes.row_effects.var(), axes.column_effects.var(), (axes.loadings**2).mean(0)]

@@ -28,28 +28,11 @@ _NATIVE = (
         "varsigma sigma tau upsilon varphi chi psi omega vartheta phi epsilon Gamma Delta Theta "
         "Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
     )
-    | {
-        unicodedata.lookup(f"GREEK CAPITAL LETTER {name.upper()}"): letter
-        for letter, name in zip(
-            "ABEZHIKMNOPTX",
-            (
-                "alpha",
-                "beta",
-                "epsilon",
-                "zeta",
-                "eta",
-                "iota",
-                "kappa",
-                "mu",
-                "nu",
-                "omicron",
-                "rho",
-                "tau",
-                "chi",
-            ),
-            strict=True,
-        )
-    }
+    | _table(  # the Greek capitals that look like Latin ones
+        "\u0391\u0392\u0395\u0396\u0397\u0399\u039a\u039c\u039d\u039f\u03a1\u03a4\u03a7",
+        "%s",
+        "A B E Z H I K M N O P T X",
+    )
     | _table(
         "±\u00d7÷·•≤≥≠≈∞→←↑↓∑∂∈¬\u2113",
         r"$\%s$",
@@ -92,6 +75,7 @@ def _native(char: str) -> str | None:
 
 
 def _stand_in(char: str) -> str:
+    """A character that the default fonts lack: transliterated, unaccented, or as its code."""
     if spelled := _SPELLED.get(char.lower()):
         return spelled.capitalize() if char.isupper() else spelled
     parts = unicodedata.normalize("NFKD", char)

@@ -47,6 +47,7 @@ def wrapped(note: str, width: int = WIDTH) -> list[str]:
 
 
 def latex(text: str) -> str:
+    """A cell or a note as LaTeX. A number's sign becomes a minus."""
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$", 1) if text[0] == "-" else text
     return "{}" * ((safe := escaped(text)).lstrip()[:1] in ("[", "*")) + safe
@@ -64,6 +65,8 @@ def _spreadsheet(text: str) -> str:
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
+    """Rows as CSV, in which no cell is run as a spreadsheet's formula."""
+
     def line(row: Sequence[str]) -> str:
         # The writer quotes a cell for the characters of its own line ending, here both.
         csv.writer(stream := io.StringIO()).writerow(map(_spreadsheet, row))
@@ -117,13 +120,14 @@ class Table(SimpleTable):
             lines.insert(1 + row, "-" * width)
         return [_BREAKS.sub(" ", line) for line in lines]
 
-    def as_text(self, **_: Any) -> str:
+    def as_text(self, **_: object) -> str:
         return Summary([self], []).as_text()
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **_: object) -> str:
         return _csv([[self._caption]] * bool(self._caption) + self._rows())
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **_: object) -> str:
+        """An HTML table with escaped text, whose names and labels are header cells."""
         lines = ['<table class="simpletable">']
         if self._caption:
             lines.append(f"<caption>{html.escape(self._caption)}</caption>")
@@ -143,7 +147,7 @@ class Table(SimpleTable):
         title = [f"**{markdown(self._caption)}**", ""] * bool(self._caption)
         return "\n".join(title + [f"| {' | '.join(row)} |" for row in [head, aligns, *body]])
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         """Needs the booktabs package."""
         count = len(self._rows()[0])
         aligns = "".join("l" if self._is_label(j) else "r" for j in range(count))
@@ -173,6 +177,8 @@ class Summary(summary.Summary):
         return self.extra_txt.split("\n") if self.extra_txt else []
 
     def as_text(self) -> str:
+        """The tables at one width, and the notes wrapped under them."""
+
         def shared(table: Table) -> list[int]:
             """Tables of one kind line up."""
             kind = bool(table._head), len(table.widths())
@@ -210,15 +216,15 @@ class Summary(summary.Summary):
         return self.as_text()
 
 
-def _added(frame: Any, settings: dict[str, Any]) -> Table:
+def _added(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
     """A user's table, under the options of ``add_df``."""
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         if isinstance(value, float | np.floating):
             return settings["float_format"] % value
         return " ".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
-    def name(label: Any) -> str:
+    def name(label: object) -> str:
         return text(label) if isinstance(label, tuple) else str(label)
 
     frame, skipped = pd.DataFrame(frame), int(not settings["index"])
@@ -234,7 +240,7 @@ class Summary2(summary2.Summary):
     Tables, text and a title that are added show in every rendering.
     """
 
-    def __init__(self, rendered: Summary, frames: list[Any]) -> None:
+    def __init__(self, rendered: Summary, frames: list[pd.DataFrame]) -> None:
         super().__init__()
         self._rendered, self.title = rendered, rendered.tables[0]._caption
         for frame in frames:
@@ -242,6 +248,7 @@ class Summary2(summary2.Summary):
         self._own, self.extra_txt = list(self.settings), rendered._notes()
 
     def _whole(self) -> Summary:
+        """The summary to render: ours, with the user's title, tables and text."""
         first, *rest = self._rendered.tables
         first = Table(first._body, first._head, self.title or "")
         added = [
