@@ -262,7 +262,7 @@ _RULES = (
     ),
     _Rule(
         ("lr_test() with no simpler model",),
-        (WEIGHTS, AMOUNTS, INSTRUMENTS),
+        (WEIGHTS, AMOUNTS),
         "there is no likelihood, and so no distribution to test",
         "Pass lr_test() a fit with fewer terms, or use wald_test().",
     ),
