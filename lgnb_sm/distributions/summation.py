@@ -57,6 +57,7 @@ class _Sum:
         self.moments = self._moments(jet, at, 1.0, starts)
 
     def _moments(self, jet: Jet, at: Array, weights: Array | float, starts: Array) -> list[Array]:
+        """Σ w p, Σ w p g and any Σ w p (H + g g'), over each run of terms."""
         mass, slope = (
             weights * np.exp(jet.value - self.level[at]),
             jet.gradient - self.centre[:, at],

@@ -66,6 +66,7 @@ class Block:
         return row_arguments(self.designs, self.offset, params)
 
     def _each(self, function: Callable[..., Sums], v: Sequence[Array]) -> list[Array]:
+        """A function of the counts and the arguments, computed in chunks and joined by row."""
         if len(self.chunks) == 1:
             return list(function(self.chunks[0][1], *v))
         found: list[Array] = []

@@ -167,6 +167,7 @@ class Coded:
         return (totals - means) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
 
     def squares(self, scores_of: ScoresOf, ways: Sequence[int]) -> tuple[Array, int]:
+        """Σ_g t_g t_g' for the totals t_g in the intersection of some ways, and their number."""
         codes, scores = self.codes[ways[0]], scores_of(self.likelihood)
         for way in ways[1:]:
             pairs = codes.astype(np.int64) * (self.codes[way].max() + 1) + self.codes[way]

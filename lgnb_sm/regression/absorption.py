@@ -38,6 +38,7 @@ def factors_of(sample: Sample) -> list[AbsorbedFactor]:
 
 
 def _within(sample: Sample) -> tuple[EffectSystem, WithinPositives]:
+    """The absorbed terms' system, and the design's variation within them at positive counts."""
     terms = [own.term(own.effect(Priors())) for own in factors_of(sample)]
     system = EffectSystem(list(map(flat.standardised, terms)))
     if not any(flat.intercepts(system)):
@@ -61,6 +62,7 @@ def averaged(term: Term, weights: Array) -> Term:
 
 
 def _without_columns(sample: Sample, columns: list[int]) -> Sample:
+    """The sample without some columns of its design. New rows lose them too."""
     (part,), (design,) = sample.parts, sample.designs
     assert part.formula is not None
     formula, kept = part.formula.without(columns), np.delete(np.arange(design.width), columns)

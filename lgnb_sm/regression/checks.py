@@ -38,6 +38,7 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
 
 
 def enough_rows(nobs: int, distinct: int, sample: Sample, absorbs: bool = False) -> None:
+    """Refuse a design with no columns, too many, or more than its rows."""
     sizes = [design.width for design in sample.designs]
     if not (all(sizes) or absorbs):
         raise ValueError("A formula has no terms. For an intercept alone, write '~ 1'.")

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
+from lgnb_sm._typing import RowsLike
 from lgnb_sm.designs import Design
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
@@ -120,7 +121,7 @@ class NullSpace(NamedTuple):
 
 
 def identified(
-    sample: Sample, null: NullSpace | None, rows: Rows, exog: Any, transform: bool
+    sample: Sample, null: NullSpace | None, rows: Rows, exog: RowsLike | None, transform: bool
 ) -> Rows:
     """New rows of a model with absorbed effects, in which those not estimable are incomplete."""
     if not len(rows) or null is None:

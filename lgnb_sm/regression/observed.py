@@ -11,6 +11,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._typing import FrameLike
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import engines, scope
 from lgnb_sm.inputs.formulas.side import Side
@@ -99,7 +100,9 @@ def _response(model: Specification, frame: pd.DataFrame | None) -> pd.Series:
 
 
 @one_at_a_time()
-def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> Observed:
+def of_new_rows(
+    model: Specification, data: FrameLike | None, options: Mapping[str, Any]
+) -> Observed:
     """The rows that have a count and a prediction.
 
     ``options`` are those of ``predict``, ``endog`` and ``OF_RESPONSE``. The last are by default
@@ -150,7 +153,7 @@ def of_new_rows(model: Specification, data: Any, options: Mapping[str, Any]) -> 
     return Observed(rows.take(np.flatnonzero(used[rows.complete])), y, vectors, index, used, frame)
 
 
-def observed(model: Specification, data: Any, options: Mapping[str, Any]) -> Observed:
+def observed(model: Specification, data: FrameLike | None, options: Mapping[str, Any]) -> Observed:
     """The rows of the fit if ``data`` is None; or else new ones, with a warning if any is lost."""
     if data is None:
         return of_fit(model, options)

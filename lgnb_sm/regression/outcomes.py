@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
@@ -41,7 +41,8 @@ def single(
     return model
 
 
-def _check_rank(rank: Any, outcomes: int, rows: int) -> None:
+def _check_rank(rank: object, outcomes: int, rows: int) -> None:
+    """Refuse a covariance that these outcomes and rows cannot support."""
     if rank is None:
         if outcomes > MOST_FULL or rows <= outcomes > 1:
             raise ValueError(
@@ -138,7 +139,7 @@ class JointSpecification(LikelihoodModel):
     def poisson(self, j: int) -> Specification:
         return single(Poisson(), self.margins[j].sample)
 
-    def position(self, outcome: Any) -> int:
+    def position(self, outcome: Hashable) -> int:
         names = self.outcomes.names
         if not isinstance(outcome, str) or outcome not in names:
             raise ValueError(f"{outcome!r} is not an outcome. The outcomes are {names}.")

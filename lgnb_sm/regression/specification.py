@@ -16,6 +16,7 @@ from statsmodels.discrete.discrete_model import CountModel
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet, spans
 from lgnb_sm._threads import cached_unlocked, one_at_a_time
+from lgnb_sm._typing import RowsLike
 from lgnb_sm.designs import Dense, Whitened
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.effects.base import Effect
@@ -90,6 +91,7 @@ class Specification(CountModel):
         self._as_statsmodels()
 
     def _measure(self) -> dict[str, Any]:
+        """Check the rows, and return their ``facts``."""
         y, weights = self.sample.y, self.freq_weights
         nobs = y.size if weights is None else round(weights.sum())
         checks.response(self.distribution, self.sample.response, self.totals)
@@ -371,7 +373,9 @@ class Specification(CountModel):
         return hashlib.sha256(b"".join(part.tobytes() for part in (*parts, bounds))).hexdigest()
 
     @one_at_a_time()
-    def rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
+    def rows_for(
+        self, exog: RowsLike | None, transform: bool, columns: Mapping[str, object]
+    ) -> Rows:
         """The rows that ``predict`` was asked about."""
         roles = [naming.PREDICTORS[name].role for name in self.distribution.predictors]
         valid = ["exposure", "offset", *(e.role for e in self.effects if e.role), *roles[1:]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, ColumnLike, File, Namespace, RowsLike, Seed
 from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import map_of
 from lgnb_sm.inputs.formulas import scope
@@ -27,6 +28,7 @@ from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.instrumented import RobustTests
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction import lazy, quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
@@ -49,12 +51,14 @@ class CountResults(
     #: Opens a saved fit. The module that wraps results supplies it.
     _open: ClassVar[Callable[..., Any]]
 
-    def _counts(self, which: str, y_values: Any) -> Array | None:
+    def _counts(self, which: str, y_values: ArrayLike | None) -> Array | None:
         if which != "prob" and y_values is not None:
             raise ValueError("y_values applies only to which='prob'.")
         return quantities.counts_asked(y_values, self.model.largest) if which == "prob" else None
 
-    def _rows_for(self, exog: Any, transform: bool, columns: Mapping[str, Any]) -> Rows:
+    def _rows_for(
+        self, exog: RowsLike | None, transform: bool, columns: Mapping[str, object]
+    ) -> Rows:
         """The rows that were asked about, with a warning if any is separated."""
         rows = self.model.rows_for(exog, transform, columns)
         estimability.warn_of_separated_rows(self.model, self._fit, rows)
@@ -62,12 +66,12 @@ class CountResults(
 
     def predict(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         which: str = "mean",
-        y_values: Any = None,
-        **columns: Any,
+        y_values: ArrayLike | None = None,
+        **columns: object,
     ) -> Any:
         """Predict for the rows of the fit, or for new ones. Incomplete rows give NaN.
 
@@ -101,14 +105,14 @@ class CountResults(
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: RowsLike | None = None,
         transform: bool = True,
         *,
         which: str = "mean",
-        y_values: Any = None,
+        y_values: ArrayLike | None = None,
         average: bool = False,
-        agg_weights: Any = None,
-        **columns: Any,
+        agg_weights: ArrayLike | None = None,
+        **columns: object,
     ) -> Any:
         """``predict``, with standard errors and confidence and prediction intervals.
 
@@ -126,17 +130,22 @@ class CountResults(
         return intervals.PredictionResults(self, rows, which, self._counts(which, y_values))
 
     def get_distribution(
-        self, exog: Any = None, transform: bool = True, **columns: Any
+        self, exog: RowsLike | None = None, transform: bool = True, **columns: object
     ) -> CountDistribution:
         """The distribution of each row's count. The arguments are those of ``predict``."""
         return self._distribution(self._rows_for(exog, transform, columns))
 
     def simulate(
-        self, exog: Any = None, nsim: int | None = None, seed: Any = None, **columns: Any
+        self,
+        exog: RowsLike | None = None,
+        nsim: int | None = None,
+        seed: Seed = None,
+        **columns: object,
     ) -> Any:
         """A simulated count for each row, or a column of them for each of ``nsim`` data sets."""
         if isinstance(exog, int | np.integer) and nsim is None:
-            exog, nsim = None, int(exog)
+            nsim = int(exog)
+            exog = None
         if nsim is not None and nsim < 1:
             raise ValueError(f"nsim must be at least 1, not {nsim}.")
         rows = self._rows_for(exog, True, columns)
@@ -210,7 +219,7 @@ class CountResults(
         extras = [name + "_" * (name in names) for name in ("sigma2", "r")]
         return pd.Series(self._logit_estimate(), index=names + extras)
 
-    def lr_test(self, restricted: Any = None, bootstrap: int = 0, seed: Any = 0) -> TestResult:
+    def lr_test(self, restricted: Any = None, bootstrap: int = 0, seed: Seed = 0) -> TestResult:
         """The likelihood-ratio test, always between maximised likelihoods.
 
         Under a robust covariance or sampling weights, the statistic and its distribution get Rao
@@ -236,11 +245,13 @@ class CountResults(
         """One-sided tests of the Poisson with these terms and effects against a larger variance."""
         return overdispersion.tests(self)
 
-    def zero_test(self, seed: Any = 0) -> TestResult:
+    def zero_test(self, seed: Seed = 0) -> TestResult:
         """Observed against expected zeros, two-sided, allowing for the estimated parameters."""
         return diagnostics.zero_test(self, np.random.default_rng(seed))
 
-    def moran(self, weights: Any = None, area: Any = None, **options: Any) -> TestResult:
+    def moran(
+        self, weights: Any = None, area: ColumnLike | None = None, **options: Any
+    ) -> TestResult:
         """Moran's I of the Pearson residuals; ``permutations`` and ``seed`` set its p-value.
 
         ``weights`` and ``area`` are as for :class:`lgnb_sm.CAR`. A spatial fit uses its own map.
@@ -312,23 +323,30 @@ class CountResults(
         """The summary with DataFrames as its ``tables``."""
         return summary.build_frames(self, yname, xname, title, alpha, float_format)
 
-    def plot_rootogram(self, max_count: int | None = None, ax: Any = None) -> Figure:
+    def plot_rootogram(self, max_count: int | None = None, ax: AxesLike | None = None) -> Figure:
         """Observed frequencies hanging from the expected ones, on a square-root scale."""
         return diagnostic.rootogram(self, max_count, ax=ax)
 
-    def plot_residuals(self, seed: Any = 0, ax: Any = None) -> Figure:
+    def plot_residuals(self, seed: Seed = 0, ax: AxesLike | None = None) -> Figure:
         """Randomised quantile residuals, on two axes: a normal QQ plot, and against the means."""
         return diagnostic.residuals(self, seed, ax=ax)
 
-    def plot_trace(self, params: Any = None, ax: Any = None) -> Figure:
+    def plot_trace(
+        self, params: str | Sequence[str] | None = None, ax: AxesLike | None = None
+    ) -> Figure:
         """Each chain's path and autocorrelation, on two axes for each parameter."""
         return diagnostic.trace(self, params, ax=ax)
 
-    def plot_posterior(self, params: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
+    def plot_posterior(
+        self,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        ax: AxesLike | None = None,
+    ) -> Figure:
         """Each parameter's posterior and interval; for an ML fit, its normal approximation."""
         return diagnostic.posterior(self, params, alpha, ax=ax)
 
-    def plot_dispersion(self, ax: Any = None) -> Figure:
+    def plot_dispersion(self, ax: AxesLike | None = None) -> Figure:
         """``kappa``, and its split between the gamma and the lognormal part."""
         return diagnostic.dispersion(self, ax=ax)
 
@@ -345,7 +363,7 @@ class CountResults(
         for name in _ROW_CACHES:
             self.__dict__.pop(name, None)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
         statistics, model = self._statistics(), self.model
         files.write(
@@ -353,6 +371,6 @@ class CountResults(
         )
 
     @classmethod
-    def load(cls, fname: Any, namespace: Mapping[str, Any] | None = None) -> Any:
+    def load(cls, fname: File, namespace: Namespace | None = None) -> Any:
         """The same as :func:`lgnb_sm.load`."""
         return cls._open(fname, scope.capture(namespace, 1))

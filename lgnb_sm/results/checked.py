@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
+from lgnb_sm._typing import Seed
 from lgnb_sm.results.checks import figures, variance
 from lgnb_sm.results.checks.report import Check
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.plots.canvas import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,14 +20,14 @@ if TYPE_CHECKING:
 _FEWEST, _SMALL = 99, 1000
 
 
-def _data_sets(nsim: Any) -> int:
+def _data_sets(nsim: object) -> int:
     """The number of data sets to simulate, if it is enough for a 5% test."""
     if not isinstance(nsim, int | np.integer) or nsim < _FEWEST:
         raise ValueError(f"nsim must be a whole number, at least {_FEWEST}, not {nsim!r}.")
     return int(nsim)
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _generator(seed: Seed) -> np.random.Generator:
     """A stream that is independent of any data that were simulated with the same seed."""
     return np.random.default_rng(np.random.default_rng(seed).integers(2**62, size=4))
 
@@ -33,7 +35,7 @@ def _generator(seed: Any) -> np.random.Generator:
 class Checked(Fitted):
     """A mixin for results."""
 
-    def check(self, seed: Any = None, *, nsim: int | None = None) -> Check:
+    def check(self, seed: Seed = None, *, nsim: int | None = None) -> Check:
         """Test the residuals' uniformity, the dispersion, the zeros and the outliers by simulation.
 
         The tests allow for the estimated parameters, for random effects and processes, and for
@@ -50,7 +52,7 @@ class Checked(Fitted):
         return Check(self, _generator(seed), _data_sets(default if nsim is None else nsim))
 
     def plot_predictive(
-        self, nsim: int = 200, alpha: float = 0.05, seed: Any = 0, ax: Any = None
+        self, nsim: int = 200, alpha: float = 0.05, seed: Seed = 0, ax: AxesLike | None = None
     ) -> Figure:
         """The frequency of each count, against its range in ``nsim`` replicated data sets.
 

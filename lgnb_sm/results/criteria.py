@@ -76,7 +76,7 @@ def _log_mean(loglike: Array) -> Array:
 
 
 def _criterion(
-    given: Scored, kind: str, elpd: Array, fit: Array, message: str, k: Any
+    given: Scored, kind: str, elpd: Array, fit: Array, message: str, k: Array | None
 ) -> Criterion:
     """elpd = Σ w elpd_i, with the error √Σ w (elpd_i - mean)² and p = Σ w fit_i - elpd."""
     if message:
@@ -128,6 +128,7 @@ def loo(given: Scored) -> Criterion:
 
 
 def waic(given: Scored) -> Criterion:
+    """Σ [ln E p(y | θ) - Var ln p(y | θ)] over the rows, for moments over the draws."""
     fit, variance = given.reduce(lambda values: np.array([_log_mean(values), values.var(0)]))
     message = ""
     if (high := variance > _VARIANCE_LIMIT).any():

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.formulas.indicators import Indicators
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import event_study as plots
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction.quantities import check_level
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ def _shown(own: Indicators) -> pd.Index:
     return levels.astype(int) if (levels % 1 == 0).all() else levels
 
 
-def _before(own: Indicators, levels: pd.Index, event: Any) -> Array:
+def _before(own: Indicators, levels: pd.Index, event: Hashable) -> Array:
     """Which levels precede the event."""
     numeric = levels.dtype.kind in "if"
     if event is None and numeric and levels[0] < 0 <= levels[-1]:
@@ -66,7 +68,7 @@ class EventStudy(Fitted):
         return found[0]
 
     def event_study(
-        self, term: str | int | None = None, alpha: float = 0.05, event: Any = None
+        self, term: str | int | None = None, alpha: float = 0.05, event: Hashable = None
     ) -> pd.DataFrame:
         """Each period's ``estimate``, ``se``, ``lower`` and ``upper``, and if it is ``before``.
 
@@ -93,14 +95,16 @@ class EventStudy(Fitted):
         frame = pd.DataFrame(table, levels, ["estimate", "se", "lower", "upper"])
         return frame.assign(before=_before(own, levels, event))
 
-    def _leads(self, term: str | int | None, event: Any) -> list[int]:
+    def _leads(self, term: str | int | None, event: Hashable) -> list[int]:
         """The coefficients of the periods before the event, but for any that are held fixed."""
         own = self._indicators(term)
         levels = _shown(own)
         at = [own.columns[t] for t in levels[_before(own, levels, event)] if t in own.columns]
         return [j for j in at if self.bse[j] > 0]
 
-    def pretrend_test(self, term: str | int | None = None, event: Any = None) -> ContrastResults:
+    def pretrend_test(
+        self, term: str | int | None = None, event: Hashable = None
+    ) -> ContrastResults:
         """The joint Wald test that the coefficients of the periods before the event are zero.
 
         The arguments are those of ``event_study``.
@@ -113,7 +117,11 @@ class EventStudy(Fitted):
         return self.wald_test(np.eye(self.params.size)[leads], scalar=True)
 
     def plot_event_study(
-        self, term: str | int | None = None, alpha: float = 0.05, event: Any = None, ax: Any = None
+        self,
+        term: str | int | None = None,
+        alpha: float = 0.05,
+        event: Hashable = None,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """Each period's coefficient and interval, with the p-value of ``pretrend_test``.
 

@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _threads
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import File, MatrixLike, Seed
 from lgnb_sm.distributions import NB2, Counts
 from lgnb_sm.inference.factorization import variational
 from lgnb_sm.inference.factorization.model import as_product, log_means, normal_priors
@@ -24,6 +25,7 @@ from lgnb_sm.inference.factorization.uncertainty import Approximation
 from lgnb_sm.inputs import count_table, options
 from lgnb_sm.regression.factorization import STATISTICS, Factorization
 from lgnb_sm.results.plots import factorization as plots
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables.factorization import summary
 from lgnb_sm.results.tables.rendering import Summary
@@ -133,6 +135,7 @@ class FactorizationResults:
         return pd.DataFrame(found, self._fit.columns)
 
     def _rows(self, rows: Any) -> Array:
+        """The positions of the rows that were asked for."""
         every = np.arange(self.shape[0])
         try:
             return every if rows is None else np.ravel(every[rows])
@@ -186,7 +189,7 @@ class FactorizationResults:
         return self._labelled(values, fit.index[at], fit.columns)
 
     @quiet
-    def simulate(self, seed: Any = None, *, as_sparse: bool = False) -> Any:
+    def simulate(self, seed: Seed = None, *, as_sparse: bool = False) -> Any:
         """A new table of counts, from one posterior draw of the effects, factors and dispersions.
 
         ``as_sparse`` builds a SciPy CSR array block by block.
@@ -201,7 +204,9 @@ class FactorizationResults:
         return self._labelled(np.vstack(list(pieces)), self._fit.index, self._fit.columns)
 
     @quiet
-    def apply(self, counts: Any, mask: Any = None, *, n_jobs: int = 1) -> FactorizationResults:
+    def apply(
+        self, counts: MatrixLike, mask: MatrixLike | None = None, *, n_jobs: int = 1
+    ) -> FactorizationResults:
         """Results for new rows, with the columns' effects, loadings and dispersions held.
 
         A frame's columns are matched by name if the fitted table had names. Each row gets a
@@ -233,7 +238,7 @@ class FactorizationResults:
         )
         return FactorizationResults(applied)
 
-    def transform(self, counts: Any, mask: Any = None) -> Any:
+    def transform(self, counts: MatrixLike, mask: MatrixLike | None = None) -> Any:
         """The scores of new rows: short for ``apply(counts, mask).scores``."""
         return self.apply(counts, mask).scores
 
@@ -242,16 +247,16 @@ class FactorizationResults:
         return summary(self._fit, self._statistics, _count(top))
 
     def plot_ordination(
-        self, factors: Sequence[int] | None = None, top: int = 10, ax: Any = None
+        self, factors: Sequence[int] | None = None, top: int = 10, ax: AxesLike | None = None
     ) -> Figure:
         """The rows' scores on two factors, counted from 1, and the ``top`` longest loadings."""
         return plots.ordination(self._fit, factors, _count(top), ax)
 
-    def plot_dispersion(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+    def plot_dispersion(self, alpha: float = 0.05, ax: AxesLike | None = None) -> Figure:
         """Each column's ``alpha`` and its interval, against the column's effect."""
         return plots.dispersion(self._fit, _levels(alpha), ax)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the counts out of it."""
         fit = replace(self._fit, table=None, held_out=None) if remove_data else self._fit
         storage.write(fname, fit, self._statistics)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.distributions import Counts, observed
 from lgnb_sm.distributions.summation import ENDLESS
 from lgnb_sm.inference.optimize import fixed, marginal
@@ -279,6 +280,7 @@ class Fitted(Estimated):
     @cached_property
     @quiet
     def resid_deviance(self) -> Array:
+        """sign(y - μ) √(2 w (saturated - fitted log-probability)), at the fit's dispersion."""
         d, found = self.model.distribution, self.resid_response
         weights = np.broadcast_to(self._precision_weights, found.shape)
         for span in blocks(found.size, 32 * BLOCK):
@@ -294,7 +296,7 @@ class Fitted(Estimated):
         return found
 
     @quiet
-    def resid_quantile(self, seed: Any = None) -> Any:
+    def resid_quantile(self, seed: Seed = None) -> Any:
         """Randomised quantile residuals, which are standard normal if the model is right.
 
         They condition on one draw of any random effects, given the counts. That of a range is

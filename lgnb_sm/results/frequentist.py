@@ -13,6 +13,7 @@ from scipy import linalg, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._typing import ArrayLike
 from lgnb_sm.distributions import NB1
 from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mixed_intervals, reml
 from lgnb_sm.inference.optimize.newton import Optimum
@@ -224,7 +225,9 @@ class MLResults(CountResults):
             ).reshape(-1, 2)
         return self._profiles[alpha]
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None, method: str | None = None) -> Array:
+    def conf_int(
+        self, alpha: float = 0.05, cols: ArrayLike | None = None, method: str | None = None
+    ) -> Array:
         """Wald intervals for coefficients, and profile-likelihood intervals for dispersion.
 
         With a robust covariance, smooths or over 50,000 rows, dispersion gets Wald intervals on the

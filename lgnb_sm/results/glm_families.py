@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families as stock
+from statsmodels.genmod.families.links import Link
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm import distributions
@@ -31,7 +32,7 @@ class _Variance:
 class _Mixture(stock.Poisson):
     """A mixed Poisson. Deriving from the Poisson family makes a GLM hold its scale at one."""
 
-    def __init__(self, distribution: Distribution, link: Any, **dispersion: float) -> None:
+    def __init__(self, distribution: Distribution, link: Link | None, **dispersion: float) -> None:
         for name, value in dispersion.items():
             if not 0 <= value < np.inf:
                 raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
@@ -43,6 +44,7 @@ class _Mixture(stock.Poisson):
 
     @quiet
     def _log_prob(self, endog: Array, mu: Array) -> Array:
+        """ln p(y | μ), for whole counts."""
         y, eta = np.broadcast_arrays(
             np.asarray(endog, float), np.log(np.maximum(mu, np.finfo(float).eps))
         )
@@ -53,7 +55,7 @@ class _Mixture(stock.Poisson):
         return self._distribution.logpmf(Counts(y), np.atleast_1d(eta), *self._theta)
 
     def loglike_obs(
-        self, endog: Array, mu: Array, var_weights: Any = 1.0, scale: float = 1.0
+        self, endog: Array, mu: Array, var_weights: Array | float = 1.0, scale: float = 1.0
     ) -> Array:
         return var_weights / scale * self._log_prob(endog, mu)
 
@@ -72,12 +74,14 @@ class _Mixture(stock.Poisson):
         return stock.NegativeBinomial(alpha=self.kappa), 1.0
 
     def resid_anscombe(
-        self, endog: Array, mu: Array, var_weights: Any = 1.0, scale: float = 1.0
+        self, endog: Array, mu: Array, var_weights: Array | float = 1.0, scale: float = 1.0
     ) -> Array:
         family, multiple = self._with_this_variance()
         return family.resid_anscombe(endog, mu, var_weights, scale * multiple)
 
-    def get_distribution(self, mu: Array, scale: float = 1.0, var_weights: Any = 1.0) -> Any:
+    def get_distribution(
+        self, mu: Array, scale: float = 1.0, var_weights: Array | float = 1.0
+    ) -> Any:
         eta = np.log(np.atleast_1d(np.asarray(mu, float)))
         point = Predictive(self._distribution, np.array([self._theta]))
         return CountDistribution(point, point, Rows.at(eta))
@@ -86,28 +90,28 @@ class _Mixture(stock.Poisson):
 class LGNB(_Mixture):
     """Variance ``mu + kappa * mu**2``, with ``kappa = exp(sigma2) * (1 + alpha) - 1``."""
 
-    def __init__(self, sigma2: float, alpha: float, link: Any = None) -> None:
+    def __init__(self, sigma2: float, alpha: float, link: Link | None = None) -> None:
         super().__init__(distributions.LGNB(), link, sigma2=sigma2, alpha=alpha)
 
 
 class LognormalPoisson(_Mixture):
     """Variance ``mu + (exp(sigma2) - 1) * mu**2``."""
 
-    def __init__(self, sigma2: float, link: Any = None) -> None:
+    def __init__(self, sigma2: float, link: Link | None = None) -> None:
         super().__init__(distributions.LognormalPoisson(), link, sigma2=sigma2)
 
 
 class InverseGaussianPoisson(_Mixture):
     """Variance ``mu + alpha * mu**2``."""
 
-    def __init__(self, alpha: float, link: Any = None) -> None:
+    def __init__(self, alpha: float, link: Link | None = None) -> None:
         super().__init__(distributions.InverseGaussianPoisson(), link, alpha=alpha)
 
 
 class NB1(_Mixture):
     """Variance ``(1 + alpha) * mu``."""
 
-    def __init__(self, alpha: float, link: Any = None) -> None:
+    def __init__(self, alpha: float, link: Link | None = None) -> None:
         super().__init__(distributions.NB1(), link, alpha=alpha)
 
 

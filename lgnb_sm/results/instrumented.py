@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
+from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.hypotheses.wild import WildTest
@@ -17,7 +18,9 @@ _NEEDS = "needs instruments, as in the formula 'y ~ x | w ~ z'."
 class RobustTests(Fitted):
     """The tests of few clusters, and of instruments."""
 
-    def wild_test(self, hypothesis: Any, draws: int = 9999, seed: Any = None) -> WildTest:
+    def wild_test(
+        self, hypothesis: str | ArrayLike, draws: int = 9999, seed: Seed = None
+    ) -> WildTest:
         """Test one restriction, such as ``"x = 0"``, by the wild cluster score bootstrap.
 
         The fit must be clustered. The result has ``statistic``, ``pvalue`` and ``conf_int()``.

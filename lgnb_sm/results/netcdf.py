@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from lgnb_sm._numeric import Array
 _LONGEST = 240  # bytes of a name; netCDF allows 256
 
 
-def _text(label: Any) -> str:
+def _text(label: Hashable) -> str:
     return ":".join(map(_text, label)) if isinstance(label, tuple) else str(label)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array, quiet, tail_probability
+from lgnb_sm._typing import ArrayLike
 from lgnb_sm.inference.optimize import marginal
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
@@ -46,7 +47,7 @@ class PosteriorResults(CountResults, Drawn):
         pvalues[self.model.k_coef :] = np.nan
         return pvalues
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> Array:
         """Equal-tailed credible intervals."""
         check_level(alpha)
         limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T

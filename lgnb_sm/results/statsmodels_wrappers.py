@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from lgnb_sm._typing import ArrayLike, File, Namespace
 from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
@@ -45,13 +45,14 @@ class CountResultsWrapper(_Forwarding):
     }
     _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
 
-    def conf_int(self, alpha: float = 0.05, cols: Any = None, **options: Any) -> Any:  # type: ignore[override]
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None, **options: Any) -> Any:  # type: ignore[override]
         """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
         results = self._results
         limits = results.model.data.wrap_output(results.conf_int(alpha, **options), "columns")
         if cols is None:
             return limits
-        return limits.iloc[list(cols)] if isinstance(limits, pd.DataFrame) else limits[list(cols)]
+        rows = np.atleast_1d(cols).tolist()
+        return limits.iloc[rows] if isinstance(limits, pd.DataFrame) else limits[rows]
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
@@ -72,7 +73,7 @@ class CountResultsWrapper(_Forwarding):
     def __copy__(self) -> CountResultsWrapper:
         return type(self)(copy.copy(self._results))
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         self._results.save(fname, remove_data)
 
     load = CountResults.load
@@ -104,7 +105,7 @@ def _assemble(model: Specification, fit: Fit, statistics: dict[str, Any]) -> Cou
     return results
 
 
-def load(fname: Any, namespace: Mapping[str, Any] | None = None) -> CountResultsWrapper:
+def load(fname: File, namespace: Namespace | None = None) -> CountResultsWrapper:
     """Open a fit written by ``save``.
 
     Parameters

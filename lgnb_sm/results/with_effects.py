@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from lgnb_sm._numeric import Array, spans
+from lgnb_sm._typing import RowsLike
 from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
@@ -14,6 +15,7 @@ from lgnb_sm.results import random_effects
 from lgnb_sm.results.event_study import EventStudy
 from lgnb_sm.results.plots import effects as effect_plots
 from lgnb_sm.results.plots import intensity
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction import quantities
 
 if TYPE_CHECKING:
@@ -60,7 +62,7 @@ class WithEffects(EventStudy):
             for name, series in own.labelled(modes.values[at]).items()
         }
 
-    def plot_random_effects(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+    def plot_random_effects(self, alpha: float = 0.05, ax: AxesLike | None = None) -> Figure:
         """A caterpillar plot: each level's effect and interval, in rising order.
 
         ``ax`` takes axes to draw on, one for each kind of effect.
@@ -68,7 +70,11 @@ class WithEffects(EventStudy):
         return effect_plots.caterpillar(self.model, self.get_random_effects(alpha), alpha, ax)
 
     def plot_intensity(
-        self, exog: Any = None, term: str | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        exog: RowsLike | None = None,
+        term: str | None = None,
+        alpha: float = 0.05,
+        ax: AxesLike | None = None,
     ) -> Figure:
         """The mean count along an ``ar1()`` or ``gp()``, with its band; in two dimensions, a map.
 

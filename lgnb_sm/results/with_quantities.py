@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._typing import FrameLike, RowsLike, Seed
 from lgnb_sm.results.bootstrap import refits
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import anova
 from lgnb_sm.results.means import averages, draws
 from lgnb_sm.results.means.estimates import Estimates
 from lgnb_sm.results.means.variables import Variables
+from lgnb_sm.results.plots.canvas import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,7 @@ class WithQuantities(Fitted):
 
     def marginal_means(
         self,
-        factors: Any = None,
+        factors: str | Sequence[str] | None = None,
         by: Any = None,
         at: Mapping[str, Any] | None = None,
         weights: str = "equal",
@@ -60,7 +62,7 @@ class WithQuantities(Fitted):
         self,
         by: Any = None,
         at: Mapping[str, Any] | None = None,
-        data: Any = None,
+        data: FrameLike | None = None,
         total: bool = False,
         which: str = "mean",
         effects: str | None = None,
@@ -105,7 +107,7 @@ class WithQuantities(Fitted):
         draws: int = 999,
         kind: str = "parametric",
         groups: Any = None,
-        seed: Any = None,
+        seed: Seed = None,
         *,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -131,7 +133,12 @@ class WithQuantities(Fitted):
         )
 
     def predict_draws(
-        self, exog: Any = None, which: str = "mean", *, seed: Any = None, **columns: Any
+        self,
+        exog: RowsLike | None = None,
+        which: str = "mean",
+        *,
+        seed: Seed = None,
+        **columns: object,
     ) -> pd.DataFrame:
         """A prediction under each posterior draw: a frame of draws by rows.
 
@@ -147,7 +154,7 @@ class WithQuantities(Fitted):
         by: Any = None,
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: AxesLike | None = None,
         **options: Any,
     ) -> Figure:
         """``marginal_means`` over a number's range with its band, or at a factor's levels.

@@ -19,6 +19,7 @@ from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import smooth_tests
 from lgnb_sm.results.hypotheses.smooth_tests import Placed
 from lgnb_sm.results.plots import smooths as smooth_plots
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction import quantities
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ class WithSmooths(Fitted):
         return np.vstack([given, (vectors * np.sqrt(np.maximum(values, 0))).T])
 
     def _smooth_table(self) -> Array:
+        """Each smooth's edf, statistic and p-value, shaped (smooth, 3)."""
         (params, values, theta), p = self._latent(), self.model.k_coef
         covariance = None
         if self._fit.modes is None or self.cov_type != "nonrobust":
@@ -156,7 +158,9 @@ class WithSmooths(Fitted):
             if row.pvalue < _SMALL_K / len(rows)
         ]
 
-    def plot_smooths(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
+    def plot_smooths(
+        self, terms: Any = None, alpha: float = 0.05, ax: AxesLike | None = None
+    ) -> Figure:
         """Each smooth on its predictor's scale: a curve with a band and a rug, or contours.
 
         Parameters

@@ -84,6 +84,7 @@ class SparseCounts:
 
     @cached_property
     def tally(self) -> Tally:
+        """The counts above zero, by column."""
         values, codes = np.unique(self.counts.data, return_inverse=True)
         width = max(values.size, 1)
         pairs, times = np.unique(

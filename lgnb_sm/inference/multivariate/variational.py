@@ -73,6 +73,7 @@ class Collapsed:
         return self.likelihood.value(point, self.level) + self._log_prior(t, point)
 
     def derivatives(self, t: Array) -> tuple[float, Array, Array]:
+        """The log-posterior in t, with its gradient and Hessian by the chain rule."""
         layout, prior, point = self.layout, self.prior, self.point(t)
         value, gradient, hessian = self.likelihood.derivatives(
             layout, layout.pack(point), self.level

@@ -76,6 +76,7 @@ class LaplaceProposal:
         return both[:, :k], both[:, k:]
 
     def sample(self, rng: np.random.Generator, size: int, inflation: float = 1.0) -> Array:
+        """Draws shaped (size, parameter), with their spread multiplied by ``inflation``."""
         k = len(self.root)
         last = (
             np.empty((size, 0))
@@ -94,6 +95,7 @@ class LaplaceProposal:
         return residual @ self._inverse_root.T, log_scale
 
     def log_density(self, x: Array) -> Array:
+        """That of a mixture of a light and a heavy t, given the last coordinate, times its own."""
         z, log_scale = self._standardize(x)
         k, square = z.shape[1], (z * z).sum(axis=1)
         light, heavy = (

@@ -149,6 +149,7 @@ class Mixture:
         return cls(base, charts, parts)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """Draws shaped (size, parameter): each from the base, or from one t in its own chart."""
         parts = self.parts
         which = rng.choice(parts.share.size + 1, size, p=np.append(parts.share, _BASE_SHARE))
         x = rng.standard_normal((size, parts.centre.shape[1]))
@@ -163,6 +164,7 @@ class Mixture:
         return x
 
     def log_density(self, x: Array) -> Array:
+        """ln(share of the base times its density + Σ shares times the t densities), by row."""
         total = np.log(_BASE_SHARE) + self.base.log_density(x)
         for rows in blocks(len(x), BLOCK // 8):
             terms = self.parts.log_terms(*_in_charts(self.charts, x[rows]))[0]

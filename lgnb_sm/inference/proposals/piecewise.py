@@ -81,6 +81,7 @@ class PiecewiseDensity:
         return middle, high - low
 
     def quantile(self, level: Array) -> Array:
+        """The inverse distribution function. Within a cell, the density is exponential."""
         rise, cumulative, _ = self._cells
         cell = np.clip(np.searchsorted(cumulative, level) - 1, 0, rise.size - 1)
         share = (level - cumulative[cell]) / np.diff(cumulative)[cell]

@@ -28,6 +28,7 @@ class Points:
         self.blocks = [(rows, Counts(y[rows])) for rows in blocks(y.size, BLOCK)]
 
     def loglike(self, log_theta: Array) -> Array:
+        """Σ w ln p(y | η, φ) over the points, for each row of ``log_theta``."""
         total, logpmf = np.zeros(len(log_theta)), self.distribution.logpmf
         for rows, counts in self.blocks:
             for cells in _batches(log_theta, counts):
@@ -82,6 +83,7 @@ class _Part:
         self.points = Points(likelihood.distribution, *found)
 
     def newton_system(self, log_theta: Array, probabilities: Array) -> tuple[Array, Array]:
+        """The gradient X' E[g] and the information -X' diag(E[g']) X, of the rows' slopes g."""
         slopes, design = self.points.slopes(log_theta, probabilities), self.likelihood.designs[0]
         slopes = slopes if self.table is None else self.table.interpolate(slopes)
         slopes = self.likelihood.weighted(slopes.reshape(self.nodes.size, -1))

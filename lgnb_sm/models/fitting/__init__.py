@@ -63,7 +63,7 @@ def methods_of(model: Specification) -> tuple[str, ...]:
     return tuple(m for m in dict.fromkeys(methods) if can.allows(*own, *features.of_method(m)))
 
 
-def _method(model: Specification, method: Any) -> str:
+def _method(model: Specification, method: object) -> str:
     """The method that a name means, or an error if the model lacks it."""
     method = model.methods[0] if method is None else method
     if isinstance(method, str):
@@ -90,7 +90,7 @@ def _settings(model: Specification, optimizer: str, given: dict[str, Any]) -> di
 
 def fit(
     model: Specification,
-    method: Any,
+    method: object,
     options: dict[str, Any],
     restriction: Restriction | None = None,
     optimizer: str | None = None,

@@ -11,6 +11,7 @@ import numpy as np
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.distributions import Poisson
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inference.mcmc.chains import Options, Sampler, Trace
@@ -34,7 +35,7 @@ class Advice(str):
     """A warning that is not about convergence, even if the fit has not converged."""
 
 
-def resolve_seed(seed: Any) -> int:
+def resolve_seed(seed: Seed) -> int:
     """A number that repeats the run, also when given a generator or nothing."""
     if seed is None:
         return secrets.randbelow(10**9)
@@ -158,7 +159,7 @@ def _approximate(
     chains: int = 4,
     draws: int = 1000,
     maxiter: int | None = None,
-    start_params: Any = None,
+    start_params: ArrayLike | None = None,
     progress: bool | None = None,
 ) -> tuple[Fit, list[str]]:
     """The fit by variational Bayes, as draws from q, and its alerts."""
@@ -183,7 +184,7 @@ def _approximate(
 
 @quiet
 def fit(
-    model: Specification, method: str, collapse: bool = True, seed: Any = None, **options: Any
+    model: Specification, method: str, collapse: bool = True, seed: Seed = None, **options: Any
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of."""
     lengths = {name: options[name] for name in _LENGTHS if name in options}

@@ -9,6 +9,7 @@ import numpy as np
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.inference.mcmc.chains import Options, Trace, run
 from lgnb_sm.inference.multivariate import maximum, variational
 from lgnb_sm.inference.multivariate.parameters import Parameters, principal_axes
@@ -206,6 +207,7 @@ def _constant(model: JointSpecification) -> Array:
 def _record(
     model: JointSpecification, method: str, draws: Array, notes: list[str], details: Details
 ) -> Fit:
+    """The fit that these draws give, with a note on any very large variance."""
     flat = draws.reshape(-1, draws.shape[-1])
     fit = Fit(method, flat.mean(axis=0), np.cov(flat.T), True, notes, details, draws)
     large = np.quantile(flat[:, model.slices[1]], 0.9, axis=0) > 6
@@ -219,7 +221,9 @@ def _record(
 
 
 @quiet
-def by_sampling(model: JointSpecification, seed: Any = None, **given: Any) -> tuple[Fit, list[str]]:
+def by_sampling(
+    model: JointSpecification, seed: Seed = None, **given: Any
+) -> tuple[Fit, list[str]]:
     """The posterior by MCMC, and its alerts."""
     options, seed, (prior, words) = Options(**given), resolve_seed(seed), joint_prior(model)
     options.check_size(len(model.param_names))
@@ -244,7 +248,7 @@ def by_sampling(model: JointSpecification, seed: Any = None, **given: Any) -> tu
 @quiet
 def by_approximation(
     model: JointSpecification,
-    seed: Any = 0,
+    seed: Seed = 0,
     chains: int = 4,
     draws: int = 1000,
     maxiter: int = 30,

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, positive_inverse, quiet
+from lgnb_sm._typing import ArrayLike
 from lgnb_sm.inference import marginal_scores
 from lgnb_sm.inference.leverage import Leverage
 from lgnb_sm.inference.likelihood import Likelihood
@@ -32,7 +33,7 @@ MAX_NODES = 301
 _POLISHED_ROWS = 50_000
 
 
-def start_from(model: Specification, start_params: Any) -> Array:
+def start_from(model: Specification, start_params: ArrayLike | None) -> Array:
     """The user's start in whitened coordinates. The dispersion may be left out."""
     p, k, names = model.k_coef, len(model.transform), model.param_names
     if isinstance(start_params, pd.Series) and set(start_params.index) == set(names):
@@ -49,7 +50,11 @@ def start_from(model: Specification, start_params: Any) -> Array:
 
 
 def _maximum(
-    model: Specification, start_params: Any, maxiter: int | None, nodes: int | None, reml: bool
+    model: Specification,
+    start_params: ArrayLike | None,
+    maxiter: int | None,
+    nodes: int | None,
+    reml: bool,
 ) -> Optimum:
     """The maximum of the likelihood, or of the restricted one."""
     if reml:
@@ -205,7 +210,7 @@ def _robust(
 def fit(
     model: _Model,
     method: str,
-    start_params: Any = None,
+    start_params: ArrayLike | None = None,
     maxiter: int | None = None,
     cov_type: str | None = None,
     cov_kwds: dict[str, Any] | None = None,
@@ -244,7 +249,7 @@ def fit(
 def _estimated(
     model: Specification,
     method: str,
-    start_params: Any = None,
+    start_params: ArrayLike | None = None,
     maxiter: int | None = None,
     *,
     sandwich: Sandwich,

@@ -20,6 +20,7 @@ _RUNAWAY_SD = 20.0
 
 
 def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
+    """What it means that a dispersion parameter is zero, if one is."""
     d = model.distribution
     zero = [name for name, value in zip(d.dispersion, theta, strict=True) if value == 0]
     if not zero:
@@ -78,6 +79,7 @@ def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> lis
 
 
 def _absorbed(model: Specification) -> list[str]:
+    """How absorbed effects are counted, and whether they bias the dispersion."""
     count, facts = model.facts["absorbed"], model.facts
     notes = [
         f"Degrees of freedom, AIC and BIC count {count:,} absorbed effects"
@@ -93,6 +95,7 @@ def _absorbed(model: Specification) -> list[str]:
 
 
 def _separated(model: Specification, found: Optimum, record: Fit) -> list[str]:
+    """Record the coefficients without a finite estimate, and return the alerts about them."""
     separation, alerts, d = Separation(model, found), [], model.distribution
     for part, directions in enumerate(separation.directions):
         if not directions.size:

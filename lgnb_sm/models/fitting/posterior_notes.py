@@ -23,6 +23,7 @@ PUBLISHED_VB = (
 
 
 def not_converged(names: list[str], run: chains.Run, published: bool) -> str:
+    """The warning for a run, which names its worst parameters and the remedy."""
     high, low = np.argmax(run.rhat), np.argmin(run.ess)
     remedy = (
         "Leave out collapse=False."

@@ -12,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.mcmc import steps
@@ -98,7 +99,7 @@ def _require_proper(model: Specification, posterior: Posterior) -> None:
 
 
 @quiet
-def counts(model: Specification, draws: int, seed: Any) -> Any:
+def counts(model: Specification, draws: int, seed: Seed) -> Any:
     """See ``CountRegression.prior_predictive``."""
     can.require(*model.features, "prior_predictive()")
     if not isinstance(draws, int | np.integer) or draws < 1:

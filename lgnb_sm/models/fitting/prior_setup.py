@@ -97,6 +97,7 @@ def term_priors(model: Specification) -> CoefficientPrior:
 
 
 def _coefficient_prior(model: Specification, chosen: list[CoefPrior | None]) -> CoefficientPrior:
+    """The priors on the user's coefficients, as one on the whitened ones. None is unit-free."""
     p, first = model.k_coef, model.slices[0].stop
     to_user, loading = model.transform[:p, :p], np.append(model.constant, np.zeros(p - first))
     rows, centres = [], []
@@ -131,6 +132,7 @@ def _reciprocal_priors(model: Specification) -> dict[str, ScalePrior]:
 
 
 def _in_words(model: Specification, chosen: list[CoefPrior | None]) -> list[str]:
+    """The coefficients' priors, with the commonest named last."""
     groups: dict[CoefPrior | None, list[str]] = {}
     for name, prior in zip(model.param_names, chosen, strict=False):
         groups.setdefault(prior, []).append(name)

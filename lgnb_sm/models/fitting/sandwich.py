@@ -40,7 +40,8 @@ _FEW_CLUSTERS = 20
 _REMEDIES = (can.JACKKNIFE, "wild_test()")
 
 
-def _checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
+def _checked(cov_type: object, keywords: Mapping[str, Any]) -> str:
+    """The name of a ``cov_type``, once its keywords are known to suit it."""
     name = options.one_of("cov_type", _OLD_NAMES.get(str(cov_type), cov_type), _KEYWORDS)
     options.known(keywords, (*_KEYWORDS[name], "scaling_factor"), f"cov_kwds for cov_type={name!r}")
     factor = keywords.get("scaling_factor")
@@ -61,7 +62,7 @@ def _checked(cov_type: Any, keywords: Mapping[str, Any]) -> str:
 
 
 def covariance_type(
-    model: Specification, method: str, cov_type: Any, keywords: dict[str, Any], use_t: bool
+    model: Specification, method: str, cov_type: object, keywords: dict[str, Any], use_t: bool
 ) -> str:
     """The type asked for, or the default; an error where the model cannot have it."""
     sampled = "weights" in model.sample.sources
@@ -90,6 +91,7 @@ def covariance_type(
 
 
 def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> serial.Panel:
+    """The rows' units and times, for a covariance that needs them."""
     if name not in _CORRECTIONS:
         return serial.Panel()
     groups, time = (keywords.get(role) for role in ("groups", "time"))
@@ -169,6 +171,7 @@ class Sandwich:
         return [way if isinstance(way, str) else getattr(way, "name", None) for way in ways]
 
     def _check(self) -> None:
+        """Refuse clusters or strata that leave no degrees of freedom."""
         if self.clusters is None:
             return
         if min(counts := self.clusters.counts, default=0) < 2:
@@ -281,6 +284,7 @@ class Sandwich:
         return statistic, float(stats.chi2.sf(statistic, df))
 
     def _units_in_words(self) -> str:
+        """The note on the clusters or the sampling design."""
         assert self.clusters is not None
         counts = self.clusters.counts
         listed = " and ".join(map(str, counts))

@@ -112,6 +112,7 @@ class Separation:
         return found
 
     def describe(self, part: int) -> str:
+        """Which rows and coefficients of one predictor are affected, in a sentence."""
         names = examples((self.model.param_names[j] for j in self.positions(part)), 8)
         own, levels = self.idle[part], self._levels(part)
         where = f" ({'; '.join(levels)})" if levels else ""

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
+from lgnb_sm._typing import ColumnLike, FrameLike
 from lgnb_sm.regression import estimability
 from lgnb_sm.regression.observed import Observed, observed
 from lgnb_sm.results.applied import scores, sites
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import accuracy
+from lgnb_sm.results.plots.canvas import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +27,9 @@ class AppliedTools(Fitted):
     response's column; and weights, if they are not in the columns that the fit used.
     """
 
-    def _observed(self, call: str, data: Any, columns: Mapping[str, Any]) -> Observed:
+    def _observed(
+        self, call: str, data: FrameLike | None, columns: Mapping[str, object]
+    ) -> Observed:
         """The rows that a call was asked about, if it combines with this fit."""
         mixture = sites.is_mixture(self.model.distribution)
         can.require(*self._features, *[can.NO_MIXTURE] * (not mixture), call)
@@ -35,7 +39,9 @@ class AppliedTools(Fitted):
         estimability.warn_of_separated_rows(self.model, self._fit, seen.rows)
         return seen
 
-    def empirical_bayes(self, by: Any = None, data: Any = None, **columns: Any) -> pd.DataFrame:
+    def empirical_bayes(
+        self, by: Any = None, data: FrameLike | None = None, **columns: object
+    ) -> pd.DataFrame:
         """Each site's long-run mean, given both its prediction and its own counts.
 
         Parameters
@@ -54,7 +60,9 @@ class AppliedTools(Fitted):
         """
         return sites.empirical_bayes(self, self._observed("empirical_bayes()", data, columns), by)
 
-    def before_after(self, data: Any, site: Any, after: Any, **columns: Any) -> sites.BeforeAfter:
+    def before_after(
+        self, data: FrameLike | None, site: ColumnLike, after: ColumnLike, **columns: object
+    ) -> sites.BeforeAfter:
         """Hauer's empirical Bayes study of a treatment. Fit the model to untreated sites.
 
         Parameters
@@ -68,7 +76,7 @@ class AppliedTools(Fitted):
         seen = self._observed("before_after()", data, columns)
         return sites.before_after(self, seen, site, after)
 
-    def score_predictions(self, data: Any = None, **columns: Any) -> pd.Series:
+    def score_predictions(self, data: FrameLike | None = None, **columns: object) -> pd.Series:
         """How well the fit predicts the counts in ``data``, as means over the rows.
 
         ``log_score`` is the log-probability of the count, and higher is better. Lower is better
@@ -78,7 +86,12 @@ class AppliedTools(Fitted):
         return scores.score(self, self._observed("score_predictions()", data, columns))
 
     def plot_cure(
-        self, x: Any = None, data: Any = None, alpha: float = 0.05, ax: Any = None, **columns: Any
+        self,
+        x: Any = None,
+        data: FrameLike | None = None,
+        alpha: float = 0.05,
+        ax: AxesLike | None = None,
+        **columns: object,
     ) -> Figure:
         """Residuals summed in the order of a column ``x``, by default the predictions.
 
@@ -86,7 +99,13 @@ class AppliedTools(Fitted):
         """
         return accuracy.cure(self, self._observed("plot_cure()", data, columns), x, alpha, ax)
 
-    def plot_lift(self, data: Any = None, bins: int = 10, ax: Any = None, **columns: Any) -> Figure:
+    def plot_lift(
+        self,
+        data: FrameLike | None = None,
+        bins: int = 10,
+        ax: AxesLike | None = None,
+        **columns: object,
+    ) -> Figure:
         """Observed and predicted rates in tenths of the exposure, from the lowest prediction up.
 
         An offset counts as the log of an exposure.

@@ -15,6 +15,7 @@ from scipy import sparse, stats
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet
+from lgnb_sm._typing import ColumnLike
 from lgnb_sm.distributions import Counts, Distribution, Hurdle, ZeroTruncated
 from lgnb_sm.distributions.mixture import PoissonMixture
 from lgnb_sm.inputs import columns
@@ -193,7 +194,7 @@ class BeforeAfter:
         )
 
 
-def _is_after(seen: Observed, after: Any) -> tuple[Array, str]:
+def _is_after(seen: Observed, after: ColumnLike) -> tuple[Array, str]:
     """Which rows follow the treatment, and what a message calls that column."""
     series = seen.column(after, "after")
     subject, flags = columns.described("after", series), series.astype(object)
@@ -205,7 +206,9 @@ def _is_after(seen: Observed, after: Any) -> tuple[Array, str]:
 
 
 @quiet
-def before_after(results: Fitted, seen: Observed, site: Any, after: Any) -> BeforeAfter:
+def before_after(
+    results: Fitted, seen: Observed, site: ColumnLike, after: ColumnLike
+) -> BeforeAfter:
     """π = Σ r E(λ | counts before), where r is a site's prediction after over that before."""
     (sites, labels), (later, subject) = _sites(seen, site, "site"), _is_after(seen, after)
     first, second = (_members(sites, seen.repeats * period) for period in (~later, later))

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, blocks, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed, maximum, moments, profiled, restricted
 from lgnb_sm.inference.optimize.newton import Optimum
@@ -48,6 +49,7 @@ class _Estimator:
     arguments: list[Array] | None
 
     def _maximum(self, data: Likelihood) -> Optimum:
+        """The estimate on other data, by the fit's own method and under its constraints."""
         if self.method == "moments":
             return moments.fit(data)[0]
         if self.plane is not None and data.terms:
@@ -203,7 +205,7 @@ def bootstrap(
     draws: int,
     kind: str,
     groups: Any,
-    seed: Any,
+    seed: Seed,
     n_jobs: int | None,
     progress: bool | None,
 ) -> Fit:
@@ -217,10 +219,11 @@ def bootstrap(
         raise ValueError("groups= names the clusters of kind='cluster'. Pass that too.")
     if kind == "rows" and any(map(samplers.is_redrawn, results.model.rows.terms)):
         results._require("bootstrap(kind='rows') of dependent rows")
-    if not isinstance(seed, Integral):
-        seed = np.random.default_rng(seed).integers(2**63)
+    number = int(
+        seed if isinstance(seed, Integral) else np.random.default_rng(seed).integers(2**63)
+    )
     estimator, found = _estimator(results, kind, groups), []
-    seeds = np.random.SeedSequence(int(seed)).spawn(draws)
+    seeds = np.random.SeedSequence(number).spawn(draws)
     with _threads.using(n_jobs), _progress.bar(draws, "Bootstrap", "refit", progress) as bar:
         for some in _in_parallel(estimator, seeds, n_jobs):
             found += [x for x in some if x is not None]
@@ -235,7 +238,7 @@ def bootstrap(
             "kind='parametric'."
         )
     fit, failed = _with_refits(results, np.array(found)), draws - len(found)
-    fit.details["bootstrap"] = {"kind": kind, "draws": int(draws), "seed": int(seed)}
+    fit.details["bootstrap"] = {"kind": kind, "draws": int(draws), "seed": number}
     if isinstance(estimator.sampler, samplers.ByClusters):
         fit.details["clusters"] = estimator.sampler.codes[None]
     fit.notes.append(

@@ -11,7 +11,7 @@ from scipy import stats
 from lgnb_sm._numeric import Array, evenly_spaced
 from lgnb_sm.results.checks.simulated import copies
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
 
@@ -47,7 +47,7 @@ def check(
     tests: pd.DataFrame,
     simulated: pd.DataFrame,
     title: str,
-    ax: Any,
+    ax: AxesLike | None,
 ) -> Figure:
     """See ``Check.plot``."""
     qq, trend, *others = panels(ax, 4, (8.5, 7), 2)
@@ -95,7 +95,7 @@ def frequencies(results: Fitted, rng: np.random.Generator, nsim: int) -> tuple[A
 
 
 def predictive(
-    results: Fitted, rng: np.random.Generator, nsim: int, alpha: float, ax: Any
+    results: Fitted, rng: np.random.Generator, nsim: int, alpha: float, ax: AxesLike | None
 ) -> Figure:
     """See ``Checked.plot_predictive``."""
     check_level(alpha)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm.results.checks import figures, simulated
 from lgnb_sm.results.fitted import Fitted
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Table
 
@@ -72,7 +73,7 @@ class Check:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: AxesLike | None = None) -> Figure:
         """On four axes: a QQ plot, residuals against means, the dispersion and the zeros."""
         found, tests = self._found, self.summary_frame()
         return figures.check(found.residuals, found.means, tests, self.simulated, self._title, ax)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.distributions import Counts
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.scores import within
@@ -141,7 +141,7 @@ def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> 
 
 @quiet
 def moran(
-    results: Fitted, matrix: Any, codes: Array, permutations: int = 999, seed: Any = 0
+    results: Fitted, matrix: Sparse, codes: Array, permutations: int = 999, seed: Seed = 0
 ) -> TestResult:
     """Moran's I over the areas that have rows, with a one-sided permutation p-value.
 

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.distributions import FixedNB2, Poisson, ZeroInflated
 from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.likelihood import Likelihood
@@ -48,6 +49,7 @@ def _default_null(large: Likelihood) -> Likelihood:
 
 
 def _null_label(large: Likelihood, small: Likelihood) -> str:
+    """The smaller model in words, by how it differs from the larger."""
     label, d = small.distribution.label, large.distribution
     if d.uniform is not d and small.distribution == d.uniform:
         return f"{label} with constant dispersion"
@@ -179,7 +181,7 @@ def _simulated(
     return found
 
 
-def test(results: Fitted, restricted: Any, bootstrap: int, seed: Any) -> TestResult:
+def test(results: Fitted, restricted: Any, bootstrap: int, seed: Seed) -> TestResult:
     """See ``CountResults.lr_test``."""
     if not isinstance(bootstrap, int | np.integer) or bootstrap is True or bootstrap < 0:
         raise ValueError(

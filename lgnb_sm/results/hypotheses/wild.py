@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from patsy import DesignInfo, PatsyError
 from scipy import optimize
 
 from lgnb_sm._numeric import Array, blocks, positive_inverse, quiet, rows_for
+from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.inference.optimize import refits
 from lgnb_sm.inference.scores import row_scores
 from lgnb_sm.results.fitted import Fitted
@@ -24,7 +24,7 @@ _WEBB_BELOW = 13
 _REACH = (1, 2, 3, 4, 6, 9, 14, 20, 30, 50)
 
 
-def _restriction(results: Fitted, hypothesis: Any) -> tuple[Array, float]:
+def _restriction(results: Fitted, hypothesis: str | ArrayLike) -> tuple[Array, float]:
     """The row r, over all the parameters, and the value q of the hypothesis r'b = q."""
     names, p = results.model.param_names, results.model.k_coef
     try:
@@ -46,7 +46,9 @@ def _restriction(results: Fitted, hypothesis: Any) -> tuple[Array, float]:
 class WildTest(TestResult):
     """The score's t ``statistic``, its two-sided ``pvalue``, and ``conf_int()``."""
 
-    def __init__(self, results: Fitted, hypothesis: Any, draws: int, seed: Any) -> None:
+    def __init__(
+        self, results: Fitted, hypothesis: str | ArrayLike, draws: int, seed: Seed
+    ) -> None:
         if not isinstance(draws, int | np.integer) or draws < 19:
             raise ValueError(f"draws must be a whole number of at least 19, not {draws!r}.")
         clusters = robust.Units.of(results, True).clusters

@@ -296,6 +296,7 @@ class Covariates:
         return [int(j) for j in np.flatnonzero(self._varying[i]) if j not in taken]
 
     def _placed(self, design: Array, part: Any) -> Array:
+        """A part's design at the point of evaluation, with the columns that are held."""
         free = self._free(next(i for i, other in enumerate(self.parts) if other is part))
         placed = self._reduced(design).copy() if self.single or self.held else design
         if self.single:
@@ -315,6 +316,7 @@ class Covariates:
         return shift
 
     def _of_variable(self, name: str, dummy: bool | None, count: bool) -> Iterator[Contrast]:
+        """A variable's contrasts, through every term that uses it."""
         homes = [(i, term.columns) for i, term, names in self._terms() if name in names]
         kind = pd.api.types.infer_dtype(self.observed[name])
         timed = kind.startswith(("date", "timedelta", "period"))
@@ -352,6 +354,7 @@ class Covariates:
         yield Contrast(name, slopes, x=self._reduced(np.where(absent, 0, x)))
 
     def _of_column(self, name: str, dummy: bool | None, count: bool) -> Contrast:
+        """The contrast for one column of the design, wherever that name stands."""
         homes = {
             i: part.names.index(name) for i, part in enumerate(self.parts) if name in part.names
         }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from typing import Any
@@ -14,6 +14,7 @@ import pandas as pd
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import FrameLike
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.rows import Rows
@@ -86,7 +87,7 @@ def _table(
     return Estimates(found.without(lost), index, title, by, notes)
 
 
-def _crossed(values: Mapping[str, list[Any]]) -> pd.DataFrame:
+def _crossed(values: Mapping[str, list[Hashable]]) -> pd.DataFrame:
     """Every combination, with the last column changing fastest."""
     shape = list(map(len, values.values()))
     at = np.unravel_index(np.arange(math.prod(shape)), shape) if shape else ()
@@ -94,7 +95,9 @@ def _crossed(values: Mapping[str, list[Any]]) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(values, taken, strict=True)), pd.RangeIndex(math.prod(shape)))
 
 
-def _observed(variables: Variables, values: dict[str, list[Any]]) -> tuple[pd.DataFrame, Array]:
+def _observed(
+    variables: Variables, values: dict[str, list[Hashable]]
+) -> tuple[pd.DataFrame, Array]:
     """The combinations of some factors' levels that the rows have, and their frequencies."""
     keys = pd.DataFrame({n: variables.columns[n] for n in values}, range(variables.model.n_rows))
     codes, cells = groups_of(keys)
@@ -106,7 +109,8 @@ def _observed(variables: Variables, values: dict[str, list[Any]]) -> tuple[pd.Da
     return cells[kept], totals[kept]
 
 
-def _check_grid(values: dict[str, list[Any]], size: int) -> None:
+def _check_grid(values: dict[str, list[Hashable]], size: int) -> None:
+    """Refuse a grid of more than ``MAX_CELLS``."""
     if size > MAX_CELLS:
         sizes = ", ".join(f"{n} ({len(own):,})" for n, own in values.items() if len(own) > 1)
         raise ValueError(
@@ -117,7 +121,7 @@ def _check_grid(values: dict[str, list[Any]], size: int) -> None:
 
 
 def _grid(
-    variables: Variables, shown: list[str], at: dict[str, list[Any]], proportional: bool
+    variables: Variables, shown: list[str], at: dict[str, list[Hashable]], proportional: bool
 ) -> tuple[pd.DataFrame, Array, list[str]]:
     """The reference grid, with the combinations of ``shown`` one after another.
 
@@ -148,7 +152,13 @@ def _grid(
 
 @quiet
 def marginal_means(
-    results: Fitted, factors: Any, by: Any, at: Any, weights: str, which: str, effects: str
+    results: Fitted,
+    factors: str | Sequence[str] | None,
+    by: Any,
+    at: Any,
+    weights: str,
+    which: str,
+    effects: str,
 ) -> Estimates:
     """g⁻¹(Σ_c w_c g(f(cell c))) over the grid's cells c, for each combination that is shown."""
     model, which, effects = results.model, _which(which), one_of("effects", effects, _EFFECTS)
@@ -219,7 +229,13 @@ def _new_rows(
 
 @quiet
 def average_predictions(
-    results: Fitted, by: Any, at: Any, data: Any, total: bool, which: str, effects: str | None
+    results: Fitted,
+    by: Any,
+    at: Any,
+    data: FrameLike | None,
+    total: bool,
+    which: str,
+    effects: str | None,
 ) -> Estimates:
     """Σ_i w_i f(row i) within each group, over Σ_i w_i unless ``total``."""
     model, which = results.model, _which(which)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._typing import Seed
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.rows import Rows
@@ -34,7 +34,7 @@ def _counts(rng: np.random.Generator, source: Predictive, rows: Rows) -> Array:
 
 
 @quiet
-def predicted(results: Fitted, rows: Rows, which: str, seed: Any) -> pd.DataFrame:
+def predicted(results: Fitted, rows: Rows, which: str, seed: Seed) -> pd.DataFrame:
     """(draws, rows), with NaN for the incomplete rows."""
     valid = ["count", *(name for name in quantities.WHICH if name != "prob")]
     which, rng = one_of("which", quantities.spelt(which), valid), np.random.default_rng(seed)

@@ -17,6 +17,7 @@ from lgnb_sm.inputs.options import one_of
 from lgnb_sm.results.means import comparisons
 from lgnb_sm.results.means.multiplicity import ADJUSTMENTS, Family
 from lgnb_sm.results.plots import estimates as plots
+from lgnb_sm.results.plots.canvas import AxesLike
 from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.uncertainty import LINEAR, LOG, Estimate
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def names_in(given: Any) -> list[Any]:
+def names_in(given: Any) -> list[str]:
     """A name, some names or None, as a list."""
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
@@ -104,6 +105,7 @@ class Estimates:
         return by, parts, self.index.droplevel(by)
 
     def _adjustment(self, adjust: str | None, kind: Any) -> str | None:
+        """The adjustment that was asked for, or the usual one for this kind of contrast."""
         pairwise = isinstance(kind, str) and kind == "pairwise"
         if adjust == "auto":
             return None if self._found.middle else "tukey" if pairwise else "max-t"
@@ -158,7 +160,7 @@ class Estimates:
             made.notes.append(f"Comparisons{scope} are adjusted by {ADJUSTMENTS[str(adjust)]}.")
         return made
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Figure:
+    def plot(self, ax: AxesLike | None = None, alpha: float = 0.05) -> Figure:
         """Each estimate with its interval: a curve over a number, points over levels."""
         frame = self.summary_frame(alpha)
         if self._families:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -33,7 +33,7 @@ _OFFSETS = {"exposure": 1.0, "offset": 0.0}
 _FIRST_ROWS = 10_000
 
 
-def sorted_levels(column: pd.Series) -> list[Any]:
+def sorted_levels(column: pd.Series) -> list[Hashable]:
     """The values that a column takes, in its own order if it has one."""
     present = pd.Series(column.unique()).dropna()
     try:
@@ -106,11 +106,11 @@ class Variables:
         return not numeric or is_coded(self.model.sample.formulas, name)
 
     @cached_property
-    def factors(self) -> dict[str, list[Any]]:
+    def factors(self) -> dict[str, list[Hashable]]:
         """The levels of each factor."""
         return {name: self._levels(name) for name in self.columns if self.is_factor(name)}
 
-    def _levels(self, name: str) -> list[Any]:
+    def _levels(self, name: str) -> list[Hashable]:
         """Those that the rows have. A factor's own term tells when the first rows show all."""
         column = self.columns[name]
         found = sorted_levels(column.iloc[:_FIRST_ROWS])
@@ -143,7 +143,7 @@ class Variables:
                 * grouping
             )
 
-    def checked(self, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+    def checked(self, at: Mapping[str, Any] | None) -> dict[str, list[Hashable]]:
         """The option ``at``, with a list of valid values for each variable."""
         if at is not None and not isinstance(at, Mapping):
             raise TypeError(f"at must be a dict such as {{'x': [0, 1]}}, not {at!r}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.prediction.predictive import Predictive
 
@@ -33,27 +34,27 @@ class CountDistribution:
         values[chosen] = method(self._rows.take(row[chosen].astype(int)), x[chosen])
         return values
 
-    def pmf(self, k: Any) -> Array:
+    def pmf(self, k: ArrayLike) -> Array:
         k = np.asarray(k, float)
         return self._apply(self._mixture.pmf, k, np.isfinite(k) & (k >= 0) & (k == np.floor(k)), 0)
 
     @quiet
-    def logpmf(self, k: Any) -> Array:
+    def logpmf(self, k: ArrayLike) -> Array:
         return np.log(self.pmf(k))
 
-    def sf(self, k: Any) -> Array:
+    def sf(self, k: ArrayLike) -> Array:
         k = np.floor(np.asarray(k, float))
         return self._apply(self._mixture.sf, k, np.isfinite(k) & (k >= 0), 1.0 * (k < 0))
 
-    def cdf(self, k: Any) -> Array:
+    def cdf(self, k: ArrayLike) -> Array:
         return 1 - self.sf(k)
 
-    def ppf(self, q: Any) -> Array:
+    def ppf(self, q: ArrayLike) -> Array:
         q = np.asarray(q, float)
         edge = np.select([q == 0, q == 1], [-1, np.inf], np.nan)
         return self._apply(self._mixture.quantile, q, (q > 0) & (q < 1), edge)
 
-    def isf(self, q: Any) -> Array:
+    def isf(self, q: ArrayLike) -> Array:
         return self.ppf(1 - np.asarray(q, float))
 
     def median(self) -> Array:
@@ -71,7 +72,7 @@ class CountDistribution:
     def std(self) -> Array:
         return np.sqrt(self.var())
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Array:
         """Random counts; as in SciPy, the last axis of ``size`` runs over the rows."""
         count = self._rows.filled(self._rows.offset).size
         shape = (count,) if size is None else tuple(np.atleast_1d(size))

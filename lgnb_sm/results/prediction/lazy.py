@@ -12,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import dask_meta
+from lgnb_sm._typing import DaskFrame
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.new_rows import NoCompleteRow
 from lgnb_sm.inputs.partitions.parts import unavailable
@@ -19,7 +20,7 @@ from lgnb_sm.inputs.partitions.source import with_column
 from lgnb_sm.regression.specification import Specification
 
 
-def meta(frame: Any, counts: Array | None) -> pd.Series | pd.DataFrame:
+def meta(frame: DaskFrame, counts: Array | None) -> pd.Series | pd.DataFrame:
     """Predictions for none of a frame's rows."""
     if counts is None:
         return pd.Series(index=dask_meta(frame).index, dtype=float)
@@ -29,6 +30,7 @@ def meta(frame: Any, counts: Array | None) -> pd.Series | pd.DataFrame:
 def _of_partition(
     data: pd.DataFrame, held: tuple[Any, ...], which: str, counts: Array | None, given: Any
 ) -> pd.Series | pd.DataFrame:
+    """Predict for one partition, from a model that is rebuilt without its rows."""
     kind, distribution, sample, facts, fit = held
     # An engine's description of a design cannot travel, so only a copy may restore it.
     parts = [part._replace(formula=replace(part.formula)) for part in sample.parts]
@@ -45,7 +47,7 @@ def _of_partition(
 
 def predict(
     results: Any,
-    frame: Any,
+    frame: DaskFrame,
     transform: bool,
     which: str,
     counts: Array | None,

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import ArrayLike
 from lgnb_sm.distributions import Counts, Distribution
 from lgnb_sm.results.prediction.predictive import RowFunction
 
@@ -34,7 +34,7 @@ def check_level(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
 
 
-def counts_asked(y_values: Any, largest: float) -> Array:
+def counts_asked(y_values: ArrayLike | None, largest: float) -> Array:
     """The counts to give probabilities for: by default, zero to the largest one seen."""
     if y_values is None:
         if largest > 10_000:
