@@ -83,7 +83,7 @@ class Opposite:
         return gradient, information
 
 
-def _expectations(
+def expectations(
     mean: Array, variance: Array, alpha: Array, nodes: int, slopes: bool
 ) -> list[Array]:
     """The mean of ``log1p(alpha * exp(eta))``, and if wanted its first two derivatives.
@@ -178,7 +178,7 @@ def update(
         logs = log_alpha if shared else log_alpha[rows]
         alpha, (mean, variance) = np.exp(logs), opposite.moments(old)
         size = y + seen / alpha
-        soft, chance, weight = _expectations(mean, variance, alpha, nodes, True)
+        soft, chance, weight = expectations(mean, variance, alpha, nodes, True)
         gain, loss = np.vecdot(y, mean), np.vecdot(size, soft)
         start = gain - loss - old.divergence(prior)
         weight *= size
@@ -210,7 +210,7 @@ def update(
             new = moved(at, length)
             tried = logs if shared else logs[at] + (length * move[at])[:, None]
             mean, variance = opposite.moments(new)
-            soft = _expectations(mean, variance, np.exp(tried), nodes, False)[0]
+            soft = expectations(mean, variance, np.exp(tried), nodes, False)[0]
             sizes = y[at] + seen[at] * np.exp(-tried) if dispersion else size[at]
             value = np.vecdot(y[at], mean) - np.vecdot(sizes, soft) - new.divergence(prior)
             return value + dispersion.terms(tried[:, 0], units[at])[0] if dispersion else value

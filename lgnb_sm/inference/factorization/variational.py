@@ -11,6 +11,7 @@ from scipy import optimize
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import mapped
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
+from lgnb_sm.inference.factorization import joint_step
 from lgnb_sm.inference.factorization.acceleration import Anderson
 from lgnb_sm.inference.factorization.model import (
     Model,
@@ -140,6 +141,20 @@ def _sweep(
     return _balanced(model, MeanFieldFactors(*found, step.information, float(bound)))
 
 
+def _jointly(
+    table: SparseCounts, model: Model, state: MeanFieldFactors, nodes: int, tol: float
+) -> MeanFieldFactors:
+    """Move the rows' and the columns' means together, where there are factors and room."""
+    if not model.rank or np.prod(table.shape, dtype=float) > joint_step.MOST_CELLS:
+        return state
+    sides, alpha = (state.rows, state.columns), np.exp(state.log_alpha)
+    try:
+        rows, columns = joint_step.step(table, sides, state.priors(), alpha, nodes, tol)
+        return _balanced(model, state._replace(rows=rows, columns=columns))
+    except (np.linalg.LinAlgError, ValueError):  # overflow
+        return state
+
+
 def _tight(mean: Array) -> Normals:
     return Normals(mean, np.tile(0.01 * np.eye(mean.shape[1]), (len(mean), 1, 1)))
 
@@ -255,10 +270,14 @@ def fit(
             recent = []
         state, recent = new, [*recent[-_WINDOW:], new]
         change = _change(recent[0], new) if len(recent) > _WINDOW else np.inf
-        leap = anderson.leap(_flat(guess), _flat(new)) if sweeps > 1 else None
-        guess = new if leap is None or change < tol else _leapt(new, leap)
         if change < tol:
-            rule, anderson = min(rule + 1, len(_NODES) - 1), Anderson()
+            guess, rule, anderson = new, min(rule + 1, len(_NODES) - 1), Anderson()
+        elif sweeps > 2:
+            reached = _jointly(table, model, new, _NODES[rule], tol)
+            leap = anderson.leap(_flat(guess), _flat(reached))
+            guess = reached if leap is None else _leapt(reached, leap)
+        else:
+            guess = new
     return Solution(state, maxiter, change, False)
 
 
