@@ -174,6 +174,14 @@ class Autoregression(Effect):
     def ranges(self) -> list[tuple[float, float]]:
         return [(0.0, np.inf), self.bounds]
 
+    def caution(self, theta: Array) -> str | None:
+        if self._rho(theta) < 1 - 1e-5:
+            return None
+        return (
+            "has rho at 1, its boundary, where its common level cannot be told from the "
+            "intercept: use ICAR or BYM2, which sum to zero"
+        )
+
     def log_prior(self, theta: Array) -> Array:
         log_tau, logit = -2 * np.log(theta[..., 0]) - np.log(self._unit), theta[..., 1]
         total = self.prior.of_log(log_tau)[0] + logit - 2 * softplus(logit)

@@ -125,11 +125,11 @@ class MLResults(CountResults):
         ]
         for j, (low, high) in enumerate(ranges, p):
             x = self.params[j]
-            if low < x < high < np.inf:
+            if low < x < high < np.inf and half[j].any():
                 share = (x - low) / (high - low)
                 logits = special.logit(share) + half[j] / ((x - low) * (1 - share))
                 limits[j] = low + (high - low) * special.expit(logits)
-            elif low == 0 < limits[j, 0]:
+            elif low == 0 < limits[j, 0] and high == np.inf:
                 limits[j] = x * np.exp(half[j] / x)
             else:  # on its boundary, a correlation has no Wald interval
                 limits[j] = (

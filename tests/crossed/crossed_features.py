@@ -33,7 +33,7 @@ AXES = {
     },
     "absorbed": {
         "absorbed": {"model": {"absorb": ["h"]}},
-        "trends": {"bar": " | h[e]"},
+        "trends": {"model": {"absorb": ["h[e]"]}},
     },
     "instruments": {"instrument": {"instrument": " | v ~ u1 + u2"}},
     "ranges": {"upper": {"model": {"upper": "most"}}},
@@ -71,7 +71,7 @@ PAIRS = [
 def settings_of(pair):
     """The settings of two features together."""
     found = {"model": {"exposure": "e"}, "fit": {"method": "mle"}}
-    found |= dict.fromkeys(("fixed", "random", "bar", "instrument"), "")
+    found |= dict.fromkeys(("fixed", "random", "instrument"), "")
     for key, value in itertools.chain(*(FEATURES[name].items() for name in pair)):
         found[key] = found[key] | value if isinstance(value, dict) else value
     return found
@@ -104,7 +104,7 @@ def fit(settings, data):
         function, options = "negativebinomial", options | {"loglike_method": family}
     else:
         function = family
-    formula = "y ~ x + z + f{fixed}{random}{bar}{instrument}".format(**settings)
+    formula = "y ~ x + z + f{fixed}{random}{instrument}".format(**settings)
     model = getattr(smf, function)(formula, data, **options)
     if "constraints" in settings:
         return model.fit_constrained(settings["constraints"], **settings["fit"])
@@ -140,12 +140,12 @@ def repeated(settings, data, res):
 
 
 def dummies(settings, data, res):
-    if not (settings["bar"] or "absorb" in settings["model"]):
+    if "absorb" not in settings["model"]:
         return None
     if "s(" in settings["random"]:  # REML integrates dummies, and maximises absorbed levels
         return None
-    written = settings["fixed"] + " + C(h)" + " + C(h):e" * bool(settings["bar"])
-    twin = _without(settings, "absorb") | {"fixed": written, "bar": ""}
+    written = settings["fixed"] + " + C(h)" + " + C(h):e" * ("h[e]" in settings["model"]["absorb"])
+    twin = _without(settings, "absorb") | {"fixed": written}
     return (res, data), (fit(twin, data), data)
 
 

@@ -59,9 +59,10 @@ UNBOUND = {
     # counts are simulated.
     "dummies": f"{_SEARCH} k_constant nnz_params df_model llnull llr llr_pvalue prsquared "
     "bootstrap null_deviance res_null Intercept check zero_test "
-    "conf_int.alpha conf_int.sigma2 conf_int.nu obs_ci_lower obs_ci_upper",
-    # The variance counts as a parameter, and lr_test() tests it. Intervals of counts are simulated.
-    "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test "
+    "conf_int.alpha conf_int.sigma2 conf_int.nu conf_int.p obs_ci_lower obs_ci_upper",
+    # The variance counts as a parameter, and lr_test() tests it. It leaves zero along the long
+    # profile of p. Intervals of counts are simulated.
+    "zero_variance": f"{_RANDOM} {_SEARCH} {_SIZE} df_resid_inference lr_test conf_int.p "
     "obs_ci_lower obs_ci_upper",
 }
 
@@ -72,6 +73,11 @@ GIVEN_A_DRAW = ("moran", "overdispersion_tests", "resid_quantile")
 LEVELS_ERRORS = (
     *("get_prediction", "average_predictions", "marginal_means", "get_margeff"),
     *("random_effects", "get_random_effects"),
+)
+#: These give errors, which depend on where a search stopped on a level part of the likelihood.
+ON_A_PLATEAU = (
+    *("bse", "tvalues", "conf_int", "cov_params", "cov_params_default", "normalized_cov_params"),
+    *LEVELS_ERRORS,
 )
 
 #: What is read from an answer that is neither numbers nor a table, if it has them.

@@ -13,7 +13,15 @@ from itertools import compress
 import numpy as np
 import pytest
 from crossed_features import IDENTITIES, PAIRS, counts, fit, settings_of
-from crossed_members import GIVEN_A_DRAW, LEVELS_ERRORS, UNBOUND, answer, members, numbers
+from crossed_members import (
+    GIVEN_A_DRAW,
+    LEVELS_ERRORS,
+    ON_A_PLATEAU,
+    UNBOUND,
+    answer,
+    members,
+    numbers,
+)
 
 import lgnb_sm
 from lgnb_sm._capabilities import Refused
@@ -64,6 +72,11 @@ def disagreement(identity, name, first, second):
     return None
 
 
+def on_a_plateau(res):
+    """Whether a rho is at 1. Any large logit then serves, so errors in it are not unique."""
+    return any("has rho at 1" in note for note in res.notes)
+
+
 def faults_of(name, res, data, twins):
     """What is wrong with one member of a fit."""
     own = read(res, data, name)
@@ -76,7 +89,9 @@ def faults_of(name, res, data, twins):
             continue
         found = own if first[0] is res else read(*first, name), read(*second, name)
         approximate = res.cov_type != "nonrobust" or res.model.is_mixed
-        if identity == "dummies" and name in LEVELS_ERRORS and approximate:
+        if (identity == "dummies" and name in LEVELS_ERRORS and approximate) or (
+            identity != "loaded" and name in ON_A_PLATEAU and on_a_plateau(res)
+        ):
             found = [{k: v for k, v in x.items() if ESTIMATES.intersection(k)} for x in found]
         if fault := disagreement(identity, name, *found):
             yield f"{name}, {identity}: {fault}"
@@ -93,7 +108,13 @@ def test_a_pair_obeys_the_identities_or_is_refused(pair):
         if (res := attempt(fit, settings, data)) is None:
             return
         made = {rule.__name__: attempt(rule, settings, data, res) for rule in IDENTITIES}
-        twins, names = {name: fits for name, fits in made.items() if fits}, members(res)
+        # A twin that is separated, and says so, has no estimate to compare.
+        twins = {
+            name: fits
+            for name, fits in made.items()
+            if fits and (name == "loaded" or any(own.converged for own, _ in fits))
+        }
+        names = [name for name in members(res) if name != "bootstrap" or not on_a_plateau(res)]
         if not WHOLE:  # by a hash, so that a new member leaves the rest of the sample in place
             names.sort(key=lambda name: zlib.crc32(f"{pair}{name}".encode()))
             names = ["params", "bse", *names[:SAMPLED_MEMBERS]]

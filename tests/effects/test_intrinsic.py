@@ -174,3 +174,12 @@ def test_bad_maps_and_priors(kind, data):
         smf.poisson("y ~ x", data, spatial=kind(np.triu(W), "area"))
     with pytest.raises(ValueError, match=f"{kind.__name__} has no rho"):
         smf.poisson("y ~ x", data, spatial=kind(W, "area"), priors=Priors(rho=Uniform(0, 1)))
+
+
+def test_a_car_that_has_become_intrinsic_says_so():
+    area = np.arange(20).repeat(5)
+    y = np.random.default_rng(0).poisson(np.exp(1 + area / 10))
+    model = smf.poisson("y ~ 1", {"y": y, "area": area}, spatial=lgnb_sm.CAR(grid(20, 1), "area"))
+    res = model.fit(reml=True)
+    assert any("rho at 1" in note and "ICAR" in note for note in res.notes)
+    assert res.conf_int(method="wald").loc["rho", 0] < 0.5

@@ -391,3 +391,11 @@ def test_a_rough_determinant_only_shortens_the_search(mixing, monkeypatch):
     assert quick.llf == pytest.approx(plain.llf, abs=1e-5)
     assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=2e-3)
     assert_allclose(quick.bse, plain.bse, rtol=2e-3)
+
+
+def test_a_power_without_dispersion_does_not_stop_the_search():
+    for seed in range(4):
+        rng, g = np.random.default_rng(seed), np.arange(90) // 15
+        data = {"g": g, "y": rng.poisson(np.exp(1.5 + rng.normal(0, 0.5, 6)[g]))}
+        nbp = smf.negativebinomial("y ~ (1 | g)", data, loglike_method="nbp").fit()
+        assert nbp.llf >= smf.poisson("y ~ (1 | g)", data).fit().llf - 1e-3

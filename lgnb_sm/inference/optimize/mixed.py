@@ -22,6 +22,7 @@ _NODES = (11, 25, 61, 151)
 _THOROUGH_UP_TO = 3000  # rows
 _STEP = 2e-3  # of the differences, in standard errors
 _TOLERANCE = 1e-7
+_RIDGE = 1e-8  # on the information: a shape has none while its variance is zero
 _ROUGH_ERROR = 2e-3  # as a share of the information
 _WORKING_ERROR = 0.02  # the same where it reaches the coefficients only through the smoothness
 #: A peak's cap is its top within two standard errors, where it is quadratic but for this share.
@@ -63,10 +64,19 @@ class _Search:
     def gradient(self) -> Array:
         return self.point.gradient * self.slope(self.x)
 
+    def _difference(self, axis: Array, step: float) -> tuple[Array, Array] | None:
+        """The slopes of the gradient and of the effects along an axis, if that step is possible."""
+        x, load = self.x + step * axis, self.marginal.system.load
+        if (x[self.bounded] < 0).any() or not (other := self.marginal(self.natural(x), self.point)):
+            return None
+        before, after = (load(own.mode.prior, own.mode.v)[0] for own in (self.point, other))
+        return (other.gradient * self.slope(x) - self.gradient()) / step, (after - before) / step
+
     def measure(self, exact: bool) -> Array:
         """Renew the information, and return the derivatives of the effects along the way.
 
-        Unless ``exact``, only the parameters after the coefficients are differenced.
+        Unless ``exact``, only the parameters after the coefficients are differenced. With few rows
+        the likelihood is far from quadratic, and an exact difference is central.
         """
         p, point, system = self.p, self.point, self.marginal.system
         coefficients = self.marginal.coefficient_information(point)
@@ -75,14 +85,16 @@ class _Search:
         axes = linalg.block_diag(vectors, np.eye(self.x.size - p))
         sizes = _STEP / np.sqrt(np.maximum(curvature, 1))
         columns, moves = np.zeros_like(axes), np.zeros((system.size, len(axes)))
-        columns[:p, :p], u = np.diag(values), system.load(point.mode.prior, point.mode.v)[0]
+        columns[:p, :p] = np.diag(values)
+        central = exact and self.marginal.likelihood.y.size <= _THOROUGH_UP_TO
         for j in range(0 if exact else p, len(axes)):
-            x = self.x + sizes[j] * axes[:, j]
-            if (other := self.marginal(self.natural(x), point)) is None:
+            steps = sizes[j] * np.array([1, -1][: 1 + central])
+            found = [own for step in steps if (own := self._difference(axes[:, j], step))]
+            if not found:
                 columns[j, j] = curvature[j]
                 continue
-            columns[:, j] = (self.gradient() - other.gradient * self.slope(x)) @ axes / sizes[j]
-            moves[:, j] = (system.load(other.mode.prior, other.mode.v)[0] - u) / sizes[j]
+            change, moves[:, j] = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+            columns[:, j] = -change @ axes
         if not exact:
             columns[p:, :p] = columns[:p, p:].T
         # An entry is taken mostly from the longer of its two steps, which has less rounding.
@@ -148,7 +160,8 @@ class _Search:
 
     def advance(self, steps: int) -> Optimum:
         """Newton steps, with the BFGS update between them."""
-        information = positive_inverse(positive_inverse(self.information, 1e-8))
+        ridged = self.information + _RIDGE * np.eye(self.x.size)
+        information = positive_inverse(positive_inverse(ridged, 1e-8))
 
         def objective(x: Array) -> tuple[float, Array, Array]:
             nonlocal information
@@ -229,7 +242,7 @@ class _Search:
             self._settle_zeros()
             moves, gradient = self._measure_all(), self.gradient()
             step = direction(
-                self.x, gradient, -self.information - 1e-8 * np.eye(free.size), free, self.bounded
+                self.x, gradient, -self.information - _RIDGE * np.eye(free.size), free, self.bounded
             )
             converged = bool(gradient @ step < tolerance)
             if taken >= maxiter or attempt == 11 or self.failures >= _MOST_FAILURES:

@@ -112,9 +112,12 @@ def _information_inverse(
         covariance[np.ix_(interior, interior)] = inverse
     if not interior[:k].all():
         outer = model.likelihood.fold(partial(_outer_scores, found))
+        of_coefficients = np.linalg.pinv(found.hessian[:p, :p], hermitian=True)
         for j in np.flatnonzero(~interior[:k]):
-            explained = outer[j, :p] @ np.linalg.pinv(outer[:p, :p], hermitian=True) @ outer[:p, j]
-            covariance[j, j] = 1 / max(outer[j, j] - explained, 1e-6 * outer[j, j], 1e-12)
+            # The score less what the coefficients take of it: s_j - H_jβ H_ββ⁻¹ s_β.
+            weights = np.eye(len(outer))[j]
+            weights[:p] = -of_coefficients @ found.hessian[:p, j]
+            covariance[j, j] = 1 / max(weights @ outer @ weights, 1e-6 * outer[j, j], 1e-12)
     for j in k + np.flatnonzero(~interior[k:]):
         covariance[j, j] = 1 / -found.hessian[j, j] if found.hessian[j, j] < -1e-6 else 0
     return covariance
