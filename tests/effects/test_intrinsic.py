@@ -180,6 +180,6 @@ def test_a_car_that_has_become_intrinsic_says_so():
     area = np.arange(20).repeat(5)
     y = np.random.default_rng(0).poisson(np.exp(1 + area / 10))
     model = smf.poisson("y ~ 1", {"y": y, "area": area}, spatial=lgnb_sm.CAR(grid(20, 1), "area"))
-    res = model.fit(reml=True)
+    res = model.fit("mle", reml=True)
     assert any("rho at 1" in note and "ICAR" in note for note in res.notes)
     assert res.conf_int(method="wald").loc["rho", 0] < 0.5
