@@ -21,6 +21,7 @@ TRUNCATION = "truncation"
 DISPERSION = "dispersion="
 RANGES = "upper="
 OFFSET_TERM = "offset() in a formula"
+POISSON = "the Poisson"
 NOT_LGNB = "a distribution other than the LGNB"
 OTHER_FAMILY = "a family that does not list it in model.methods"
 NO_KAPPA = "a variance that is not quadratic in one kappa"
@@ -96,6 +97,12 @@ _RULES = (
         (ZERO_PART, TRUNCATION, DISPERSION),
         "an intercept for each level biases the other part's estimates",
         "Write the factor as C(f), or as (1 | f).",
+    ),
+    _Rule(
+        (DISPERSION,),
+        (POISSON,),
+        "it has no dispersion to model",
+        "Use the negative binomial, or compoisson.",
     ),
     _Rule(
         (ABSORBED, QUASI, MOMENTS, GMM, VB, PUBLISHED, DASK, OUTCOMES),

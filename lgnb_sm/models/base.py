@@ -127,10 +127,7 @@ class CountRegression(Evaluated):
             sample = from_arrays(endog, exogs, _row_options(options))
         if len(sample.parts) > distribution.k_linear:
             if not distribution.dispersion:
-                raise ValueError(
-                    f"{distribution.label} has no dispersion for dispersion= to model. Use the "
-                    "negative binomial, or compoisson."
-                )
+                can.require(can.DISPERSION, can.POISSON)
             distribution = VaryingDispersion(distribution)
         _check_truncation(distribution, sample.response, _low_counts(distribution.least, sample))
         self.check_rank = bool(options.get("check_rank", True))

@@ -153,6 +153,8 @@ def zero_variance(settings, data, res):
     """Groups that are copies of each other have a variance of zero."""
     if "g)" not in settings["random"] or "ar1" in settings["random"] or not _is_point(settings):
         return None
+    if "constraints" in settings and "x" in settings["random"]:  # a random slope evades them
+        return None
     if "spatial" in settings["model"]:  # the copies would leave areas without rows
         return None
     if "weights" in settings["model"] or "cov_type" in settings["fit"]:  # it sums within groups

@@ -80,7 +80,7 @@ def _require_proper(model: Specification, posterior: Posterior) -> None:
     prior = posterior.coef
     surplus = len(prior.normal_rows) + len(prior.ard_rows) - model.k_coef
     for own, effect in zip(model.effects, model.gaussian, strict=True):
-        if effect.treatment == "flat" or getattr(effect, "flat", False):
+        if effect.treatment == "flat" or effect.flat:
             raise ValueError(
                 f"The unpenalised part of {own.name} has a flat prior, so nothing can be drawn "
                 "from it. Write the term as a straight line, or with gp()."

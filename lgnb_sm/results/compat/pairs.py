@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.uncertainty import Estimate, of_parameters
 
@@ -24,6 +24,7 @@ class _Tested(ContrastResults):
         return self._found.limits(alpha)
 
 
+@quiet
 def compare(results: Fitted, term: str, *args: object, **options: object) -> Any:
     """Each pair of a factor's levels compared, as statsmodels' ``MultiCompResult``.
 
