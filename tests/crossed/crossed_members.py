@@ -74,11 +74,8 @@ LEVELS_ERRORS = (
     *("get_prediction", "average_predictions", "marginal_means", "get_margeff"),
     *("random_effects", "get_random_effects"),
 )
-#: These give errors, which depend on where a search stopped on a level part of the likelihood.
-ON_A_PLATEAU = (
-    *("bse", "tvalues", "conf_int", "cov_params", "cov_params_default", "normalized_cov_params"),
-    *LEVELS_ERRORS,
-)
+#: These use no error. Errors depend on where a search stopped on a level part of the likelihood.
+WITHOUT_ERRORS = ("params", "llf", "aic", "predict", "fittedvalues", "resid_pearson", "deviance")
 
 #: What is read from an answer that is neither numbers nor a table, if it has them.
 _PARTS = (

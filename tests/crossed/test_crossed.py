@@ -16,8 +16,8 @@ from crossed_features import IDENTITIES, PAIRS, counts, fit, settings_of
 from crossed_members import (
     GIVEN_A_DRAW,
     LEVELS_ERRORS,
-    ON_A_PLATEAU,
     UNBOUND,
+    WITHOUT_ERRORS,
     answer,
     members,
     numbers,
@@ -90,7 +90,7 @@ def faults_of(name, res, data, twins):
         found = own if first[0] is res else read(*first, name), read(*second, name)
         approximate = res.cov_type != "nonrobust" or res.model.is_mixed
         if (identity == "dummies" and name in LEVELS_ERRORS and approximate) or (
-            identity != "loaded" and name in ON_A_PLATEAU and on_a_plateau(res)
+            identity != "loaded" and name not in WITHOUT_ERRORS and on_a_plateau(res)
         ):
             found = [{k: v for k, v in x.items() if ESTIMATES.intersection(k)} for x in found]
         if fault := disagreement(identity, name, *found):

@@ -358,9 +358,11 @@ class Marginal:
         theta, weights = mode.x[self.k :], found.inverse * system.multiplicity
         for step in _DIFFERENCE * np.eye(theta.size):
             prior = system.prior(np.array([theta + step, theta - step]))
-            entries = system.precision(prior, mode.information.repeat(2, axis=0))
+            # H is linear in Q, whose large entries would drown the change in rounding.
+            centred = prior._replace(entries=prior.entries - prior.entries[1])
+            entries = system.precision(centred, mode.information.repeat(2, axis=0))
             loadings = [part[:1] - part[1:] for part in prior.loadings]
-            difference = Prior(loadings, prior.entries[:1] - prior.entries[1:], prior.log_det)
+            difference = Prior(loadings, centred.entries[:1], prior.log_det)
             by_value = np.sum([a * system.load(difference, b) for a, b in found.pairs], axis=(0, 1))
             if difference.entries.any():
                 by_value -= (system.pull(difference, mode.v) * (mode.v / 2 + found.multipliers))[0]
