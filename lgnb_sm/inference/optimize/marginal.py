@@ -193,9 +193,11 @@ class Marginal:
             if rise > 1e-3:
                 moved = self._arguments(prior, [np.zeros(1)] * self.m, step)
                 length = min(1.0, _LONGEST_STEP / max(np.abs(part).max() for part in moved))
+            # Where neighbours are almost equal, v'Qv is a small difference of large terms.
+            noise = self.noise + 1e-15 * np.vdot(prior.entries[:, : system.size] * v, v)
             for _ in range(12):
                 state = at(v + length * step)
-                if state[0] > value + 1e-4 * length * rise - self.noise:
+                if state[0] > value + 1e-4 * length * rise - noise:
                     break
                 length /= 2
             else:
