@@ -79,7 +79,7 @@ def section():
     ]
     mine, theirs, _ = found.values()
     share = mine["seconds"] / theirs["seconds"]
-    ranks = {k: measure("factorization", "ours", *[k] * (k != RANK)) for k in (0, 3, 4, 5, 6, 7)}
+    ranks = {k: measure("factorization", "ours", *[k] * (k != RANK)) for k in (0, 3, 4, 5, 6, 8)}
     scores = [f"{x['heldout']:.4f}" for x in ranks.values()]
     times = ["Seconds", *(f"{x['seconds']:.1f}" for x in ranks.values())]
     assert mine["converged"]
@@ -94,7 +94,6 @@ def section():
             table(["Fit", "Seconds", "Correlation", "Log-likelihood"], rows),
             f"`factorize` takes {share:.2f} of glmpca's time.",
             table(["Rank", *map(str, ranks)], [["`heldout_llf` for each cell", *scores], times]),
-            "A factor that the table does not need has only noise to follow, and settles slowly.",
         ]
     )
 

@@ -21,6 +21,14 @@ def ours(name, times):
     return {"seconds": seconds, "llf": res.llf, "converged": res.converged}
 
 
+def compoisson():
+    import lgnb_sm.formula.api as smf
+
+    formula, frame = scale.intercepts(20_000, 1000)
+    res, seconds = timed(lambda: smf.compoisson(formula, frame).fit(), 1)
+    return {"seconds": seconds, "converged": res.converged}
+
+
 def glmm(name):
     import glmm
 
@@ -61,6 +69,7 @@ def section():
                 + ("" if tenfold["converged"] else ", not converged"),
             ]
         )
+    dearest = seconds_of(measure("mixed", "compoisson"))
     header = ["Problem", "Log-likelihood", "Seconds", "Peers' seconds"]
     header += ["Share of the fastest", "Peak MiB", "Ten times the rows and groups"]
     return f"""## Mixed models by maximum likelihood
@@ -72,6 +81,8 @@ problems are in `benchmarks/scale.py`: 100,000 rows in 5,000 groups; 50,000 rows
 slopes in 2,000; and 50,000 rows with 2,000 levels crossed with 500. The peers may use every core.
 Factors that are crossed at random leave a dense matrix for the smaller one. Where that is large, a
 [series with a bound on its error](methods/laplace.md) takes the place of its factor.
+
+A COM-Poisson with 1,000 intercepts on 20,000 rows takes {dearest} s.
 """
 
 

@@ -182,6 +182,7 @@ def test_latent_counts_follow_the_papers_table(r):
     assert ((low <= seen) & (seen <= high)).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spiky", [False, True])
 def test_the_effects_sampler_matches_importance_sampling_of_the_prior(spiky, monkeypatch):
     """An LGNB with the paper's kind of priors, a CAR effect and groups, all at once."""
