@@ -49,10 +49,8 @@ class Estimated(LikelihoodModelResults):
     @cached_property
     @quiet
     def tvalues(self) -> Array:
-        """The estimates over their errors; NaN for what a restriction holds fixed."""
-        ratios = self.params / self.bse
-        ratios[self._fit.details.get("pinned", [])] = np.nan
-        return ratios
+        """The estimates over their errors; NaN for what a restriction or a boundary holds fixed."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
 
     @property
     def aic(self) -> float:

@@ -169,6 +169,8 @@ class Fitted(Estimated):
     def _predict(self, rows: Rows, which: str, counts: Array | None) -> Array:
         if which == "var":
             return self._moments.variance(rows)
+        if counts is not None:
+            quantities.check_size(counts.size, "counts", len(rows), "choose some with y_values=")
         source = self._mixture if which in ("prob", "prob-zero") else self._moments
         return source.average(rows, self._quantity(which, counts))
 

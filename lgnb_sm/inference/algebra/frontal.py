@@ -14,6 +14,7 @@ from lgnb_sm.inference.algebra.cholesky import Cholesky
 
 #: A front may hold this many zeros, and this share of them, to save handling another.
 _FREE_ZEROS, _ZERO_SHARE = 2500, 0.15
+_WIDEST = 12_000  # levels in one front, which then takes 1.2 GB, and its inverse several times that
 
 
 @dataclass(eq=False)
@@ -47,6 +48,10 @@ class _Front:
     entries: Array  # of the pattern, that lie in these columns
     places: Array  # theirs in the flattened front
     children: list[tuple[int, Array]]  # each with the rows here of its boundary
+
+    @property
+    def width(self) -> int:
+        return self.span.stop - self.span.start + self.boundary.size
 
 
 def _minimum_degree(graph: Sparse) -> Array:
@@ -111,12 +116,15 @@ class Frontal(Cholesky):
 
     @property
     def numbers(self) -> int:
-        widths = [
-            (front.span.stop - front.span.start, front.boundary.size) for front in self.fronts
-        ]
-        return sum(own * (own + later) for own, later in widths)
+        return sum((front.span.stop - front.span.start) * front.width for front in self.fronts)
 
     def _factor(self, values: Array) -> None:
+        if (widest := max(front.width for front in self.fronts)) > _WIDEST:
+            raise ValueError(
+                f"The effects tie {widest:,} levels to each other, and the limit for an exact "
+                f"factorisation is {_WIDEST:,}. Merge the levels of all but the largest factor, or "
+                "absorb the factors and ask for no errors of their levels."
+            )
         found = [self._factor_one(entries) for entries in values]
         self.panels = [panels for panels, _ in found]
         self.log_det = np.array([log_det for _, log_det in found])
@@ -126,7 +134,7 @@ class Frontal(Cholesky):
         panels, updates, log_det = [], dict[int, Array](), 0.0
         for number, front in enumerate(self.fronts):
             k = front.span.stop - front.span.start
-            matrix = np.zeros((k + front.boundary.size,) * 2)
+            matrix = np.zeros((front.width,) * 2)
             matrix.reshape(-1)[front.places] = values[front.entries]
             for child, at in front.children:
                 _add_lower(matrix, at, updates.pop(child))

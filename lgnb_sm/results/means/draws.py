@@ -17,9 +17,6 @@ from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.predictive import Predictive
 
-#: The most numbers in the answer, which then takes 2 GB.
-MAX_VALUES = 250_000_000
-
 
 def _counts(rng: np.random.Generator, source: Predictive, rows: Rows) -> Array:
     """One data set under each draw, (draws, rows). Rows of a new group share its effect."""
@@ -40,11 +37,9 @@ def predicted(results: Fitted, rows: Rows, which: str, seed: Seed) -> pd.DataFra
     which, rng = one_of("which", quantities.spelt(which), valid), np.random.default_rng(seed)
     source = uncertainty.replicates(results, rows)
     assert source is not None
-    if len(source) * len(rows) > MAX_VALUES:
-        raise ValueError(
-            f"{len(source):,} draws for {len(rows):,} rows are over the limit of {MAX_VALUES:,} "
-            "numbers. Pass some of the rows, or use average_predictions() or get_prediction()."
-        )
+    quantities.check_size(
+        len(source), "draws", len(rows), "use average_predictions() or get_prediction()"
+    )
     if not len(rows):
         values = np.empty((len(source), 0))
     elif which == "count":

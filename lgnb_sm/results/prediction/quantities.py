@@ -22,6 +22,8 @@ WHICH = (
     "prob-main",
     "prob-structural",
 )
+#: The most numbers in an answer, which then takes 2 GB.
+MAX_VALUES = 250_000_000
 
 
 def spelt(which: str) -> str:
@@ -32,6 +34,15 @@ def spelt(which: str) -> str:
 def check_level(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def check_size(count: int, kind: str, rows: int, remedy: str) -> None:
+    """Refuse an answer that has too many values of this ``kind`` for each row."""
+    if count * rows > MAX_VALUES:
+        raise ValueError(
+            f"{count:,} {kind} for {rows:,} rows are over the limit of {MAX_VALUES:,} numbers. "
+            f"Pass some of the rows, or {remedy}."
+        )
 
 
 def counts_asked(y_values: ArrayLike | None, largest: float) -> Array:
