@@ -123,3 +123,12 @@ def test_lattices_with_a_detached_part(shape):
         assert_allclose(dense @ root.solve(right), right, atol=1e-12)
         assert_allclose(root.inverse(), np.linalg.inv(dense)[rows, columns], atol=1e-12)
     assert len(pattern.fronts) > 5
+
+
+def test_too_wide_a_front_is_refused_before_it_is_allocated():
+    rows, columns = np.tril_indices(30)
+    with (
+        mock.patch("lgnb_sm.inference.algebra.frontal._WIDEST", 29),
+        pytest.raises(ValueError, match="tie 30 levels"),
+    ):
+        Frontal(30, rows, columns).factor(np.eye(30)[rows, columns][None])

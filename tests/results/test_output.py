@@ -245,7 +245,7 @@ def test_the_log_likelihood_is_summed_as_numpy_sums_its_terms():
 
 def test_an_answer_too_large_for_memory_is_refused_at_once():
     res = smf.poisson("y ~ 1", {"y": np.arange(3000) % 5}).fit()
-    with pytest.raises(ValueError, match="over the limit .* lower nsim"):
+    with pytest.raises(ValueError, match=r"over the limit .* lower nsim"):
         res.simulate(nsim=100_000)
-    with pytest.raises(ValueError, match="over the limit .* y_values="):
+    with pytest.raises(ValueError, match=r"over the limit .* y_values="):
         res.predict(which="prob", y_values=np.arange(100_000))
