@@ -67,7 +67,7 @@ def model_of(key, entry):
                 pm.Deterministic("tau", pt.exp(vague("tau"))),
                 pd.factorize(data.subject)[0],
             )
-            eta += pm.Normal("z", shape=codes.max() + 1)[codes] / pt.sqrt(tau)
+            eta += pm.Normal("z", shape=data.subject.nunique())[codes] / pt.sqrt(tau)
         elif kind:
             eta += on_a_map(name, data.district if own_priors else data.county, kind, own_priors)
         counts = y.to_numpy().ravel()
