@@ -12,8 +12,6 @@ from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.likelihood import Likelihood
 
-_RIDGE = 1e-8  # balances its bias against the rounding in the directions that are not identified
-
 
 class Leverage(NamedTuple):
     """Each row's ``information`` on the distribution's arguments, and their estimates' ``spread``.
@@ -69,7 +67,7 @@ def hat_values(likelihood: Likelihood, information: Array, rank: float) -> Array
         system = likelihood.system
         if not flat.is_direct(system):
             return np.full(weights.size, rank / likelihood.nobs)
-        equations = flat.NormalEquations(system, weights, _RIDGE)
+        equations = flat.NormalEquations(system, weights, flat.INVERSE_RIDGE)
         x, z = design.columns(), system.designs[0]
         design = Dense(x - z @ equations.solve(z.T @ (x * weights[:, None])))
         unit = system.prior(np.empty((1, 0)))

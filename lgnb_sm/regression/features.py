@@ -14,6 +14,7 @@ from lgnb_sm.regression.estimates import Fit
 
 def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effect]) -> list[str]:
     """Those that are known before any row is read."""
+    instrumented = instruments.of(sample) is not None
     present = {
         can.RANDOM: any(effect.random for effect in effects),
         can.SMOOTH: any(effect.systematic for effect in effects),
@@ -24,8 +25,8 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
         can.DISPERSION: distribution.uniform is not distribution,
         can.RANGES: "upper" in sample.sources,
         can.NO_KAPPA: not distribution.has_kappa,
-        can.INSTRUMENTS: instruments.of(sample) is not None,
-        can.NO_INSTRUMENT: instruments.of(sample) is None,
+        can.INSTRUMENTS: instrumented,
+        can.NO_INSTRUMENT: not instrumented,
         can.WEIGHTS: "weights" in sample.sources,
         can.VAR_WEIGHTS: "var_weights" in sample.sources,
         can.FREQ_WEIGHTS: "freq_weights" in sample.sources,

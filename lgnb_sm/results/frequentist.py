@@ -145,6 +145,10 @@ class MLResults(CountResults):
         most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
         return plain and self.model.n_rows <= most and not self.model.only_absorbs
 
+    def _profiles_unasked(self, alpha: float) -> bool:
+        """Whether profiles are the default, and are stored at this level or can be found."""
+        return self._profiles_by_default and (self.model.can_refit or alpha in self._profiles)
+
     @cached_property
     def _maximum(self) -> Optimum:
         model, nodes = self.model, self._fit.details.get("nodes")
@@ -204,10 +208,12 @@ class MLResults(CountResults):
 
     def _profile(self, alpha: float) -> Array:
         """The profile limits of the dispersion and the effects' parameters."""
+        if alpha in self._profiles:
+            return self._profiles[alpha]
         if self.model.is_mixed:
             every = np.arange(self.params.size - self.model.k_coef)
             self._profiles[alpha] = self._mixed_profile(alpha, every)
-        if alpha not in self._profiles:
+        else:
             model, p = self.model, self.model.k_coef
             stretch = np.nan_to_num(self._stretch(alpha), nan=1)
             self._profiles[alpha] = np.array(
@@ -239,8 +245,7 @@ class MLResults(CountResults):
         if method == "profile":
             self._require("conf_int(method='profile')")
         limits = self._coef_limits(alpha)
-        possible = self.model.can_refit or alpha in self._profiles
-        if method == "profile" or (method is None and self._profiles_by_default and possible):
+        if method == "profile" or (method is None and self._profiles_unasked(alpha)):
             limits[self.model.k_coef :] = self._profile(alpha)
         shown = np.arange(len(limits))[slice(None) if cols is None else np.asarray(cols)]
         if method == "profile" and (wanted := np.intersect1d(shown, range(self.model.k_coef))).size:
@@ -252,8 +257,7 @@ class MLResults(CountResults):
         limits, p = self._coef_limits(alpha), self.model.k_coef
         at_bound = ~np.isfinite(limits[p:]) | np.isin(limits[p:], (-1, 0, 1))
         wanted = np.flatnonzero(at_bound.any(axis=1))
-        possible = self.model.can_refit or alpha in self._profiles
-        if not (wanted.size and self._profiles_by_default and possible):
+        if not (wanted.size and self._profiles_unasked(alpha)):
             return limits, "Wald"
         limits[p + wanted] = self._mixed_profile(alpha, wanted)
         return limits, "profile" if wanted.size == len(at_bound) else "Wald or profile"

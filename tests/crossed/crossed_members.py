@@ -49,7 +49,7 @@ _RANDOM = "bootstrap wild_test.pvalue check simulate resid_quantile zero_test mo
 _SEARCH = "mle_retvals mle_settings cov_kwds"
 _BY_ROW = "get_influence moran"
 _SIZE = "df_model df_resid aic bic dic p_dic info_criteria nnz_params k_constant llr_pvalue"
-#: The members, or parts of their answers, that an identity does not bind. They must still run.
+#: The members, or parts of their answers, that an identity does not bind. Each runs on the fit.
 UNBOUND = {
     "loaded": "",
     "shuffled": f"{_RANDOM} {_SEARCH}",

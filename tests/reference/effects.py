@@ -38,10 +38,8 @@ def on_a_map(name, areas, kind, own_priors):
     root = np.sqrt(np.maximum(weights.sum(axis=1), 1))
     values, vectors = np.linalg.eigh(weights / np.outer(root, root))
     tau = pm.Gamma("tau", 2, 2) if own_priors else pm.Deterministic("tau", pt.exp(vague("tau")))
-    rho, z = (
-        pm.Uniform("rho", 0 if own_priors else 1 / values[0], 1),
-        pm.Normal("z", shape=root.size),
-    )
+    rho = pm.Uniform("rho", 0 if own_priors else 1 / values[0], 1)
+    z = pm.Normal("z", shape=root.size)
     gaps = 1 - rho * values
     along = z / pt.sqrt(gaps) if kind == "car" else pt.dot(vectors.T, root * z) / gaps
     return pt.dot(vectors / root[:, None], along) / pt.sqrt(tau)
@@ -63,10 +61,8 @@ def model_of(key, entry):
         eta = pt.dot(x.to_numpy(), b) + offset
         pm.Deterministic("slopes", b[x.columns.get_indexer(entry["slopes"])])
         if kind == "groups":
-            tau, codes = (
-                pm.Deterministic("tau", pt.exp(vague("tau"))),
-                pd.factorize(data.subject)[0],
-            )
+            tau = pm.Deterministic("tau", pt.exp(vague("tau")))
+            codes = pd.factorize(data.subject)[0]
             eta += pm.Normal("z", shape=data.subject.nunique())[codes] / pt.sqrt(tau)
         elif kind:
             eta += on_a_map(name, data.district if own_priors else data.county, kind, own_priors)

@@ -20,6 +20,8 @@ from lgnb_sm.inference.algebra.system import EffectSystem
 #: Levels beyond the largest factor's, up to which a Cholesky factor beats conjugate gradients.
 _DIRECT_UP_TO = 2000
 _RIDGE = 1e-11
+#: For entries of the inverse. It balances its bias against the rounding in unidentified directions.
+INVERSE_RIDGE = 1e-8
 _MOST_STEPS = 20_000
 
 

@@ -38,9 +38,10 @@ def reported(model: Specification, found: Optimum, covariance: Array) -> tuple[A
         # One-sided, for the sake of a standard deviation of zero.
         slopes = approx_fprime(theta, report, 1e-7).reshape(theta.size, -1)
         # Where one sd is zero, what it does not make zero depends on its square.
+        values = report(theta)
         scales = model.likelihood.system.scales
-        slopes[np.ix_(report(theta) != 0, scales[theta[scales] == 0])] = 0
-        params = np.append(params, report(theta))
+        slopes[np.ix_(values != 0, scales[theta[scales] == 0])] = 0
+        params = np.append(params, values)
         jacobian = linalg.block_diag(jacobian, np.nan_to_num(slopes, posinf=0, neginf=0))
     return params, jacobian @ covariance[:size, :size] @ jacobian.T
 

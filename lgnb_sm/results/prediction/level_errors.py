@@ -23,7 +23,6 @@ from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance, covariance_root
 from lgnb_sm.results.prediction.predictive import Predictive
 
-_RIDGE = 1e-8  # balances its bias against the rounding in the directions that are not identified
 _STEP = 1e-4  # of a difference in H, as a share of H
 
 
@@ -64,7 +63,7 @@ class _Levels(_Standardised):
             repeats = 1 if likelihood.repeats is None else likelihood.repeats
             left = model.df_resid + fit.details.get("k_constr", 0)
             squares = slopes**2 / repeats * model.nobs / left
-        self.equations = flat.NormalEquations(system, weights, _RIDGE)
+        self.equations = flat.NormalEquations(system, weights, flat.INVERSE_RIDGE)
         self.meat = sparse.csr_array(z.T @ (z * squares[:, None]))
         self.level, self.total = flat.common_level(system), weights.sum()
         self.typical = z.T @ weights / self.total
@@ -163,7 +162,8 @@ class _ClusteredLevels(_Levels):
         )
         whole = np.column_stack([axes[:, :k], level])
         sd = np.maximum(np.linalg.norm(whole, axis=0), 1e-300)[:, None]
-        sd[np.append(np.zeros(k, bool), plain[k] * self.total < _RIDGE)] = np.inf  # only rounding
+        only_rounding = plain[k] * self.total < flat.INVERSE_RIDGE
+        sd[np.append(np.zeros(k, bool), only_rounding)] = np.inf
         along = np.linalg.lstsq(whole.T / sd, factor * cross / sd, rcond=1e-6)[0]
         alone = np.where(known, combinations - np.outer(self.typical, self.level @ combinations), 0)
         shares = self._nested() * self.meat.diagonal() / self.equations.diagonal**2
