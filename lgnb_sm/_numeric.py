@@ -90,6 +90,23 @@ def repeated_values(values: Array) -> tuple[Array, Array]:
     return found, found.searchsorted(values)
 
 
+def check_level(alpha: float) -> None:
+    """Refuse an ``alpha`` that gives no interval."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def tails(alpha: float) -> Array:
+    """The probabilities below the two limits of an interval of level 1 - ``alpha``."""
+    check_level(alpha)
+    return np.array([alpha / 2, 1 - alpha / 2])
+
+
+def equal_tailed(draws: Array, alpha: float) -> Array:
+    """The interval of each column of ``draws``, shaped (column, 2)."""
+    return np.quantile(draws, tails(alpha), axis=0).T
+
+
 def tail_probability(draws: Array) -> Array:
     """Twice the smaller share of the draws on either side of zero."""
     return np.minimum(2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), 1)
@@ -145,3 +162,28 @@ def positive_solve(matrix: Array, right: Array) -> Array:
     if root is None:
         return _by_eigenvalues(matrix, scale, 1e-14) @ right
     return scale * lapack.dpotrs(root, scale * right)[0]
+
+
+def _principal_axes(covariance: Array, sd: Array) -> tuple[Array, Array, Array]:
+    """1 / ``sd``, or zero for a zero; and the eigenvalues and vectors of the correlation."""
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    return scale, *np.linalg.eigh(covariance * scale * scale[:, None])
+
+
+def covariance_root(covariance: Array) -> Array:
+    """An A with A'A = V, for a covariance V that may be singular or badly scaled."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    _, values, vectors = _principal_axes(covariance, sd)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
+
+
+def whitening(covariance: Array, floor: float = 1e-12, least_sd: Array | float = 0.0) -> Array:
+    """A W of shape (rank, m) with W V W' = I, so that |W b|² is Wald's statistic b'V⁻b.
+
+    It leaves out the variables whose sd is at most ``least_sd``, and the axes of the correlation
+    whose variance is at most ``floor``.
+    """
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale, values, vectors = _principal_axes(covariance, sd * (sd > least_sd))
+    kept = values > floor
+    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from lgnb_sm._typing import ArrayLike, MatrixLike
+from lgnb_sm._warnings import warn
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -156,11 +156,10 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         if self.zeros is not None:
             return _ZEROS[one_of("zeros", self.zeros, _ZEROS)], {"family": family}
         if amounts and family != "poisson":
-            warnings.warn(
+            warn(
                 f"y has values that are not whole numbers, so family={self.family!r} cannot be "
                 "fitted. The Poisson pseudo-likelihood estimates the same mean. For counts over "
-                "an exposure, pass the counts as y, and exposure=.",
-                stacklevel=3,
+                "an exposure, pass the counts as y, and exposure=."
             )
         kind: Any = classes.Poisson if amounts else layout.MODELS[family]
         chooses = "loglike_method" in kind._own_options

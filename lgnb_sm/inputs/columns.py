@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Hashable, Iterable
 from contextvars import ContextVar
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ import pandas as pd
 from pandas.api import types
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import labels
 
 _NUMBER_LIKE = re.compile(
@@ -319,10 +319,9 @@ def warn_of_twin_levels(factor: pd.Series) -> None:
         plain_form = unicodedata.normalize("NFKC", str(level)).casefold()
         spellings.setdefault(" ".join(plain_form.split()), []).append(level)
     for twins in [levels for levels in spellings.values() if len(levels) > 1][:1]:
-        warnings.warn(
+        warn(
             f"Column {factor.name!r} has the levels {examples(twins)}, which differ only in case, "
-            "spaces or encoding, and are fitted separately. Merge them, or write C() around it.",
-            stacklevel=6,
+            "spaces or encoding, and are fitted separately. Merge them, or write C() around it."
         )
 
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 
+import numpy as np
+
+from lgnb_sm._typing import Seed
 from lgnb_sm.inputs import columns
 
 _LEAST = {
@@ -28,12 +32,18 @@ def known(given: Iterable[str], valid: Sequence[str], owner: str) -> None:
             )
 
 
+def whole_number(name: str, value: object, least: int) -> int:
+    """``value`` as an int, unless it is fractional, a bool or too small."""
+    if value is True or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
 def whole_numbers(options: Mapping[str, object]) -> None:
-    """Refuse a count of chains, draws or iterations that is fractional or too small."""
+    """Check each count of chains, draws or iterations that is given."""
     for name, least in _LEAST.items():
-        value = options.get(name)
-        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
-            raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+        if options.get(name) is not None:
+            whole_number(name, options[name], least)
 
 
 def one_of(name: str, value: object, valid: Iterable[str]) -> str:
@@ -44,3 +54,12 @@ def one_of(name: str, value: object, valid: Iterable[str]) -> str:
             f"{name} must be one of {', '.join(map(repr, spelt.values()))}, not {value!r}."
         )
     return spelt[value.lower()]
+
+
+def resolve_seed(seed: Seed) -> int:
+    """A number that repeats the run, also when given a generator or nothing."""
+    if seed is None:
+        return secrets.randbelow(10**9)
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
+        return int(np.random.default_rng(seed).integers(2**62))
+    return whole_number("seed, unless a Generator,", seed, 0)

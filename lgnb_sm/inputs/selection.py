@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -11,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import columns
 
 WEIGHTS = ("freq_weights", "weights", "var_weights")
@@ -116,10 +116,9 @@ class Selection:
         if (bounds := given.get("upper")) is not None:
             others = (gap for name, gap in gaps.items() if name != (bounds.name or "upper"))
             if lost := int((incomplete & ~np.logical_or.reduce([~wanted, *others])).sum()):
-                warnings.warn(
+                warn(
                     f"{columns.described('upper', bounds)} is missing in {lost} row(s), which are "
-                    "dropped. For an exact count, repeat the response; for no bound, use np.inf.",
-                    stacklevel=5,
+                    "dropped. For an exact count, repeat the response; for no bound, use np.inf."
                 )
         for role in WEIGHTS:
             if (series := given.get(role)) is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Real
 
 import numpy as np
@@ -10,6 +9,7 @@ from statsmodels.genmod import families
 
 from lgnb_sm import distributions
 from lgnb_sm._typing import ArrayLike, ColumnLike, MatrixLike
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
@@ -172,10 +172,9 @@ class GeneralizedPoisson(_WithPower, kinds=("generalized_poisson", "power_genera
     ) -> CountResultsWrapper:
         found = super().fit(method, *positional, **options)
         if self.distribution.dispersion and not np.asarray(found.params)[self.k_coef]:
-            warnings.warn(
+            warn(
                 "alpha is held at 0, so this is the Poisson fit; statsmodels would let it go "
-                "negative. For under-dispersed counts, use compoisson.",
-                stacklevel=2,
+                "negative. For under-dispersed counts, use compoisson."
             )
         return found
 

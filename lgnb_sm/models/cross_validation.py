@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +14,11 @@ from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import PenalizedMixin
 from lgnb_sm._typing import ColumnLike, Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effect_options import Groups
 from lgnb_sm.inputs.effects.base import LabelledEffect, levels_of
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.base import CountRegression
 from lgnb_sm.models.multivariate import MultivariateLGNB
@@ -41,8 +41,7 @@ def _assigned(
     model: CountRegression, folds: int, groups: ColumnLike | None, rng: np.random.Generator
 ) -> Array:
     """Each row's fold. Groups are dealt out in a random order, so that their numbers are even."""
-    if not isinstance(folds, Integral) or folds < 2:
-        raise ValueError(f"folds must be a whole number, at least 2, not {folds!r}.")
+    folds = whole_number("folds", folds, 2)
     codes, units = np.arange(model.n_rows), f"the model has only {model.n_rows} row(s)"
     if groups is not None:
         series = observed.of_fit(model, {}).column(groups, "groups")
@@ -51,7 +50,7 @@ def _assigned(
         units = f"{subject} has only {len(labels)} group(s) in its {codes.size} row(s)"
     if folds > codes.max() + 1:
         raise ValueError(f"There are {folds} folds, but {units}. Ask for fewer folds.")
-    return (rng.permutation(codes.max() + 1) % int(folds))[codes]
+    return (rng.permutation(codes.max() + 1) % folds)[codes]
 
 
 def _on_rows(effect: LabelledEffect, kept: Array) -> LabelledEffect:
@@ -236,7 +235,7 @@ def _table(found: list[_Fold | ValueError], sizes: Array) -> pd.DataFrame:
             "term, that its fold's fit did not see. Merge rare levels, or fit them as (1 | f)."
         )
     for note in dict.fromkeys(notes + [note for fold in done for note in fold.notes]):
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     table = pd.DataFrame([fold.scores for fold in done], pd.RangeIndex(len(done), name="fold"))
     table.attrs = {
         "scored": [fold.scored for fold in done],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, tails
 from lgnb_sm._typing import ArrayLike, ColumnLike, Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import NB2
 from lgnb_sm.inference.likelihood import Likelihood
@@ -20,12 +20,10 @@ from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.published import one_sample
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inputs.from_arrays import from_arrays
-from lgnb_sm.inputs.options import known, one_of, whole_numbers
+from lgnb_sm.inputs.options import known, one_of, resolve_seed, whole_numbers
 from lgnb_sm.models.fitting import posterior_notes
-from lgnb_sm.models.fitting.bayesian import resolve_seed
 from lgnb_sm.priors import Gamma
 from lgnb_sm.regression.checks import whole_counts
-from lgnb_sm.results.prediction.quantities import check_level
 
 _METHODS = ("gibbs", "vb", "mle", "mme", "mqle")
 
@@ -60,8 +58,7 @@ class DispersionResults:
     @quiet
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """A credible interval for ``r``, or for MLE a profile-likelihood interval."""
-        check_level(alpha)
-        levels = np.array([alpha / 2, 1 - alpha / 2])
+        levels = tails(alpha)
         if self.method == "mle":
             likelihood, best = self._basis
             guess = (best.x[1] + 1 / self.mean) * np.sqrt(2 / self.nobs)
@@ -185,7 +182,5 @@ def estimate_dispersion(
             "posterior value would come from the prior."
         )
     if not found.converged:
-        warnings.warn(
-            f"The estimate of r has not converged. {found!r}", ConvergenceWarning, stacklevel=3
-        )
+        warn(f"The estimate of r has not converged. {found!r}", ConvergenceWarning)
     return found

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
 from lgnb_sm._typing import MatrixLike, Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.inference.factorization import gibbs, variational
 from lgnb_sm.inference.factorization.model import Model
 from lgnb_sm.inference.factorization.table import SparseCounts
@@ -20,7 +20,7 @@ from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Un
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inputs import count_table
 from lgnb_sm.inputs import options as checks
-from lgnb_sm.models.fitting.bayesian import resolve_seed
+from lgnb_sm.inputs.options import resolve_seed, whole_number
 from lgnb_sm.priors import HALF_T, Flat, Normal, Priors
 from lgnb_sm.regression.factorization import FAMILIES, Factorization
 from lgnb_sm.results.factorization import FactorizationResults
@@ -186,17 +186,16 @@ def factorize(
     fitter, valid = _METHODS[method]
     checks.known(options, ("priors", "n_jobs", *valid), f"factorize with method={method!r}")
     checks.whole_numbers(options)
-    if isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 0:
-        raise ValueError(f"rank must be a whole number, not negative, not {rank!r}.")
-    model, seed = _model(int(rank), family, priors), resolve_seed(seed)
+    model = _model(whole_number("rank", rank, 0), family, priors)
+    seed = resolve_seed(seed)
     data = count_table.read(counts, mask)
     count_table.check_rank(data.table, rank)
-    given = {name: value for name, value in options.items() if value is not None}
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
     with _threads.using(n_jobs), _progress.elapsed("Factorizing", given.get("progress")):
         found = fitter(np.random.default_rng(seed), data.table, model, **given)
         axes = found.uncertainty.axes()
     if found.failure:
-        warnings.warn(found.failure, ConvergenceWarning, stacklevel=3)
+        warn(found.failure, ConvergenceWarning)
     fit = Factorization(
         family=family,
         method=method,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -22,6 +21,7 @@ from lgnb_sm._typing import (
     Saved,
     Subset,
 )
+from lgnb_sm._warnings import warn
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs import options as checks
 from lgnb_sm.inputs.formulas import scope
@@ -180,7 +180,7 @@ class MultivariateLGNB(JointSpecification):
             record, alerts = fitter(self, **given)
         record.notes[:0] = alerts
         for message in alerts:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return MultivariateResultsWrapper(MultivariateResults(self, record))
 
     def _alone(self, method: str, options: dict[str, object]) -> Fit:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import CollinearityError, Dense
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.algebra import flat
@@ -140,7 +140,7 @@ def settled(sample: Sample) -> tuple[Sample, Absorption]:
         others = f"The absorbed effects ({factors}) and the other regressors"
         notes.append(null_space.left_out(names, lost, others))
     for note in notes:
-        warnings.warn(f"{note} {sample.notes[-1]}" if again else note, stacklevel=8)
+        warn(f"{note} {sample.notes[-1]}" if again else note)
     sample = replace(sample, notes=sample.notes + notes)
     if not lost:
         return sample, Absorption(system, within.explained, within.residual)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.estimates import Fit
@@ -52,10 +51,9 @@ def warn_of_separated_rows(model: Specification, fit: Fit, rows: Rows) -> None:
     if (flagged := separated_rows(model, fit, rows).any(axis=0)).any():
         used = _runaway(model, fit).any(axis=1)
         listed = columns.examples(model.param_names[j] for j in np.flatnonzero(used))
-        warnings.warn(
+        warn(
             f"{flagged.sum():,} row(s) are separated: they depend on {listed}, with no finite "
-            "estimate. Their predictions are limits, and their errors and intervals mean nothing.",
-            stacklevel=4,
+            "estimate. Their predictions are limits, and their errors and intervals mean nothing."
         )
 
 
@@ -64,8 +62,5 @@ def separated_coefficients(model: Specification, fit: Fit, span: slice) -> Array
     at = np.flatnonzero(_runaway(model, fit)[span].any(axis=1))
     if at.size:
         listed = columns.examples(model.param_names[span][j] for j in at)
-        warnings.warn(
-            f"Separated rows leave no finite estimate of {listed}, so the ratio is NaN.",
-            stacklevel=4,
-        )
+        warn(f"Separated rows leave no finite estimate of {listed}, so the ratio is NaN.")
     return at

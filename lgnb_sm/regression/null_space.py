@@ -5,7 +5,6 @@ x'b + z'u is estimable if (x, z) is orthogonal to the null space of the design [
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm._typing import RowsLike
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Design
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
@@ -153,10 +153,9 @@ def identified(
     if not causes:
         return rows
     separated = any("separated row" in note for note in sample.notes)
-    warnings.warn(
+    warn(
         f"{lost.sum():,} prediction(s) are NaN, as the data do not identify them: "
-        f"{'; or '.join(causes)}." + " The fit's separated rows are of this kind." * separated,
-        stacklevel=5,
+        f"{'; or '.join(causes)}." + " The fit's separated rows are of this kind." * separated
     )
     complete = rows.complete.copy()
     complete[np.flatnonzero(complete)[lost]] = False
@@ -196,7 +195,7 @@ def without_redundant(sample: Sample) -> Sample | None:
             continue
         formula = replace(part.formula.without(omitted["columns"]), absorbed=[], omitted=omitted)
         note = left_out(part.names, omitted["columns"], "The other terms")
-        warnings.warn(note, stacklevel=8)
+        warn(note)
         parts, designs = list(sample.parts), list(sample.designs)
         parts[j] = part._replace(names=formula.names, formula=formula)
         designs[j] = design.selected(np.delete(np.arange(design.width), omitted["columns"]))

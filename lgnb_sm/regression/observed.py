@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import pandas as pd
 from lgnb_sm._numeric import Array
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm._typing import FrameLike
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import engines, scope
 from lgnb_sm.inputs.formulas.side import Side
@@ -159,8 +159,5 @@ def observed(model: Specification, data: FrameLike | None, options: Mapping[str,
         return of_fit(model, options)
     found = of_new_rows(model, data, options)
     if lost := np.count_nonzero(~found.used):
-        warnings.warn(
-            f"{lost} of {found.used.size} row(s) lack a count or a prediction, and are left out.",
-            stacklevel=3,
-        )
+        warn(f"{lost} of {found.used.size} row(s) lack a count or a prediction, and are left out.")
     return found

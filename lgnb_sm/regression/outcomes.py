@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from lgnb_sm.distributions import FAMILIES, Distribution, Poisson
 from lgnb_sm.inference.multivariate import maximum, rules
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
 from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, aligned, principal_axes
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.inputs.outcomes import Outcomes
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
@@ -49,9 +49,7 @@ def _check_rank(rank: object, outcomes: int, rows: int) -> None:
                 f"A full covariance of {outcomes} outcomes is too large: it needs more rows than "
                 f"outcomes, and at most {MOST_FULL} outcomes. Pass a small rank=, such as 2."
             )
-    elif isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1:
-        raise ValueError(f"rank must be a whole number, at least 1, or None, not {rank!r}.")
-    elif int(rank) > min(outcomes, rows - 1):
+    elif whole_number("rank, unless None,", rank, 1) > min(outcomes, rows - 1):
         raise ValueError(
             f"rank={rank} is too large for {outcomes} outcome(s) on {rows} row(s). Use at most "
             f"{min(outcomes, rows - 1)}."

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, equal_tailed
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.predictive import Predictive
-from lgnb_sm.results.prediction.quantities import check_level
 
 
 class BootstrapResults(MLResults):
@@ -43,8 +42,7 @@ class BootstrapResults(MLResults):
 
     def _coef_limits(self, alpha: float) -> Array:
         """Percentile intervals."""
-        check_level(alpha)
-        return np.quantile(self._fit.details["refits"], [alpha / 2, 1 - alpha / 2], axis=0).T
+        return equal_tailed(self._fit.details["refits"], alpha)
 
     def _get_robustcov_results(self, *arguments: Any, **keywords: Any) -> Any:
         self._require("get_robustcov_results()")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._typing import Seed
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results.checks import figures, variance
 from lgnb_sm.results.checks.report import Check
 from lgnb_sm.results.fitted import Fitted
@@ -18,13 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST, _SMALL = 99, 1000
-
-
-def _data_sets(nsim: object) -> int:
-    """The number of data sets to simulate, if it is enough for a 5% test."""
-    if not isinstance(nsim, int | np.integer) or nsim < _FEWEST:
-        raise ValueError(f"nsim must be a whole number, at least {_FEWEST}, not {nsim!r}.")
-    return int(nsim)
 
 
 def _generator(seed: Seed) -> np.random.Generator:
@@ -49,7 +43,9 @@ class Checked(Fitted):
         """
         self._require("check()")
         default = 999 if self.nobs <= _SMALL else 199
-        return Check(self, _generator(seed), _data_sets(default if nsim is None else nsim))
+        return Check(
+            self, _generator(seed), whole_number("nsim", default if nsim is None else nsim, _FEWEST)
+        )
 
     def plot_predictive(
         self, nsim: int = 200, alpha: float = 0.05, seed: Seed = 0, ax: AxesLike | None = None
@@ -59,7 +55,9 @@ class Checked(Fitted):
         Each replicate of a posterior has its own draw. Levels keep their fitted effects.
         """
         self._require("plot_predictive()")
-        return figures.predictive(self, _generator(seed), _data_sets(nsim), alpha, ax)
+        return figures.predictive(
+            self, _generator(seed), whole_number("nsim", nsim, _FEWEST), alpha, ax
+        )
 
     def r_squared(self) -> pd.Series:
         """The shares of variance on the log scale, by Nakagawa's trigamma form.

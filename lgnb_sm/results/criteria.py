@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import netcdf, random_effects
 from lgnb_sm.results.fitted import Fitted
@@ -80,7 +80,7 @@ def _criterion(
 ) -> Criterion:
     """elpd = Σ w elpd_i, with the error √Σ w (elpd_i - mean)² and p = Σ w fit_i - elpd."""
     if message:
-        warnings.warn(message, UserWarning, stacklevel=5)
+        warn(message)
     _, weights, rows = given
     total = float((weights * elpd).sum())
     se = np.sqrt((weights * (elpd - total / weights.sum()) ** 2).sum())
@@ -179,5 +179,5 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
             "The log-likelihood counts each row once, and ArviZ ignores the freq_weights in "
             "constant_data, so its totals are not this fit's. Use loo() and waic() of the results."
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
     return export.to_arviz()

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, check_level
 from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.formulas.indicators import Indicators
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import event_study as plots
 from lgnb_sm.results.plots.canvas import AxesLike
-from lgnb_sm.results.prediction.quantities import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,18 +13,19 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _threads
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, tails
 from lgnb_sm._typing import File, MatrixLike, Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import NB2, Counts
 from lgnb_sm.inference.factorization import variational
 from lgnb_sm.inference.factorization.model import as_product, log_means, normal_priors
 from lgnb_sm.inference.factorization.table import row_blocks
 from lgnb_sm.inference.factorization.uncertainty import Approximation
 from lgnb_sm.inputs import count_table, options
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.factorization import STATISTICS, Factorization
 from lgnb_sm.results.plots import factorization as plots
 from lgnb_sm.results.plots.canvas import AxesLike
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables.factorization import summary
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import factorization as storage
@@ -34,18 +33,6 @@ from lgnb_sm.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def _levels(alpha: float) -> Array:
-    """The two tail probabilities of an interval."""
-    check_level(alpha)
-    return np.array([alpha / 2, 1 - alpha / 2])
-
-
-def _count(top: int) -> int:
-    if not isinstance(top, Integral) or top < 0:
-        raise ValueError(f"top must be a whole number, not negative, not {top!r}.")
-    return top
 
 
 class FactorizationResults:
@@ -130,7 +117,7 @@ class FactorizationResults:
 
     def dispersion(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each column's ``alpha``, with its interval at the level ``1 - alpha``."""
-        lower, upper = self._fit.uncertainty.alpha_quantiles(_levels(alpha))
+        lower, upper = self._fit.uncertainty.alpha_quantiles(tails(alpha))
         found = {"alpha": self._fit.alpha, "lower": lower, "upper": upper}
         return pd.DataFrame(found, self._fit.columns)
 
@@ -175,7 +162,7 @@ class FactorizationResults:
     def mean_interval(self, alpha: float = 0.05, *, rows: Any = None) -> tuple[Any, Any]:
         """Tables of the lower and upper posterior limits of the means."""
         fit, at = self._fit, self._rows(rows)
-        limits = np.exp(fit.uncertainty.quantiles(at, _levels(alpha)))
+        limits = np.exp(fit.uncertainty.quantiles(at, tails(alpha)))
         lower, upper = (self._labelled(limit, fit.index[at], fit.columns) for limit in limits)
         return lower, upper
 
@@ -223,7 +210,7 @@ class FactorizationResults:
         notes = [*fit.notes, "These are new rows, scored with the columns of an earlier fit."]
         if not settled:
             notes.append("The scores of some new rows have not converged.")
-            warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+            warn(notes[-1], ConvergenceWarning)
         applied = replace(
             fit,
             axes=fit.axes.for_rows(*as_product(rows.mean, columns.mean)),
@@ -244,17 +231,17 @@ class FactorizationResults:
 
     def summary(self, top: int = 10) -> Summary:
         """The fit, the size of each part of the log-mean, and the ``top`` columns by loadings."""
-        return summary(self._fit, self._statistics, _count(top))
+        return summary(self._fit, self._statistics, whole_number("top", top, 0))
 
     def plot_ordination(
         self, factors: Sequence[int] | None = None, top: int = 10, ax: AxesLike | None = None
     ) -> Figure:
         """The rows' scores on two factors, counted from 1, and the ``top`` longest loadings."""
-        return plots.ordination(self._fit, factors, _count(top), ax)
+        return plots.ordination(self._fit, factors, whole_number("top", top, 0), ax)
 
     def plot_dispersion(self, alpha: float = 0.05, ax: AxesLike | None = None) -> Figure:
         """Each column's ``alpha`` and its interval, against the column's effect."""
-        return plots.dispersion(self._fit, _levels(alpha), ax)
+        return plots.dispersion(self._fit, tails(alpha), ax)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the counts out of it."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,8 +11,9 @@ import numpy as np
 from scipy import linalg, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._numeric import Array, check_level, covariance_root, evenly_spaced, quiet
 from lgnb_sm._typing import ArrayLike
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import NB1
 from lgnb_sm.inference.optimize import coefficient_intervals, fixed, maximum, mixed_intervals, reml
 from lgnb_sm.inference.optimize.newton import Optimum
@@ -26,7 +26,6 @@ from lgnb_sm.results.prediction import level_errors
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive
-from lgnb_sm.results.prediction.quantities import check_level
 
 _PROFILE_ROWS, _PROFILE_ROWS_MIXED = 50_000, 5000
 _POSTERIOR_ONLY = (
@@ -187,7 +186,7 @@ class MLResults(CountResults):
             )
         if failed := [model.param_names[j] for j in wanted[np.isnan(found).any(axis=1)]]:
             message = f"A profile limit of {failed} was not found, and is NaN. Use method='wald'."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         return found
 
     def _mixed_profile(self, alpha: float, wanted: Array) -> Array:
@@ -271,11 +270,9 @@ class MLResults(CountResults):
         """Central differences along the axes of the covariance: the delta method."""
         modes, p, x = self._fit.modes, self.model.k_coef, self._distribution_params
         covariance = self._fit.covariance if modes is None else modes.covariance
-        sd = np.sqrt(np.diag(covariance))
-        sd[p : x.size] *= self._theta > 0
-        scale = np.where(sd > 0, 1 / sd, 0)
-        values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-        axes = (vectors * np.sqrt(np.maximum(values, 0))).T * sd
+        moving = np.ones(len(covariance))
+        moving[p : x.size] = self._theta > 0
+        axes = covariance_root(covariance * moving * moving[:, None])
         some = rows.take(evenly_spaced(len(rows), 500))
         moves = row_arguments(some.designs, 0 * some.offset, axes[:, :p])
         relative = np.nan_to_num(axes[:, p : x.size] / self._theta)

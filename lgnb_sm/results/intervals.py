@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, check_level, quiet
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.uncertainty import ByRow, Estimate, df_of, function_of, scale_of
 
 

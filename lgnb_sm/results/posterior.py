@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import Array, quiet, tail_probability
+from lgnb_sm._numeric import Array, check_level, equal_tailed, quiet, tail_probability
 from lgnb_sm._typing import ArrayLike
 from lgnb_sm.inference.optimize import marginal
 from lgnb_sm.regression.estimates import Fit
@@ -19,7 +19,6 @@ from lgnb_sm.results.base import CountResults
 from lgnb_sm.results.drawn import Drawn
 from lgnb_sm.results.prediction.effect_draws import EffectDraws
 from lgnb_sm.results.prediction.predictive import Predictive
-from lgnb_sm.results.prediction.quantities import check_level
 
 
 class PosteriorResults(CountResults, Drawn):
@@ -49,8 +48,7 @@ class PosteriorResults(CountResults, Drawn):
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> Array:
         """Equal-tailed credible intervals."""
-        check_level(alpha)
-        limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T
+        limits = equal_tailed(self._flat, alpha)
         return limits if cols is None else limits[np.asarray(cols)]
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lgnb_sm._numeric import Array, Sparse, spans
+from lgnb_sm._numeric import Array, Sparse, equal_tailed, spans
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.regression import naming
@@ -50,8 +50,9 @@ def cautions(model: Specification, theta: Array) -> list[str]:
 
 def describe(draws: Array, alpha: float) -> Array:
     """The mean, sd and interval of each column."""
-    limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-    return np.column_stack([draws.mean(axis=0), draws.std(axis=0, ddof=1), *limits])
+    return np.column_stack(
+        [draws.mean(axis=0), draws.std(axis=0, ddof=1), equal_tailed(draws, alpha)]
+    )
 
 
 def table(model: Specification, described: Array) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lgnb_sm._numeric import Array, spans
+from lgnb_sm._numeric import Array, check_level, spans
 from lgnb_sm._typing import RowsLike
 from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.regression.estimates import Fit
@@ -16,7 +16,6 @@ from lgnb_sm.results.event_study import EventStudy
 from lgnb_sm.results.plots import effects as effect_plots
 from lgnb_sm.results.plots import intensity
 from lgnb_sm.results.plots.canvas import AxesLike
-from lgnb_sm.results.prediction import quantities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +36,7 @@ class WithEffects(EventStudy):
             raise AttributeError(
                 "random_effects needs a term such as (1 | g), spatial= or groups=."
             )
-        quantities.check_level(alpha)
+        check_level(alpha)
         return random_effects.table(self.model, self._described_effects(alpha))
 
     random_effects = property(get_random_effects)
@@ -89,5 +88,5 @@ class WithEffects(EventStudy):
         ax : axes, optional
             Where to draw: one for each series, up to 12, or two for a map.
         """
-        quantities.check_level(alpha)
+        check_level(alpha)
         return intensity.intensity(self, exog, term, alpha, ax)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, check_level, covariance_root, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.inference.optimize import marginal
 from lgnb_sm.inputs.rows import Rows
@@ -20,7 +20,6 @@ from lgnb_sm.results.hypotheses import smooth_tests
 from lgnb_sm.results.hypotheses.smooth_tests import Placed
 from lgnb_sm.results.plots import smooths as smooth_plots
 from lgnb_sm.results.plots.canvas import AxesLike
-from lgnb_sm.results.prediction import quantities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,10 +58,8 @@ class WithSmooths(Fitted):
             return (draws - draws.mean(axis=0)) / np.sqrt(max(len(draws) - 1, 1))
         assert self._conditional is not None
         given = self._conditional.deviations(self._conditional._loading[span].toarray().T)
-        values, vectors = np.linalg.eigh(
-            modes.slopes[span] @ modes.covariance @ modes.slopes[span].T
-        )
-        return np.vstack([given, (vectors * np.sqrt(np.maximum(values, 0))).T])
+        slopes = modes.slopes[span]
+        return np.vstack([given, covariance_root(slopes @ modes.covariance @ slopes.T)])
 
     def _smooth_table(self) -> Array:
         """Each smooth's edf, statistic and p-value, shaped (smooth, 3)."""
@@ -170,7 +167,7 @@ class WithSmooths(Fitted):
         ax : axes, optional
             Where to draw: one for each smooth.
         """
-        quantities.check_level(alpha)
+        check_level(alpha)
         self.model.require_data()
         known = {one.name: one for one in self._require_smooths("plot_smooths()")}
         names = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)

@@ -13,7 +13,6 @@ import fractions
 import importlib.util
 import re
 import uuid
-import warnings
 import zoneinfo
 from collections.abc import Callable, Hashable, Mapping
 from types import UnionType
@@ -26,6 +25,7 @@ from pandas.api.extensions import ExtensionArray
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._private import dateutil_file
+from lgnb_sm._warnings import warn
 
 _ZONE_NAME = re.compile(r"[\w+-]+(/[\w+-]+)*")
 _MASKED = pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray
@@ -181,7 +181,7 @@ def encode(value: Any, arrays: list[Array]) -> Any:
         value = float(value) if value.dtype.kind == "f" else value.item()
     if isinstance(value, enum.Enum) and isinstance(value, str | int | float):
         message = f"Members of {type(value).__name__} are saved as their plain values."
-        warnings.warn(message, UserWarning, stacklevel=1)
+        warn(message)
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, list):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._typing import Saved
+from lgnb_sm._warnings import warn
 from lgnb_sm.effects import groups
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inputs import columns
@@ -68,11 +68,10 @@ class AbsorbedFactor(LabelledEffect):
         known = find(self.labels, keys) >= 0
         if not known.all():
             unseen = levels_of([series[~known] for series in keys])[1]
-            warnings.warn(
+            warn(
                 f"The fit has no effect for {self.name} = {columns.examples(unseen)}: it did not "
                 f"see them, or dropped them for having only zeros. {(~known).sum()} "
-                "prediction(s) are NaN.",
-                stacklevel=7,
+                "prediction(s) are NaN."
             )
         return known
 

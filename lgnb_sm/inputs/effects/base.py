@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._typing import Saved
+from lgnb_sm._warnings import warn
 from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas.formula import Formula
@@ -163,10 +163,9 @@ def find(labels: pd.Index, keys: Sequence[pd.Series]) -> Array:
     codes, distinct = levels_of(keys)
     found, near = matched(labels, distinct)
     if near:
-        warnings.warn(
+        warn(
             f"The label(s) {examples(near)} match no single level of the fit, so they count as "
-            f"new levels. If they mean {examples(near.values())}, spell them so.",
-            stacklevel=7,
+            f"new levels. If they mean {examples(near.values())}, spell them so."
         )
     found[found < 0] = -1 - np.arange(np.count_nonzero(found < 0))
     return found[codes]

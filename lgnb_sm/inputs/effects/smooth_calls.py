@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._typing import Namespace
+from lgnb_sm._warnings import warn
 from lgnb_sm.effects import splines
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects import clock, smooths
@@ -101,7 +101,7 @@ class SmoothCall:
             notes.append(
                 f"In {self.text}, k is lowered to {k}, as {what} has only {count} distinct values."
             )
-            warnings.warn(notes[-1], stacklevel=8)
+            warn(notes[-1])
         return _BASES[self.bs](points, k)
 
     def _spline(self, points: Array, notes: list[str]) -> splines.Spline:

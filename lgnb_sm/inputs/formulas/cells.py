@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import itertools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 
 from lgnb_sm._numeric import Array
 from lgnb_sm._typing import Namespace, Saved
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Design
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
@@ -129,10 +129,9 @@ def left_out(design: Design, names: list[str], suspects: set[int]) -> dict[str, 
     if not at or not suspects.issuperset(at):
         return None
     listed = columns.examples((names[j] for j in at), 20)
-    warnings.warn(
+    warn(
         f"An interaction has empty cells, so the column(s) {listed} cannot be estimated and are "
-        "left out. There is no prediction for an empty cell.",
-        stacklevel=8,
+        "left out. There is no prediction for an empty cell."
     )
     return {"columns": at, "relation": relation}
 

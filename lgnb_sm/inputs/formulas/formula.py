@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import importlib.util
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +15,7 @@ import pandas as pd
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm._typing import ArrayLike, DesignSpec, Namespace, Saved
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Dense, Design
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import Kind
@@ -350,11 +350,10 @@ class Formula:
         if self.omitted:
             design, known = cells.estimable(design, self.omitted)
             if moved is None and not known.all():
-                warnings.warn(
+                warn(
                     f"{(~known).sum():,} prediction(s) are NaN, as the data do not identify them: "
                     "they are in an empty cell of an interaction, or a dropped column no longer "
-                    "agrees with the others.",
-                    stacklevel=8,
+                    "agrees with the others."
                 )
         for gone in self.absorbed:
             design = design.selected(np.delete(np.arange(design.width), list(gone.values())))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs.formulas import expressions, scope, syntax
 
 #: The functions that need no ``np.``, unless the caller has others of these names.
@@ -79,8 +79,7 @@ def check_code(code: str, variables: Mapping[str, pd.Series], has_tensor: bool) 
                 names = {name for part in arguments for name, _ in scope.uses_in(part)}
                 if names <= {*variables, *FUNCTIONS, "np", "I", "center", "standardize"}:
                     bases = ", ".join(f"cr({ast.unparse(part)}, df=4)" for part in arguments)
-                    warnings.warn(
+                    warn(
                         f"{ast.unparse(node)} is only the product of its columns, not a smooth "
-                        f"surface. For that, write te({bases}, constraints='center').",
-                        stacklevel=8,
+                        f"surface. For that, write te({bases}, constraints='center')."
                     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar, cast
@@ -15,6 +14,7 @@ from lgnb_sm._numeric import added
 from lgnb_sm._private import dask_meta, dask_name
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm._typing import DaskFrame, Namespace
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns, selection, written
 from lgnb_sm.inputs.effects.absorbed import Absorb
@@ -191,7 +191,7 @@ class Request:
         if not found.used:
             raise selection.no_rows_error(found.gaps)
         for message in found.warned:
-            warnings.warn(message, stacklevel=6)
+            warn(message)
 
     def read(self) -> Source:
         """Two passes, and those that terms need to learn."""

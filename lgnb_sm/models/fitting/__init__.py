@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress, _threads
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import Poisson
 from lgnb_sm.inputs.options import known, one_of, whole_numbers
 from lgnb_sm.models.fitting import bayesian, point, restrictions
@@ -110,7 +110,8 @@ def fit(
     given = {name: value for name, value in options.items() if value is not None}
     whole_numbers(given)
     exact, asked = can.POINT in own, dict(given)
-    callback, warn = given.pop("callback", None), given.pop("warn_convergence", True)
+    callback = given.pop("callback", None)
+    warns = given.pop("warn_convergence", True)
     for ignored in ("disp", "full_output", *_STEERING, *["seed", "progress"] * exact):
         given.pop(ignored, None)
     shown = _progress.elapsed("Fitting", asked.get("progress"))
@@ -131,12 +132,12 @@ def fit(
         record.notes.append(message)
         if exact:
             record.details["unidentified"] += positions
-        if warn:
-            warnings.warn(message, stacklevel=3)
+        if warns:
+            warn(message)
     record.notes[:0] = map(str, alerts)
-    for message in alerts if warn else ():
+    for message in alerts if warns else ():
         advice = record.converged or isinstance(message, bayesian.Advice)
-        warnings.warn(str(message), UserWarning if advice else ConvergenceWarning, stacklevel=3)
+        warn(str(message), UserWarning if advice else ConvergenceWarning)
     if callback is not None:
         callback(record.params.copy())
     return model.results(record)

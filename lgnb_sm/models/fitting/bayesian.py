@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import secrets
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,6 +19,7 @@ from lgnb_sm.inference.mcmc.effects.joint import JointSampler
 from lgnb_sm.inference.optimize import fixed
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.published.gibbs_sweep import PublishedSampler, Sweep
+from lgnb_sm.inputs.options import resolve_seed
 from lgnb_sm.models.fitting import point, posterior_notes, prior_check, prior_setup, variational
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.regression.estimates import Details, Fit
@@ -33,19 +32,6 @@ _LENGTHS = ("chains", "draws", "burn", "thin", "max_draws")
 
 class Advice(str):
     """A warning that is not about convergence, even if the fit has not converged."""
-
-
-def resolve_seed(seed: Seed) -> int:
-    """A number that repeats the run, also when given a generator or nothing."""
-    if seed is None:
-        return secrets.randbelow(10**9)
-    if isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
-        return int(np.random.default_rng(seed).integers(2**62))
-    if not isinstance(seed, Integral) or seed < 0:
-        raise ValueError(
-            f"seed must be a whole number, not negative, or a Generator, not {seed!r}."
-        )
-    return int(seed)
 
 
 def _start(model: Specification) -> Array:

@@ -16,8 +16,8 @@ from lgnb_sm.inference.multivariate.parameters import Parameters, principal_axes
 from lgnb_sm.inference.multivariate.posterior import JointPrior
 from lgnb_sm.inference.multivariate.sampler import OutcomesSampler
 from lgnb_sm.inputs.columns import examples, suggestion
+from lgnb_sm.inputs.options import resolve_seed
 from lgnb_sm.models.fitting import posterior_notes
-from lgnb_sm.models.fitting.bayesian import resolve_seed
 from lgnb_sm.models.fitting.sandwich import Sandwich, covariance_type
 from lgnb_sm.models.fitting.separation import Separation
 from lgnb_sm.priors import ARD, HALF_T, CoefPrior, Flat, Gamma, Normal, Priors

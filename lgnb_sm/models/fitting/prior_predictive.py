@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,11 +12,13 @@ import pandas as pd
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm._typing import Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.mcmc import steps
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inputs.columns import examples
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.models.fitting import prior_setup
 from lgnb_sm.priors import ScalePrior
 from lgnb_sm.regression.specification import Specification
@@ -102,8 +103,7 @@ def _require_proper(model: Specification, posterior: Posterior) -> None:
 def counts(model: Specification, draws: int, seed: Seed) -> Any:
     """See ``CountRegression.prior_predictive``."""
     can.require(*model.features, "prior_predictive()")
-    if not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a whole number, at least 1, not {draws!r}.")
+    whole_number("draws", draws, 1)
     rng, posterior = np.random.default_rng(seed), prior_setup.posterior(model)[0]
     _require_proper(model, posterior)
     densities = (partial(_of_log_dispersion, prior) for prior in posterior.reciprocal)
@@ -124,6 +124,6 @@ def counts(model: Specification, draws: int, seed: Seed) -> Any:
             f"The priors put {100 * share:.3g}% of the means above a billion, and those counts are "
             "inf. Use firmer priors, such as Priors(coef=Normal(0, 1))."
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
     index = model.sample.index
     return found if index is None else pd.DataFrame(found, columns=index).rename_axis("draw")

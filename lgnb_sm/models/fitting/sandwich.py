@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, whitening
 from lgnb_sm.inference import marginal_scores, scores
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.scores import Clusters, Coded, Scores, ScoresOf
@@ -56,8 +56,7 @@ def _checked(cov_type: object, keywords: Mapping[str, Any]) -> str:
     for needed in _KEYWORDS[name][:1] + ("time",) * (name == "hac-groupsum"):
         if keywords.get(needed) is None and not stratified:
             raise ValueError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
-    if not (isinstance(lags := keywords.get("maxlags", 0), Integral) and int(lags) >= 0):
-        raise ValueError(f"maxlags must be a whole number, not {lags!r}.")
+    options.whole_number("maxlags", keywords.get("maxlags", 0), 0)
     return name
 
 
@@ -272,13 +271,11 @@ class Sandwich:
 
     def wald(self, estimate: Array, covariance: Array, df: int) -> tuple[float, float]:
         """b'V⁻¹b, and its p-value on ``df``. NaN if the units are too few to estimate V."""
-        sd = np.sqrt(np.diag(covariance))
-        correlation = covariance / sd / sd[:, None]
-        if estimate.size > (self.df or np.inf) or not np.isfinite(correlation).all():
+        if estimate.size > (self.df or np.inf) or not np.isfinite(covariance).all():
             return np.nan, np.nan
-        if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        if (z := whitening(covariance) @ estimate).size < estimate.size:
             return np.nan, np.nan
-        statistic = float(estimate / sd @ np.linalg.solve(correlation, estimate / sd))
+        statistic = float(z @ z)
         if self.use_t:
             return statistic, float(stats.f.sf(statistic / df, df, self.df or self.model.df_resid))
         return statistic, float(stats.chi2.sf(statistic, df))

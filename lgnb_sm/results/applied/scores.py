@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +11,7 @@ from scipy import special
 
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions.ranges import observed
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.observed import Observed
@@ -154,5 +154,5 @@ def means(results: Fitted, seen: Observed) -> pd.Series:
 def score(results: Fitted, seen: Observed) -> pd.Series:
     """``means``, with a warning for each of its ``limits``."""
     for message in limits(results, seen):
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     return means(results, seen)

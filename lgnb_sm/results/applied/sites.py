@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, quiet
+from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, check_level, quiet
 from lgnb_sm._typing import ColumnLike
 from lgnb_sm.distributions import Counts, Distribution, Hurdle, ZeroTruncated
 from lgnb_sm.distributions.mixture import PoissonMixture
@@ -23,7 +23,6 @@ from lgnb_sm.inputs.effects.base import levels_of
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.quantities import check_level
 
 #: The families whose factor is gamma, with a variance that may depend on the mean.
 _GAMMA = ("poisson", "nb2", "fixed_nb2", "nb1", "nbp", "fixed_nbp")

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,11 @@ from scipy import linalg
 from lgnb_sm import _progress, _threads
 from lgnb_sm._numeric import Array, blocks, quiet
 from lgnb_sm._typing import Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed, maximum, moments, profiled, restricted
 from lgnb_sm.inference.optimize.newton import Optimum
-from lgnb_sm.inputs.options import one_of, whole_numbers
+from lgnb_sm.inputs.options import one_of, resolve_seed, whole_number
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.results.bootstrap import samplers
 from lgnb_sm.results.fitted import Fitted
@@ -211,7 +210,7 @@ def bootstrap(
 ) -> Fit:
     """See ``WithQuantities.bootstrap``."""
     kind = one_of("kind", kind, _KINDS)
-    whole_numbers({"draws": -1 if draws is None else draws})
+    whole_number("draws", draws, 2)
     results._require("bootstrap()")
     results._require(f"bootstrap(kind={kind!r})")
     results.model.require_data()
@@ -219,9 +218,7 @@ def bootstrap(
         raise ValueError("groups= names the clusters of kind='cluster'. Pass that too.")
     if kind == "rows" and any(map(samplers.is_redrawn, results.model.rows.terms)):
         results._require("bootstrap(kind='rows') of dependent rows")
-    number = int(
-        seed if isinstance(seed, Integral) else np.random.default_rng(seed).integers(2**63)
-    )
+    number = resolve_seed(seed)
     estimator, found = _estimator(results, kind, groups), []
     seeds = np.random.SeedSequence(number).spawn(draws)
     with _threads.using(n_jobs), _progress.bar(draws, "Bootstrap", "refit", progress) as bar:
@@ -247,5 +244,5 @@ def bootstrap(
     )
     fit.notes += [f"{failure} They are left out, so the errors may be too small."] * bool(failed)
     if failed > _FEW_FAILED * draws:
-        warnings.warn(fit.notes[-1], stacklevel=4)
+        warn(fit.notes[-1])
     return fit

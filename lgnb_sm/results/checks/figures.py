@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm._numeric import Array, check_level, evenly_spaced
 from lgnb_sm.results.checks.simulated import copies
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, cached_property
@@ -14,8 +13,9 @@ import pandas as pd
 from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, whitening
 from lgnb_sm._threads import one_at_a_time
+from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Dense
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inputs.columns import examples
@@ -138,12 +138,8 @@ class _Hypothesis(NamedTuple):
 
 def _whitened(matrix: Array, covariance: Array) -> Array:
     """Combinations of a matrix's rows that are uncorrelated, with variance one."""
-    inner = matrix @ covariance @ matrix.T
-    sd = np.sqrt(np.maximum(np.diag(inner), 0))
-    scale = np.where(sd > 1e-7 * (np.abs(matrix) @ np.sqrt(np.diag(covariance))), 1 / sd, 0)
-    values, vectors = np.linalg.eigh(inner * scale * scale[:, None])
-    kept = values > _SINGULAR
-    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale @ matrix
+    rounding = 1e-7 * (np.abs(matrix) @ np.sqrt(np.diag(covariance)))
+    return whitening(matrix @ covariance @ matrix.T, _SINGULAR, rounding) @ matrix
 
 
 def _wald(results: Fitted, hypothesis: _Hypothesis) -> tuple[float, int, float]:
@@ -186,7 +182,7 @@ class _Refits:
         found = maximum.fit(smaller, nodes=self.nodes) if len(matrix) else self.results._maximum
         if not found.converged:
             message = "A likelihood in these tests was not maximised, so a statistic is unreliable."
-            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+            warn(message, ConvergenceWarning)
         return float(found.value)
 
     def test(self, number: int, hypothesis: _Hypothesis) -> tuple[float, int, float]:
@@ -222,10 +218,9 @@ def _terms(model: Specification) -> Iterator[tuple[str, _Part, Term]]:
 def warn_of_reference_levels(model: Specification) -> None:
     """Say which terms' own coefficients are effects at the reference of an interaction."""
     if inner := [name for name, part, term in _terms(model) if part.relatives(term)]:
-        warnings.warn(
+        warn(
             f"Under an interaction, {examples(inner)} is tested where the other variables are at "
-            "their reference level, or zero. For tests that do not depend on that, use anova().",
-            stacklevel=3,
+            "their reference level, or zero. For tests that do not depend on that, use anova()."
         )
 
 
@@ -261,7 +256,7 @@ def anova(results: Fitted, kind: int | str, test: str) -> pd.DataFrame:
             "finite estimate, or more clusters or refits than it has degrees of freedom."
         )
     for note in notes:
-        warnings.warn(note, stacklevel=4)
+        warn(note)
     if any(effect.systematic for effect in results.model.gaussian):
         smooths = getattr(results, "smooths", pd.DataFrame())
         frame = pd.concat([frame, smooths.rename(columns={"edf": "df"})[frame.columns]]).astype(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +13,14 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm import _progress
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._typing import Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import FixedNB2, Poisson, ZeroInflated
 from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting, robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
@@ -183,10 +184,7 @@ def _simulated(
 
 def test(results: Fitted, restricted: Any, bootstrap: int, seed: Seed) -> TestResult:
     """See ``CountResults.lr_test``."""
-    if not isinstance(bootstrap, int | np.integer) or bootstrap is True or bootstrap < 0:
-        raise ValueError(
-            f"bootstrap must be a number of data sets, such as 999, not {bootstrap!r}."
-        )
+    whole_number("bootstrap, the number of data sets,", bootstrap, 0)
     results._require("lr_test()")
     if is_robust := robust.applies(results):
         results._require(_ADJUSTED)
@@ -230,7 +228,7 @@ def test(results: Fitted, restricted: Any, bootstrap: int, seed: Seed) -> TestRe
     statistic = statistic_of(best.value, null.value)
     if not (best.converged and null.converged) or best.value < null.value - 1e-3:
         message = "A likelihood in this test was not maximised, so its statistic is unreliable."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
     statistic, pvalue, reference = _referred(results, statistic, gap, matrix)
     if is_robust and np.isnan(pvalue):
         raise ValueError(

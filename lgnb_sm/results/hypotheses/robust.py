@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from lgnb_sm._numeric import Array, positive_inverse
+from lgnb_sm._numeric import Array, positive_inverse, whitening
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.scores import Coded, Scores, cluster_terms, repeats_of, row_scores, within
@@ -50,12 +50,7 @@ def design_effects(results: Fitted, tested: Array) -> Array:
     lost = list(results._fit.details.get("unidentified", ()))
     if (np.abs(tested[:, lost]) > 1e-8 * np.abs(tested).max(axis=1, keepdims=True)).any():
         return np.full(len(tested), np.nan)
-    plain = tested @ model_covariance(results) @ tested.T
-    sd = np.sqrt(np.maximum(np.diag(plain), 0))
-    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    values, vectors = np.linalg.eigh(plain * scale * scale[:, None])
-    kept = values > 1e-12
-    whitened = (vectors[:, kept] / np.sqrt(values[kept])).T * scale @ tested
+    whitened = whitening(tested @ model_covariance(results) @ tested.T) @ tested
     return np.linalg.eigvalsh(whitened @ results._fit.covariance @ whitened.T)
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from patsy import DesignInfo, PatsyError
 from scipy import optimize
 
-from lgnb_sm._numeric import Array, blocks, positive_inverse, quiet, rows_for
+from lgnb_sm._numeric import Array, blocks, check_level, positive_inverse, quiet, rows_for
 from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.inference.optimize import refits
 from lgnb_sm.inference.scores import row_scores
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
-from lgnb_sm.results.prediction.quantities import check_level
 
 _WEBB = np.sqrt([0.5, 1, 1.5]) * [[-1], [1]]
 #: With fewer clusters, two signs give too few distinct draws.
@@ -49,8 +49,6 @@ class WildTest(TestResult):
     def __init__(
         self, results: Fitted, hypothesis: str | ArrayLike, draws: int, seed: Seed
     ) -> None:
-        if not isinstance(draws, int | np.integer) or draws < 19:
-            raise ValueError(f"draws must be a whole number of at least 19, not {draws!r}.")
         clusters = robust.Units.of(results, True).clusters
         assert clusters is not None
         if len(clusters.codes) > 1:
@@ -65,7 +63,7 @@ class WildTest(TestResult):
         self._best = results._maximum
         self._row = row @ model.transform
         self._codes = clusters.codes[0]
-        self._draws = int(draws)
+        self._draws = whole_number("draws", draws, 19)
         self._seed = np.random.default_rng(seed).integers(2**63)
         self._se = float(np.sqrt(row @ results._fit.covariance @ row))
         webb = clusters.counts[0] < _WEBB_BELOW

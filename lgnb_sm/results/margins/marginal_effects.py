@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from itertools import product, starmap
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
 from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.margins.contrasts import Covariates
@@ -113,11 +113,10 @@ class MarginalEffects(DiscreteMargins):
             self._estimate = found = found.take(order)
             self.margeff, self.margeff_cov, self.margeff_se = found.value, found.cov, found.se
         if self._lost:
-            warnings.warn(
+            warn(
                 f"The effect of {', '.join(self._lost)} is NaN: it needs a prediction in an empty "
                 "cell of an interaction, outside a term's bins, or that absorbed effects leave "
-                "unidentified.",
-                stacklevel=4,
+                "unidentified."
             )
 
     def _changes(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
@@ -15,6 +14,7 @@ import pandas as pd
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._typing import FrameLike
+from lgnb_sm._warnings import warn
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.rows import Rows
@@ -78,7 +78,7 @@ def _table(
             f"The data cannot estimate {listed}, so that is NaN: it needs an empty cell, a level "
             "with only zeros, a value outside a term's bins, or what absorbed effects explain."
         )
-        warnings.warn(notes[-1], stacklevel=5)
+        warn(notes[-1])
     if "refits" in results._fit.details and found.draws is None:
         notes.append(
             "Errors are by the delta method on the refits' covariance, with the levels' own."

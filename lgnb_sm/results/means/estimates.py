@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, check_level
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.results.means import comparisons
 from lgnb_sm.results.means.multiplicity import ADJUSTMENTS, Family
 from lgnb_sm.results.plots import estimates as plots
 from lgnb_sm.results.plots.canvas import AxesLike
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.uncertainty import LINEAR, LOG, Estimate
 
 if TYPE_CHECKING:

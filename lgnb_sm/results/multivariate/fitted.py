@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from lgnb_sm._numeric import Array, evenly_spaced, quiet, tail_probability
+from lgnb_sm._numeric import (
+    Array,
+    check_level,
+    equal_tailed,
+    evenly_spaced,
+    quiet,
+    tail_probability,
+)
 from lgnb_sm._typing import ArrayLike, Seed
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.regression.estimates import GOODNESS, Details, Fit
@@ -19,7 +26,6 @@ from lgnb_sm.results.drawn import Drawn
 from lgnb_sm.results.estimated import Estimated
 from lgnb_sm.results.frequentist import MLResults
 from lgnb_sm.results.posterior import PosteriorResults
-from lgnb_sm.results.prediction.quantities import check_level
 
 
 class JointFitted(Drawn, Estimated):
@@ -159,7 +165,7 @@ class JointFitted(Drawn, Estimated):
         """Credible intervals, or Wald's: on the log of a variance, and a correlation's arctanh."""
         check_level(alpha)
         if self._fit.draws is not None:
-            limits = np.quantile(self._flat, [alpha / 2, 1 - alpha / 2], axis=0).T
+            limits = equal_tailed(self._flat, alpha)
         else:
             x = self.params[:, None]
             half = np.outer(self.bse, stats.norm.isf(alpha / 2) * np.r_[-1, 1])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,10 +11,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._typing import Seed
+from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import NB2, Poisson
 from lgnb_sm.inference.multivariate import maximum
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs.columns import suggestion
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.outcomes import JointSpecification, single
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.multivariate import prediction
@@ -65,8 +66,7 @@ def independence(results: JointFitted, bootstrap: int, seed: Seed) -> TestResult
         results._require("lr_test(bootstrap=) of several outcomes")
     if m == 1:
         raise ValueError("A test of independence needs at least two outcomes.")
-    if not isinstance(bootstrap, int | np.integer) or bootstrap < 0:
-        raise ValueError(f"bootstrap must be a whole number, not negative, not {bootstrap!r}.")
+    whole_number("bootstrap, the number of data sets,", bootstrap, 0)
     if not model.affords(maximum.MOST_WORK):
         raise ValueError(
             "The test needs the maximum of the likelihood, which is out of reach for this many "
@@ -77,7 +77,7 @@ def independence(results: JointFitted, bootstrap: int, seed: Seed) -> TestResult
     full, reached = known if results.method == "mle" else _highest(model, null)
     if not reached:
         message = "The maximum of the likelihood has not converged, so the test is approximate."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warn(message, ConvergenceWarning)
     statistic = max(2 * (full - restricted), 0)
     # A low rank is within the full covariance, whose statistic is therefore a bound.
     df = m * (m - 1) // 2 + m * bool(model.rank)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import stats
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, check_level, quiet
 from lgnb_sm._typing import ColumnLike
 from lgnb_sm.inputs import columns
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-from lgnb_sm.results.prediction.quantities import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,8 +78,7 @@ def lift_table(seen: Observed, mean: Array, bins: int) -> Array:
 
 def lift(results: Fitted, seen: Observed, bins: int, ax: AxesLike | None) -> Figure:
     """Draw ``lift_table``."""
-    if not isinstance(bins, int | np.integer) or bins < 2:
-        raise ValueError(f"bins must be a whole number, at least 2, not {bins!r}.")
+    whole_number("bins", bins, 2)
     observed, predicted = lift_table(seen, results._moments.mean(seen.rows), bins)
     (ax,) = panels(ax, 1, (6.4, 4))
     at, exposed = np.arange(1, bins + 1), bool(seen.rows.offset.any())

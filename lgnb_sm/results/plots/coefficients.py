@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lgnb_sm._numeric import check_level
 from lgnb_sm.results.plots.canvas import GUIDE, AxesLike, literal, panels
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import columns
 from lgnb_sm.results.tables.columns import Patterns
 

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special, stats
 
-from lgnb_sm._numeric import Array, evenly_spaced, quiet
+from lgnb_sm._numeric import Array, check_level, evenly_spaced, quiet
 from lgnb_sm._typing import Seed
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import summary
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import spatial, stats
 
-from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm._numeric import Array, equal_tailed, evenly_spaced
 from lgnb_sm.inputs.effects.smooths import Smooth
 from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
 
@@ -50,7 +50,7 @@ def _curve(one: Estimated, alpha: float, ax: Axes) -> None:
     basis, x = smooth.basis(grid[:, None]), _shown(smooth, 0, grid)
     middle = basis @ one.values.mean(axis=0)
     if len(one.values) > 1:
-        low, high = np.quantile(one.values @ basis.T, [alpha / 2, 1 - alpha / 2], axis=0)
+        low, high = equal_tailed(one.values @ basis.T, alpha).T
     else:
         variances = np.vecdot(basis @ (one.deviations.T @ one.deviations), basis)
         half = stats.norm.isf(alpha / 2) * np.sqrt(np.maximum(variances, 0))

@@ -12,14 +12,6 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 
-def covariance_root(covariance: Array) -> Array:
-    """A matrix whose cross-product is a covariance, which may be singular or badly scaled."""
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0))).T * sd
-
-
 def _folded(symmetric: Sparse) -> Sparse:
     """A matrix with the same quadratic form, which has each pair in the shorter of its two rows.
 

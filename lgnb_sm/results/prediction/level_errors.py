@@ -14,13 +14,13 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import Array, Sparse, quiet
+from lgnb_sm._numeric import Array, Sparse, covariance_root, quiet
 from lgnb_sm.effects.base import Effect
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inputs.effects.base import levels_of
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance, covariance_root
+from lgnb_sm.results.prediction.effect_errors import ConditionalCovariance
 from lgnb_sm.results.prediction.predictive import Predictive
 
 _STEP = 1e-4  # of a difference in H, as a share of H

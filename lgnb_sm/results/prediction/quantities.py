@@ -31,11 +31,6 @@ def spelt(which: str) -> str:
     return which.replace("_", "-") if isinstance(which, str) else which
 
 
-def check_level(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
-
-
 def check_size(count: int, kind: str, rows: int, remedy: str) -> None:
     """Refuse an answer that has too many values of this ``kind`` for each row."""
     if count * rows > MAX_VALUES:

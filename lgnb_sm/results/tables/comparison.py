@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm._numeric import check_level
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results import criteria
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.tables import columns, summary
 from lgnb_sm.results.tables.columns import Column, OwnColumn, Patterns
 from lgnb_sm.results.tables.rendering import Summary, Table, estimates, number
@@ -214,8 +215,7 @@ def compare(
         With ``as_text``, ``as_html``, ``as_latex``, ``as_markdown``, ``as_csv`` and ``to_frame``.
     """
     check_level(alpha)
-    if digits is not None and (not isinstance(digits, int | np.integer) or digits < 0):
-        raise ValueError(f"digits must be a whole number, not negative, not {digits!r}.")
+    digits = None if digits is None else whole_number("digits", digits, 0)
     fits = columns.titled(results, names)
     intervals = exponentiate if intervals is None else intervals
     shown, labels = columns.chosen(fits, keep, drop, labels), labels or {}

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, quiet, tails
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction.predictive import Predictive, RowFunction, slope_in
-from lgnb_sm.results.prediction.quantities import check_level
 from lgnb_sm.results.uncertainty.errors import Estimate, centred
 from lgnb_sm.results.uncertainty.sums import replicates
 
@@ -73,12 +72,10 @@ class ByRow:
 
         A forecast's mean lies above its median, so its limits are centred on the latter.
         """
-        check_level(alpha)
+        levels = tails(alpha)
         if self.drawn is not None:
-            levels = [alpha / 2, 1 - alpha / 2]
-            return (
-                self._probe[0].reduce(self.rows, function, lambda v: np.quantile(v, levels, -2)).T
-            )
+            quantiles = partial(np.quantile, q=levels, axis=-2)
+            return self._probe[0].reduce(self.rows, function, quantiles).T
         own = found()
         if self.rows.are_forecast:
             middle = self.centre.pinned(self.rows).average(self.rows, function)

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from lgnb_sm._numeric import Array, Sparse, quiet, tail_probability
+from lgnb_sm._numeric import Array, Sparse, check_level, equal_tailed, quiet, tail_probability
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.quantities import check_level
 
 
 def reference(df: float) -> Any:
@@ -165,7 +164,7 @@ class Estimate:
         """Intervals, (m, 2). A forecast's are centred on its paths, not on their mean."""
         check_level(alpha)
         if self.draws is not None:
-            return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+            return equal_tailed(self.draws, alpha)
         if self.paths is None:
             return self.scale.limits(self.value, self.se, alpha, self.df).T
         link, inverse, slope = self.scale

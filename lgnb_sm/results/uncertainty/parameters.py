@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, covariance_root, quiet
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.prediction.effect_errors import covariance_root
 from lgnb_sm.results.uncertainty.errors import Estimate, df_of
 
 
