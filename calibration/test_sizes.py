@@ -36,7 +36,7 @@ def checks(res):
 def terms(large, small):
     """Those of the tests of ``z``, and last whether its profile interval holds zero."""
     found = {"`lr_test` of a term": large.lr_test(small).pvalue}
-    if not large.model.absorbs:
+    if not large.model.k_absorbed:
         at = large.model.param_names.index("z")
         low, high = np.ravel(large.conf_int(cols=[at], method="profile"))
         found["Profile interval"] = float(low < 0 < high)

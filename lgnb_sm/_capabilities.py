@@ -14,6 +14,8 @@ RANDOM = "random or spatial effects"
 SMOOTH = "a smooth"
 REML = "reml=True"
 ABSORBED = "absorbed effects"
+ONLY_ABSORBED = "absorbed effects alone"
+NO_RANDOM = "a model without random effects"
 NO_GROUPING = "no random effect in the count part"
 ABSORBED_SLOPES = "absorbed slopes"
 ZERO_PART = "a zero part"
@@ -133,6 +135,12 @@ _RULES = (
     ),
     # Methods
     _Rule(
+        (REML, "quadrature="),
+        (NO_RANDOM,),
+        "there is nothing to integrate over",
+        "Leave it out.",
+    ),
+    _Rule(
         (POSTERIOR, MOMENTS),
         (ABSORBED, WEIGHTS, VAR_WEIGHTS, *_RESTRICTED),
         "only the likelihood's estimating equations are solved for it",
@@ -232,7 +240,7 @@ _RULES = (
     ),
     _Rule(
         ("effects='zero' or 'marginal'",),
-        (ABSORBED,),
+        (ONLY_ABSORBED,),
         "on their own they have no distribution to set aside, and hold the intercept",
         "Fit (1 | g) instead.",
     ),

@@ -134,6 +134,10 @@ class SummedLikelihood(ABC):
         """About how much of a log-likelihood is rounding."""
         return float(2e-15 * self.totals.weighted_y * np.log(2 + self.totals.largest))
 
+    def interior(self, x: Array) -> Array:
+        """Which parameters are free to move both ways: a dispersion at zero is held there."""
+        return (np.arange(x.size) < self.k_coef) | (x > 0)
+
     def value(self, params: Array) -> Array:
         """The log-likelihood of each row of ``params``; minus infinity where it overflows."""
         # Neighbours in the first dispersion parameter need the same quadrature, and a quicker one

@@ -84,7 +84,7 @@ class Clusters(Protocol):
 def row_scores(likelihood: Likelihood, found: Optimum) -> Scores:
     """Without any weights. Absorbed effects follow the parameters, and add their common level."""
     first = partial(likelihood.distribution.derivatives, order=1)
-    v = likelihood.arguments_with(found.x, found.modes and found.modes.values)
+    v = likelihood.arguments_with(found.x, found.effects)
     slopes = likelihood.jet(first, v).gradient
     scores = Scores(likelihood.designs, slopes, likelihood.frequencies)
     if found.modes is None or found.modes.precision is not None:

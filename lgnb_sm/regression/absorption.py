@@ -1,27 +1,68 @@
-"""Make a sample with absorbed factors estimable: drop what is separated, name what is explained."""
+"""What absorbed factors take from a model: its intercept, separated rows and explained columns."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, positive_solve, quiet
 from lgnb_sm._warnings import warn
-from lgnb_sm.designs import CollinearityError, Dense
-from lgnb_sm.effects.base import Term
+from lgnb_sm.designs import CollinearityError, Dense, Design
+from lgnb_sm.designs.base import Whitened
+from lgnb_sm.effects.base import Effect, Term
 from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.algebra.system import EffectSystem
+from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize.separated_rows import WithinPositives, spreads_of
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor, continuous
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks, null_space
+from lgnb_sm.regression.null_space import NullSpace
+
+#: From totals T, (row, column), to u = (Z'WZ)⁻ Z'T and Z u.
+Solver = Callable[[Array], tuple[Array, Array]]
 
 
-class Absorption(NamedTuple):
+class NoAbsorption:
+    """That of a model without absorbed factors, which take nothing. See ``Absorption``."""
+
+    holds_intercept = False
+
+    def designs(self, sample: Sample) -> list[Design]:
+        return sample.designs
+
+    def facts(self, whitened: list[Whitened]) -> dict[str, object]:
+        constants = [part.constant for part in whitened]
+        return {"constants": constants, "absorbed": 0, "absorbed_exactly": True}
+
+    def null_space(self, sample: Sample) -> NullSpace | None:
+        return None
+
+    def solver(self, weights: Array) -> Solver:
+        return lambda totals: (totals[:0], np.zeros((1, 1)))
+
+    def left_of(self, design: Design, vector: Array) -> Array:
+        if not design.width:
+            return vector
+        gram = design.gram(np.ones(vector.size))
+        return vector - design.times(positive_solve(gram, design.transposed_times(vector)))
+
+    def shared_with(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood
+
+    def restored(self, effects: list[Effect], values: Array, coefficients: Array) -> Array:
+        return values
+
+    def normalised(self, system: EffectSystem, values: Array) -> Array:
+        return values
+
+
+@dataclass(eq=False)
+class Absorption(NoAbsorption):
     """The design is ``Z @ explained + residual``. Fitting the residual keeps the digits.
 
     ``system`` has the absorbed terms alone, as ``flat.standardised`` gives them.
@@ -30,6 +71,57 @@ class Absorption(NamedTuple):
     system: EffectSystem
     explained: Array
     residual: Array
+
+    holds_intercept = True
+
+    def designs(self, sample: Sample) -> list[Design]:
+        """Those that the fitters work with, before they are whitened."""
+        return [Dense(self.residual)]
+
+    @quiet
+    def facts(self, whitened: list[Whitened]) -> dict[str, object]:
+        """The coefficients that give each part a constant, and the rank of Z or a bound on it."""
+        rank, exact = flat.rank(self.system)
+        return {"constants": [None], "absorbed": rank, "absorbed_exactly": exact}
+
+    def null_space(self, sample: Sample) -> NullSpace | None:
+        """That of [X, Z]."""
+        return NullSpace.of(sample, self.system)
+
+    def solver(self, weights: Array) -> Solver:
+        """Least squares on Z under these row weights."""
+        equations = flat.NormalEquations(self.system, weights)
+        z = self.system.designs[0]
+        return lambda totals: (u := equations.solve(z.T @ totals), z @ u)
+
+    def left_of(self, design: Design, vector: Array) -> Array:
+        """The residual of a vector's regression on a design and Z."""
+        both = np.column_stack([vector, design.columns()])
+        both -= self.solver(np.ones(vector.size))(both)[1]
+        return both[:, 0] - both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
+
+    def shared_with(self, likelihood: Likelihood) -> Likelihood:
+        """The likelihood, with ``system`` as its own if it has no other effects."""
+        if len(likelihood.terms) == len(self.system.terms):
+            likelihood = replace(likelihood, terms=tuple(self.system.terms))
+            vars(likelihood)["system"] = self.system
+        return likelihood
+
+    def restored(self, effects: list[Effect], values: Array, coefficients: Array) -> Array:
+        """u - ``explained`` β: the effects beside the design itself, and not its residual."""
+        values = values.copy()
+        values[places(effects)] -= self.explained @ coefficients
+        return flat.restoring(effects) @ values
+
+    def normalised(self, system: EffectSystem, values: Array) -> Array:
+        """The same sums, with a level at zero in every factor but the first."""
+        return flat.normalised(system, values)
+
+
+def places(effects: list[Effect]) -> Array:
+    """Which entries of the vector of all effects are absorbed."""
+    sizes = [effect.size * effect.width for effect in effects]
+    return np.repeat([effect.absorbed for effect in effects], sizes)
 
 
 def factors_of(sample: Sample) -> list[AbsorbedFactor]:
@@ -50,14 +142,17 @@ def _within(sample: Sample) -> tuple[EffectSystem, WithinPositives]:
 
 
 @quiet
-def of(sample: Sample) -> Absorption:
+def of(sample: Sample) -> NoAbsorption:
+    """That of a sample that has been ``settled``."""
+    if not factors_of(sample):
+        return NoAbsorption()
     system, within = _within(sample)
     return Absorption(system, within.explained, within.residual)
 
 
 def averaged(term: Term, weights: Array) -> Term:
-    """A term for one row, which has the rows' average of an absorbed effect and none of another."""
-    mean = (weights / weights.sum()) @ term.matrix() * term.effect.absorbed
+    """A term for one row, which has the rows' weighted average of an effect."""
+    mean = (weights / weights.sum()) @ term.matrix()
     return Term(term.effect, term.predictor, np.zeros(1, int), basis=mean[None])
 
 
@@ -109,8 +204,10 @@ def _mistaken(sample: Sample, within: WithinPositives, lost: list[int]) -> list[
 
 
 @quiet
-def settled(sample: Sample) -> tuple[Sample, Absorption]:
+def settled(sample: Sample) -> tuple[Sample, NoAbsorption]:
     """The sample without its separated rows and redundant columns, and its absorption."""
+    if not factors_of(sample):
+        return sample, NoAbsorption()
     names = sample.parts[0].names
     sample = _without_columns(sample, [j for j, name in enumerate(names) if name == "Intercept"])
     system, within = _within(sample)

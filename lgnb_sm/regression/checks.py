@@ -37,10 +37,10 @@ def combination(distribution: Distribution, sample: Sample, gaussian: Sequence[E
             )
 
 
-def enough_rows(nobs: int, distinct: int, sample: Sample, absorbs: bool = False) -> None:
-    """Refuse a design with no columns, too many, or more than its rows."""
+def enough_rows(nobs: int, distinct: int, sample: Sample, intercept: bool) -> None:
+    """Refuse a design with too many columns, or with none unless effects hold the ``intercept``."""
     sizes = [design.width for design in sample.designs]
-    if not (all(sizes) or absorbs):
+    if not (all(sizes) or intercept):
         raise ValueError("A formula has no terms. For an intercept alone, write '~ 1'.")
     if max(sizes) > MAX_COLUMNS:
         raise ValueError(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from lgnb_sm._numeric import Array, positive_solve, spans
-from lgnb_sm.inference.algebra.flat import NormalEquations
+from lgnb_sm._numeric import Array
 from lgnb_sm.inputs.effects.bars import ByGroup
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.regression.specification import Specification
@@ -22,38 +23,24 @@ class _Column(NamedTuple):
     position: int
 
 
-def _columns(model: Specification) -> list[_Column]:
-    """Every value of every effect."""
-    first, found = len(model.transform), []
-    places = spans(len(effect.names) for effect in model.gaussian)
-    for own, effect, span in zip(model.effects, model.gaussian, places, strict=True):
-        if effect.systematic:  # checked when it was built
-            continue
-        matrix = np.ones((model.n_rows, 1)) if own.columns is None else own.columns
-        for values, j in zip(matrix.T, effect.scales, strict=False):
-            found.append(_Column(own, values, first + span.start + j))
-    return found
+def _columns(model: Specification) -> Iterator[_Column]:
+    """Every value that has a variance. A smooth was checked when it was built."""
+    for one in model.placed:
+        if one.scales and not one.effect.systematic:
+            matrix = np.ones((model.n_rows, 1)) if one.own.columns is None else one.own.columns
+            yield from map(partial(_Column, one.own), matrix.T, one.scales)
 
 
 def _is_fixed(column: _Column, model: Specification) -> bool:
     """Whether the fixed terms span Z. With probability one, they do if they span a random Z u."""
     own = column.effect
     design = model.whitened[own.predictor].design
-    room = design.width + model.facts["absorbed"]
+    room = design.width + model.k_absorbed
     if np.count_nonzero(np.bincount(own.codes, column.values != 0)) > room:
         return False
     probe = column.values * np.random.default_rng(0).standard_normal(own.size)[own.codes]
-    ones, size = np.ones(probe.size), np.linalg.norm(probe)
-    if design.width:
-        probe = probe - design.times(
-            positive_solve(design.gram(ones), design.transposed_times(probe))
-        )
-    if model.absorbs:
-        system, x = model.absorption.system, design.columns()
-        z, both = system.designs[0], np.column_stack([probe, x])
-        both -= z @ NormalEquations(system, ones).solve(z.T @ both)
-        probe = both[:, 0] - both[:, 1:] @ np.linalg.lstsq(both[:, 1:], both[:, 0])[0]
-    return bool(np.linalg.norm(probe) < 1e-6 * size)
+    left = model.absorption.left_of(design, probe)
+    return bool(np.linalg.norm(left) < 1e-6 * np.linalg.norm(probe))
 
 
 def _are_alike(first: _Column, second: _Column) -> bool:
@@ -71,7 +58,7 @@ def _are_alike(first: _Column, second: _Column) -> bool:
 
 def variances(model: Specification) -> list[tuple[str, list[int]]]:
     """A message for each variance that is not identified, and the parameters that it concerns."""
-    names, columns, found = model.param_names, _columns(model), []
+    names, columns, found = model.param_names, list(_columns(model)), []
     for column in columns:
         if _is_fixed(column, model):
             message = (

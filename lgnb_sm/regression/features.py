@@ -17,6 +17,8 @@ def of_model(distribution: Distribution, sample: Sample, effects: Sequence[Effec
     instrumented = instruments.of(sample) is not None
     present = {
         can.RANDOM: any(effect.random for effect in effects),
+        can.NO_RANDOM: not any(effect.random for effect in effects),
+        can.ONLY_ABSORBED: bool(effects) and all(effect.absorbed for effect in effects),
         can.SMOOTH: any(effect.systematic for effect in effects),
         can.ABSORBED: any(effect.absorbed for effect in effects),
         can.ABSORBED_SLOPES: any(e.kind == "absorbed" and e.formula for e in sample.effects),

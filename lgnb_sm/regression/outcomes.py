@@ -14,31 +14,17 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, spans
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
-from lgnb_sm.distributions import FAMILIES, Distribution, Poisson
+from lgnb_sm.distributions import FAMILIES, Poisson
 from lgnb_sm.inference.multivariate import maximum, rules
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
 from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, aligned, principal_axes
 from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.inputs.outcomes import Outcomes
-from lgnb_sm.inputs.sample import Sample
-from lgnb_sm.priors import Priors
 from lgnb_sm.regression.specification import Specification
 
 JOINT_FAMILIES = ("lgnb", "lognormal_poisson")
 MOST_PARAMETERS, MOST_FULL = 5000, 30
 _MOST_CELLS = 6e7
-
-
-def single(
-    distribution: Distribution,
-    sample: Sample,
-    priors: Priors | None = None,
-    facts: Mapping[str, Any] | None = None,
-) -> Specification:
-    """The model of one outcome alone."""
-    model = object.__new__(Specification)
-    model.adopt(distribution, sample, priors, facts)
-    return model
 
 
 def _check_rank(rank: object, outcomes: int, rows: int) -> None:
@@ -111,7 +97,7 @@ class JointSpecification(LikelihoodModel):
     def _margin(self, j: int, facts: Mapping[str, Any] | None) -> Specification:
         name, sample = self.outcomes.names[j], self.outcomes.sample(self.shared.sample, j)
         try:
-            return single(self.distribution, sample, self.priors, facts)
+            return Specification.of(self.distribution, sample, self.priors, facts)
         except ValueError as error:
             if repr(name) in str(error):
                 raise
@@ -135,7 +121,7 @@ class JointSpecification(LikelihoodModel):
         return other
 
     def poisson(self, j: int) -> Specification:
-        return single(Poisson(), self.margins[j].sample)
+        return Specification.of(Poisson(), self.margins[j].sample)
 
     def position(self, outcome: Hashable) -> int:
         names = self.outcomes.names

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from statsmodels.discrete.discrete_model import CountModel
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet, spans
 from lgnb_sm._threads import cached_unlocked, one_at_a_time
-from lgnb_sm._typing import RowsLike
+from lgnb_sm._typing import RowsLike, Saved
 from lgnb_sm.designs import Dense, Whitened
 from lgnb_sm.distributions import Distribution
 from lgnb_sm.effects.base import Effect
@@ -27,6 +27,7 @@ from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs import instruments, options
+from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.new_rows import RowBuilder
 from lgnb_sm.inputs.rows import Rows
@@ -37,6 +38,22 @@ from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.null_space import NullSpace, identified, without_redundant
 
 _T = TypeVar("_T")
+
+
+class PlacedEffect(NamedTuple):
+    """An effect, its name in tables, and its places among effects, their values and ``params``."""
+
+    own: LabelledEffect
+    effect: Effect
+    name: str
+    number: int
+    values: slice
+    params: slice
+
+    @property
+    def scales(self) -> list[int]:
+        """The places in ``params`` of its standard deviations."""
+        return [self.params.start + j for j in self.effect.scales]
 
 
 class Specification(CountModel):
@@ -51,6 +68,19 @@ class Specification(CountModel):
     check_rank = True
     collinearity: str | None = None
 
+    @classmethod
+    def of(
+        cls,
+        distribution: Distribution,
+        sample: Sample,
+        priors: Priors | None = None,
+        facts: Saved | None = None,
+    ) -> Self:
+        """The model of a sample, without the checks of options that a subclass is built by."""
+        model = object.__new__(cls)
+        model.adopt(distribution, sample, priors, facts)
+        return model
+
     @one_at_a_time()
     def adopt(
         self,
@@ -62,11 +92,10 @@ class Specification(CountModel):
         """Become the model of this sample. With ``facts`` about them, its rows may be gone."""
         self.distribution, self.priors, self.has_data = distribution, priors, sample.y.size > 0
         self.sample, self.effects = sample, sample.effects
-        self.absorbs = any(effect.absorbed for effect in self.gaussian)
         if facts is None:
             checks.combination(distribution, sample, self.gaussian)
-            if self.absorbs:
-                self.sample, self.absorption = absorption.settled(sample)
+            self.sample, self.absorption = absorption.settled(sample)
+            if self.sample is not sample:
                 self.effects = self.sample.effects
                 del self.gaussian
             notes = [*self.sample.notes, *indicators.notes(self.sample.formulas)]
@@ -79,15 +108,18 @@ class Specification(CountModel):
         try:
             self.facts = dict(facts or self._measure())
         except checks.Collinear as error:
-            if not self.absorbs and (reduced := without_redundant(sample)) is not None:
+            if self.absorption.holds_intercept:  # it has dropped every column that may go
+                raise
+            if (reduced := without_redundant(sample)) is not None:
                 return self.adopt(distribution, reduced, priors)
-            if self.absorbs or self.check_rank:
+            if self.check_rank:
                 raise
             self.collinearity = str(error)
             self.facts = self._measure() | {"collinearity": self.collinearity}
         self.collinearity = self.facts.get("collinearity")
         self.nobs, self.n_rows = self.facts["nobs"], self.facts["n_rows"]
         self.largest, self.fractional = self.facts["largest"], self.facts["fractional"]
+        self.k_absorbed = self.facts["absorbed"]
         self._as_statsmodels()
 
     def _measure(self) -> dict[str, Any]:
@@ -95,16 +127,13 @@ class Specification(CountModel):
         y, weights = self.sample.y, self.freq_weights
         nobs = y.size if weights is None else round(weights.sum())
         checks.response(self.distribution, self.sample.response, self.totals)
-        checks.enough_rows(nobs, y.size, self.sample, self.absorbs)
-        rank, exact = flat.rank(self.absorption.system) if self.absorbs else (0, True)
+        checks.enough_rows(nobs, y.size, self.sample, self.absorption.holds_intercept)
         return {
             "nobs": nobs,
             "n_rows": y.size,
             "largest": self.totals.largest,
             "fractional": bool(self.totals.fractional),
-            "constants": [None if self.absorbs else part.constant for part in self.whitened],
-            "absorbed": rank,
-            "absorbed_exactly": exact,
+            **self.absorption.facts(self.whitened),
         }
 
     def _as_statsmodels(self) -> None:
@@ -119,11 +148,11 @@ class Specification(CountModel):
             exog = pd.DataFrame(exog, index, part.names[: exog.shape[1]], copy=False)
         CountModel.__init__(self, endog, exog, missing="none", check_rank=False, hasconst=False)
         self.data.xnames, self.data.ynames = self.param_names, sample.response
-        constants = sum(c is not None for c in self.facts["constants"]) + self.absorbs
+        constants = sum(c is not None for c in self.facts["constants"]) + bool(self.k_absorbed)
         self.k_constant = self.data.k_constant = int(self.facts["constants"][0] is not None)
         self.k_extra = len(self.param_names) - self.k_coef
-        self.df_model = self.k_coef + self.facts["absorbed"] - constants
-        self.df_resid = self.nobs - self.k_coef - self.facts["absorbed"]
+        self.df_model = self.k_coef + self.k_absorbed - constants
+        self.df_resid = self.nobs - self.k_coef - self.k_absorbed
         if "offset" in sample.vectors:
             self.offset = sample.vectors["offset"]
         if "exposure" in sample.vectors:
@@ -153,7 +182,7 @@ class Specification(CountModel):
     def with_priors(self, priors: Priors) -> Self:
         """The same model with other priors. It shares the rows and what was computed from them."""
         other = object.__new__(type(self))
-        stale = ("gaussian", "rows", "likelihood") if self.effects else ()
+        stale = ("gaussian", "placed", "rows", "likelihood") if self.effects else ()
         other.__dict__.update(
             {k: v for k, v in vars(self).items() if k not in stale}, priors=priors
         )
@@ -228,40 +257,50 @@ class Specification(CountModel):
         found = features.of_model(self.distribution, self.sample, self.gaussian)
         return [*found, *[can.AMOUNTS] * self.fractional]
 
-    @property
-    def is_mixed(self) -> bool:
-        """Whether there are effects with a distribution."""
-        return any(effect.random for effect in self.gaussian)
+    @cached_property
+    def placed(self) -> list[PlacedEffect]:
+        """Each of ``effects``, with its mathematics and its places."""
+        values = spans(effect.size * effect.width for effect in self.gaussian)
+        first = self.k_coef + len(self.distribution.dispersion)
+        params = spans([first, *(len(effect.names) for effect in self.gaussian)])[1:]
+        return [
+            PlacedEffect(
+                own,
+                effect,
+                naming.prefix(self.distribution, own.predictor) + own.name,
+                j,
+                values[j],
+                params[j],
+            )
+            for j, (own, effect) in enumerate(zip(self.effects, self.gaussian, strict=True))
+        ]
 
     @property
-    def only_absorbs(self) -> bool:
-        """Whether there are absorbed effects, and no random ones."""
-        return self.absorbs and not self.is_mixed
+    def smooths(self) -> list[PlacedEffect]:
+        """The effects that are a part of the regression function."""
+        return [one for one in self.placed if one.effect.systematic]
+
+    @property
+    def scales(self) -> Array:
+        """The places in ``params`` of the effects' standard deviations, whose signs are free."""
+        return np.array([j for one in self.placed for j in one.scales], int)
+
+    @property
+    def k_level(self) -> int:
+        """What the effects' covariance has beyond ``params``: their level, if all are absorbed."""
+        return int(can.ONLY_ABSORBED in self.features)
 
     @cached_property
-    def absorbed_places(self) -> Array:
-        """Which entries of the vector of all effects are absorbed."""
-        sizes = [effect.size * effect.width for effect in self.gaussian]
-        return np.repeat([effect.absorbed for effect in self.gaussian], sizes)
-
-    def in_user_units(self, values: Array, coefficients: Array) -> Array:
-        """The effects of ``rows``, from those of ``likelihood`` and the user's coefficients."""
-        if not self.absorbs:
-            return values
-        values = values.copy()
-        values[self.absorbed_places] -= self.absorption.explained @ coefficients
-        return flat.restoring(self.gaussian) @ values
-
-    @cached_property
-    def absorption(self) -> absorption.Absorption:
+    def absorption(self) -> absorption.NoAbsorption:
+        """What absorbed factors take from the rows."""
         return absorption.of(self.sample)
 
     @cached_property
     @quiet
     def null_space(self) -> NullSpace | None:
         """That of a design with absorbed effects. An older file without rows has none."""
-        if self.absorbs and self.has_data:
-            return NullSpace.of(self.sample, self.absorption.system)
+        if self.has_data:
+            return self.absorption.null_space(self.sample)
         saved = self.facts.get("null_space")
         return None if saved is None else NullSpace(*saved)
 
@@ -269,7 +308,7 @@ class Specification(CountModel):
     @quiet
     def whitened(self) -> list[Whitened]:
         self.require_data()
-        designs = [Dense(self.absorption.residual)] if self.absorbs else self.sample.designs
+        designs = self.absorption.designs(self.sample)
         return checks.whitened(designs, self.sample, self.distribution, bool(self.collinearity))
 
     @cached_property
@@ -292,9 +331,7 @@ class Specification(CountModel):
     @cached_property
     def rows(self) -> Rows:
         self.require_data()
-        terms = tuple(
-            own.term(effect) for own, effect in zip(self.effects, self.gaussian, strict=True)
-        )
+        terms = tuple(one.own.term(one.effect) for one in self.placed)
         return Rows(tuple(self.sample.designs), self.sample.total_offset, terms, self.sample.index)
 
     @cached_property
@@ -336,14 +373,10 @@ class Specification(CountModel):
             weights,
             vectors.get("upper"),
             distribution=self.distribution,
-            terms=tuple(map(flat.standardised, self.rows.terms))
-            if self.is_mixed or not self.absorbs
-            else tuple(self.absorption.system.terms),
+            terms=tuple(map(flat.standardised, self.rows.terms)),
             repeats=self.freq_weights,
         )
-        if self.only_absorbs:
-            vars(made)["system"] = self.absorption.system
-        return made
+        return self.absorption.shared_with(made)
 
     @property
     def plain_likelihood(self) -> Likelihood:
@@ -384,7 +417,7 @@ class Specification(CountModel):
         how = options.one_of(
             "effects", given.pop("effects", "conditional"), ("conditional", "marginal", "zero")
         )
-        if how != "conditional" and not self.is_mixed:
+        if how != "conditional":
             can.require(*self.features, "effects='zero' or 'marginal'")
         builder = RowBuilder(
             self.sample, self.gaussian, roles, self.rows if self.has_data else None

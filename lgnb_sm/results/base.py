@@ -150,7 +150,7 @@ class CountResults(
             raise ValueError(f"nsim must be at least 1, not {nsim}.")
         rows = self._rows_for(exog, True, columns)
         quantities.check_size(int(nsim or 1), "data sets", len(rows), "lower nsim")
-        source = self._moments if self._has_probabilities else self._mixture
+        source = self._simulator
         drawn = source.simulate(np.random.default_rng(seed), rows, int(nsim or 1))
         return rows.labelled(drawn[0] if nsim is None else drawn.T)
 

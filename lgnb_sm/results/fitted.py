@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
 from lgnb_sm._typing import Seed
 from lgnb_sm.distributions import Counts, observed
@@ -63,6 +64,11 @@ class Fitted(Estimated):
     def _restricted(self) -> bool:
         """Whether constraints or a penalty keep the estimates from the likelihood's maximum."""
         return "k_constr" in self._fit.details
+
+    @property
+    def _nodes(self) -> int:
+        """Those of the quadrature over random effects at a point estimate, or zero."""
+        return self._fit.details.get("nodes", 0)
 
     @property
     def _zeroed(self) -> Array:
@@ -131,20 +137,25 @@ class Fitted(Estimated):
         """Those that probabilities, which cost more, are averaged over."""
         return replace(self._point, sharp=True)
 
+    @property
+    def _simulator(self) -> Predictive:
+        """Those that counts are simulated from. A fit without probabilities refuses here."""
+        return self._moments if self._has_probabilities else self._mixture
+
     @quiet
     def _given_effects(self, rng: np.random.Generator) -> Predictive:
-        """One parameter vector, with one draw of the random effects given the counts."""
+        """One parameter vector, with one draw of any random effects given the counts."""
         model, modes = self.model, self._fit.modes
-        if modes is None:
+        if modes is None or not self._nodes:
             return self._moments.take(rng.integers(len(self._moments), size=1))
         x = np.append(np.linalg.solve(model.transform, self._distribution_params), modes.theta)
         values = marginal.conditional_draw(rng, model.likelihood, x)
-        values = model.in_user_units(values, self.params[: model.k_coef])
+        values = model.absorption.restored(model.gaussian, values, self.params[: model.k_coef])
         return replace(self._point, effects=EffectDraws(values[None], modes.theta[None]))
 
     @property
     def _k_estimated(self) -> int:
-        return self.params.size + self.model.facts["absorbed"] - self._lost
+        return self.params.size + self.model.k_absorbed - self._lost
 
     @property
     def _conditions(self) -> bool:
@@ -208,7 +219,7 @@ class Fitted(Estimated):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimate, with random and lognormal effects integrated out."""
-        integrated = self.model.is_mixed and self.model.has_likelihood
+        integrated = self._nodes and self.model.has_likelihood
         return self._fit.details["llf"] if integrated else self.llf_conditional
 
     @cached_property
@@ -308,7 +319,7 @@ class Fitted(Estimated):
         self.model.require_counts()
         rows, rng = self._rows, np.random.default_rng(seed)
         share = rng.random(len(rows))
-        mixture = self._given_effects(rng) if self.model.is_mixed else self._mixture
+        mixture = self._given_effects(rng) if can.RANDOM in self._features else self._mixture
         logs, upper = self._log_probabilities(), self._bounds[1]
         mass, closed = mixture.average(rows, lambda span, v: np.exp(logs(span, v))), upper < ENDLESS
         above = closed * mixture.sf(rows, np.where(closed, upper, 0)) + share * mass

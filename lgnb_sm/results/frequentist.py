@@ -89,7 +89,7 @@ class MLResults(CountResults):
         and absorbed effects or no intercept. Use ``lr_test`` or ``wald_test`` there.
         """
         model = self.model
-        if not (self.df_model and self._nests_null) or model.is_mixed or np.isnan(self.llr):
+        if not (self.df_model and self._nests_null) or self._nodes or np.isnan(self.llr):
             return np.nan
         if not robust.applies(self):
             return float(stats.chi2.sf(self.llr, self.df_model))
@@ -140,9 +140,10 @@ class MLResults(CountResults):
     def _profiles_by_default(self) -> bool:
         plain = self.method == "mle" and self.cov_type == "nonrobust" and self.converged
         plain = plain and not self._restricted and "cov_kwds" not in self._fit.details
-        plain = plain and not any(effect.systematic for effect in self.model.gaussian)
-        most = _PROFILE_ROWS_MIXED if self.model.is_mixed else _PROFILE_ROWS
-        return plain and self.model.n_rows <= most and not self.model.only_absorbs
+        most = _PROFILE_ROWS_MIXED if self._nodes else _PROFILE_ROWS
+        return (
+            plain and self.model.n_rows <= most and not (self.model.smooths or self.model.k_level)
+        )
 
     def _profiles_unasked(self, alpha: float) -> bool:
         """Whether profiles are the default, and are stored at this level or can be found."""
@@ -150,11 +151,10 @@ class MLResults(CountResults):
 
     @cached_property
     def _maximum(self) -> Optimum:
-        model, nodes = self.model, self._fit.details.get("nodes")
-        known = model.maximum if not model.is_mixed or "maximum" in vars(model) else None
-        if known is not None and (known.modes is None or known.modes.nodes == nodes):
-            return known
-        return maximum.fit(model.likelihood, nodes=nodes)
+        model = self.model
+        if not self._nodes or ("maximum" in vars(model) and model.maximum.nodes == self._nodes):
+            return model.maximum
+        return maximum.fit(model.likelihood, nodes=self._nodes)
 
     @quiet
     def _stretch(self, alpha: float) -> Array:
@@ -174,7 +174,7 @@ class MLResults(CountResults):
         """The profile limits of the coefficients numbered in ``wanted``."""
         model = self.model
         likelihood, rows = model.likelihood, model.transform[wanted, : model.k_coef]
-        if model.is_mixed:
+        if self._nodes:
             found = mixed_intervals.coefficient_limits(likelihood, self._maximum, rows, 1 - alpha)
         else:
             critical = stats.norm.isf(alpha / 2) * self._stretch(alpha)[wanted]
@@ -209,7 +209,7 @@ class MLResults(CountResults):
         """The profile limits of the dispersion and the effects' parameters."""
         if alpha in self._profiles:
             return self._profiles[alpha]
-        if self.model.is_mixed:
+        if self._nodes:
             every = np.arange(self.params.size - self.model.k_coef)
             self._profiles[alpha] = self._mixed_profile(alpha, every)
         else:

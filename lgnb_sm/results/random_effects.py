@@ -25,8 +25,7 @@ def _shown(own: LabelledEffect, effect: Effect) -> Sparse:
 
 def shown(model: Specification) -> Sparse:
     """The matrix from the values of all effects to those that the tables show."""
-    pairs = zip(model.effects, model.gaussian, strict=True)
-    return sparse.csr_array(sparse.block_diag([_shown(*pair) for pair in pairs]))
+    return sparse.csr_array(sparse.block_diag([_shown(*one[:2]) for one in model.placed]))
 
 
 def by_value(model: Specification) -> Iterator[tuple[str, pd.Index, slice]]:
@@ -40,11 +39,11 @@ def by_value(model: Specification) -> Iterator[tuple[str, pd.Index, slice]]:
 
 def cautions(model: Specification, theta: Array) -> list[str]:
     """Notes on the effects whose estimated shape says little."""
-    places = spans(len(effect.names) for effect in model.gaussian)
+    x = np.append(np.zeros(len(model.param_names) - theta.size), theta)
     return [
-        f"{naming.prefix(model.distribution, own.predictor)}{own.name} {words}."
-        for own, effect, at in zip(model.effects, model.gaussian, places, strict=True)
-        if theta[at][effect.scales].any() and (words := effect.caution(theta[at]))
+        f"{one.name} {words}."
+        for one in model.placed
+        if x[one.scales].any() and (words := one.effect.caution(x[one.params]))
     ]
 
 

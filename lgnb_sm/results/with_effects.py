@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from lgnb_sm._numeric import Array, check_level, spans
+from lgnb_sm._numeric import Array, check_level
 from lgnb_sm._typing import RowsLike
 from lgnb_sm.inputs.effects.absorbed import AbsorbedFactor
 from lgnb_sm.regression.estimates import Fit
@@ -51,14 +51,13 @@ class WithEffects(EventStudy):
         Every factor after the first has a level at zero. Slopes that another factor can offset, as
         year effects do a common trend, are identified only in their differences.
         """
-        if not self.model.absorbs or (modes := self._fit.modes) is None:
+        if not self.model.k_absorbed or (modes := self._fit.modes) is None:
             raise AttributeError("absorbed_effects needs a formula such as 'y ~ x | firm'.")
-        places = spans(effect.size * effect.width for effect in self.model.gaussian)
         return {
             name: series
-            for own, at in zip(self.model.effects, places, strict=True)
-            if isinstance(own, AbsorbedFactor)
-            for name, series in own.labelled(modes.values[at]).items()
+            for one in self.model.placed
+            if isinstance(one.own, AbsorbedFactor)
+            for name, series in one.own.labelled(modes.values[one.values]).items()
         }
 
     def plot_random_effects(self, alpha: float = 0.05, ax: AxesLike | None = None) -> Figure:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from scipy import linalg
 from lgnb_sm._numeric import Array, check_level, covariance_root, quiet
 from lgnb_sm.designs import Dense
 from lgnb_sm.inference.optimize import marginal
+from lgnb_sm.inputs.effects.smooths import Smooth
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.regression.specification import PlacedEffect
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import smooth_tests
-from lgnb_sm.results.hypotheses.smooth_tests import Placed
 from lgnb_sm.results.plots import smooths as smooth_plots
 from lgnb_sm.results.plots.canvas import AxesLike
 
@@ -32,8 +33,7 @@ class WithSmooths(Fitted):
 
     def _adopt(self, fit: Fit) -> None:
         super()._adopt(fit)
-        self._smooths = list(smooth_tests.placed(self.model))
-        if not self._smooths:
+        if not self.model.smooths:
             return
         if "smooths" not in fit.details:
             fit.details["smooths"] = self._smooth_table()
@@ -66,17 +66,19 @@ class WithSmooths(Fitted):
         (params, values, theta), p = self._latent(), self.model.k_coef
         covariance = None
         if self._fit.modes is None or self.cov_type != "nonrobust":
-            roots = (self._smooth_deviations(one.span) for one in self._smooths)
+            roots = (self._smooth_deviations(one.values) for one in self.model.smooths)
             covariance = linalg.block_diag(*(root.T @ root for root in roots))
         centre = np.append(params[:, :p].mean(axis=0), np.median(params[:, p:], axis=0))
         return smooth_tests.table(
             self.model, centre, values.mean(axis=0), np.median(theta, axis=0), covariance
         )
 
-    def _require_smooths(self, call: str, error: type[Exception] = ValueError) -> list[Placed]:
-        if not self._smooths:
+    def _require_smooths(
+        self, call: str, error: type[Exception] = ValueError
+    ) -> list[PlacedEffect]:
+        if not self.model.smooths:
             raise error(f"{call} needs a term such as s(x) in the formula.")
-        return self._smooths
+        return self.model.smooths
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -87,7 +89,7 @@ class WithSmooths(Fitted):
 
     @property
     def _k_estimated(self) -> Any:
-        sds = sum(len(one.smooth.diagonals) for one in self._smooths)
+        sds = sum(len(one.scales) for one in self.model.smooths)
         return super()._k_estimated + (self._edf - sds if sds else 0)
 
     @cached_property
@@ -97,7 +99,7 @@ class WithSmooths(Fitted):
 
         Smooths stay at their estimates. Without them, a REML fit gives the restricted likelihood.
         """
-        if not self._smooths:
+        if not self.model.smooths:
             return super().llf
         likelihood, effects = self.model.likelihood, self._point.effects
         others = tuple(term for term in likelihood.terms if not term.effect.systematic)
@@ -121,7 +123,7 @@ class WithSmooths(Fitted):
         own, values = self._require_smooths("which='terms'"), self._latent()[1].mean(axis=0)
         found = np.empty((len(rows), len(own)))
         for one, column in zip(own if len(rows) else (), found.T, strict=False):
-            column[:] = rows.terms[one.number].times(values[None, one.span])[0]
+            column[:] = rows.terms[one.number].times(values[None, one.values])[0]
         return rows.labelled(found, np.array([one.name for one in own], object))
 
     def check_smooths(self) -> pd.DataFrame:
@@ -134,19 +136,18 @@ class WithSmooths(Fitted):
         residuals, weights = self.resid_pearson, self.model.freq_weights
         copies = np.ones(residuals.size) if weights is None else weights
         found = [
-            (smooth.width, degrees)
-            + (
-                (np.nan, np.nan)
-                if smooth.predictor
-                else smooth_tests.leftover(smooth, degrees, residuals, copies)
+            (
+                one.effect.width,
+                degrees,
+                *smooth_tests.leftover(cast(Smooth, one.own), degrees, residuals, copies),
             )
-            for (_, smooth, *_), degrees in zip(own, edf, strict=True)
+            for one, degrees in zip(own, edf, strict=True)
         ]
         return pd.DataFrame(found, edf.index, ["max_edf", "edf", "statistic", "pvalue"])
 
     def _small_bases(self) -> list[str]:
         """A note for each smooth whose ``k`` looks too small."""
-        rows = list(self.check_smooths().itertuples()) if self._smooths else []
+        rows = list(self.check_smooths().itertuples()) if self.model.smooths else []
         return [
             f"k looks too small in {row.Index}: it uses {row.edf:.1f} of {row.max_edf} degrees of "
             f"freedom, and the residuals still follow its covariates (p = {row.pvalue:.2g}). Fit "
@@ -177,9 +178,9 @@ class WithSmooths(Fitted):
         drawn = [
             smooth_plots.Estimated(
                 f"{name}, edf {edf[name]:.1f}",
-                known[name].smooth,
-                values[:, known[name].span],
-                self._smooth_deviations(known[name].span),
+                cast(Smooth, known[name].own),
+                values[:, known[name].values],
+                self._smooth_deviations(known[name].values),
             )
             for name in names
         ]

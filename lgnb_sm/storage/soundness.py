@@ -12,6 +12,7 @@ from lgnb_sm._numeric import Array
 from lgnb_sm._typing import Saved
 from lgnb_sm.inputs.formulas.engines import ENGINES
 from lgnb_sm.inputs.selection import NUMERIC, WEIGHTS
+from lgnb_sm.regression import absorption
 from lgnb_sm.regression.estimates import GOODNESS, METHODS
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.storage.archive import require
@@ -228,13 +229,13 @@ def fit(saved: Saved, built: Specification) -> None:
             require(is_array(transform, effect.size, effect.width, effect.width), "the slopes")
     if "null_space" in built.facts:
         levels, coefficients, effects, slack = built.facts["null_space"]
-        absorbed = int(built.absorbed_places.sum())
+        absorbed = int(absorption.places(built.gaussian).sum())
         require(is_array(levels, absorbed, 2) and is_array(slack, None), "the null space")
         columns = (built.k_coef + slack.size) * bool(slack.size)
         require(is_array(coefficients, columns, slack.size), "the null space")
         require(is_array(effects, absorbed, slack.size), "the null space")
     if modes is not None:
-        width = k + built.only_absorbs
+        width = k + built.k_level
         wanted = {
             "values": [size],
             "theta": [own],
@@ -242,9 +243,7 @@ def fit(saved: Saved, built: Specification) -> None:
             "covariance": [width] * 2,
         }
         require(all(is_array(modes[name], *shape) for name, shape in wanted.items()), "the effects")
-        require(
-            (modes["precision"] is None) == built.only_absorbs and "llf" in details, "the effects"
-        )
+        require((modes["precision"] is None) == built.k_level and "llf" in details, "the effects")
 
 
 def statistics(saved: Saved, built: Specification) -> None:

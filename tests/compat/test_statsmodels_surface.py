@@ -174,8 +174,11 @@ def test_added_methods_work_or_refuse(fit):
 def test_robust_covariances_are_statsmodels(cov_type, keywords):
     data = DATA.sort_values(["g", "t"])
     arrays = {k: data[v].to_numpy() if k in ("groups", "time") else v for k, v in keywords.items()}
-    expected = stock.negativebinomial(FORMULA, data).fit(
-        method="bfgs", gtol=1e-9, maxiter=500, disp=0, cov_type=cov_type, cov_kwds=arrays
+    # Newton's steps finish the reference: BFGS stalls on rounding, at a point that varies by machine.
+    model = stock.negativebinomial(FORMULA, data)
+    start = model.fit(maxiter=500, disp=0).params
+    expected = model.fit(
+        start, method="newton", tol=1e-12, disp=0, cov_type=cov_type, cov_kwds=arrays
     )
     plain = smf.negativebinomial(FORMULA, data).fit()
     before, after = plain.bse.copy(), plain.get_robustcov_results(cov_type, **keywords)

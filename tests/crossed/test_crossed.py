@@ -24,6 +24,7 @@ from crossed_members import (
 )
 
 import lgnb_sm
+from lgnb_sm import _capabilities as can
 from lgnb_sm._capabilities import Refused
 from lgnb_sm.results.hypotheses import likelihood_ratio
 
@@ -85,10 +86,10 @@ def faults_of(name, res, data, twins):
             continue
         if name.startswith("plot_") and identity != "loaded":  # a figure has no numbers to compare
             continue
-        if name in GIVEN_A_DRAW and res.model.is_mixed and identity != "loaded":
+        if name in GIVEN_A_DRAW and can.RANDOM in res.model.features and identity != "loaded":
             continue
         found = own if first[0] is res else read(*first, name), read(*second, name)
-        approximate = res.cov_type != "nonrobust" or res.model.is_mixed
+        approximate = res.cov_type != "nonrobust" or can.RANDOM in res.model.features
         if (identity == "dummies" and name in LEVELS_ERRORS and approximate) or (
             identity != "loaded" and name not in WITHOUT_ERRORS and on_a_plateau(res)
         ):

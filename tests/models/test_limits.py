@@ -26,8 +26,8 @@ from lgnb_sm.effects import distance
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.models.fitting import serial
 from lgnb_sm.results.hypotheses import diagnostics, likelihood_ratio
-from lgnb_sm.results.hypotheses.weighted_draws import Tallies
 from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.results.prediction.tallies import Tallies
 
 DATA = simulate(0, 40)
 

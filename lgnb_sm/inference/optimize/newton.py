@@ -44,6 +44,16 @@ class Optimum(NamedTuple):
         """What a search gives if it finds no point with a finite value."""
         return cls(np.zeros(size), -np.inf, np.zeros(size), -np.eye(size), False, 0)
 
+    @property
+    def effects(self) -> Array | None:
+        """The values of any effects."""
+        return self.effects
+
+    @property
+    def nodes(self) -> int:
+        """Those of the quadrature over random effects: 1 for Laplace's method, and 0 for none."""
+        return self.modes.nodes if self.modes else 0
+
 
 def _finite(point: tuple[float, Array, Array]) -> bool:
     return all(np.isfinite(part).all() for part in point)

@@ -54,7 +54,7 @@ _OPTIONS = {
 
 def methods_of(model: Specification) -> tuple[str, ...]:
     """Those of the class, and one sampler under two names for effects. The default is first."""
-    methods = (*model.methods, *["gibbs"] * model.is_mixed)
+    methods = (*model.methods, *["gibbs"] * bool(model.effects))
     if any(effect.role for effect in model.effects):
         methods = ("gibbs", *methods)
     own = model.features
@@ -128,7 +128,7 @@ def fit(
         else:
             model.require_counts()
             record, alerts = bayesian.fit_where_quickest(model, method, **given)
-    for message, positions in confounding.variances(model) if model.is_mixed else ():
+    for message, positions in confounding.variances(model):
         record.notes.append(message)
         if exact:
             record.details["unidentified"] += positions

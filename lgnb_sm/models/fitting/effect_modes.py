@@ -14,17 +14,14 @@ from lgnb_sm.regression.estimates import EffectModes
 from lgnb_sm.regression.specification import Specification
 
 
-def arguments(likelihood: Likelihood, found: Optimum) -> list[Array]:
-    """The distribution's arguments at a maximum, with its effects."""
-    return likelihood.arguments_with(found.x, None if found.modes is None else found.modes.values)
-
-
 def level_variance(model: Specification, found: Optimum) -> float:
     """That of a shift in all absorbed effects. Means share it, whatever their number of levels."""
 
     def curvature(part: Likelihood) -> tuple[float]:
         derivatives = part.distribution.linear_derivatives
-        return (part.weighted_jet(derivatives, arguments(part, found))[2].sum(),)
+        return (
+            part.weighted_jet(derivatives, part.arguments_with(found.x, found.effects))[2].sum(),
+        )
 
     return -1 / model.likelihood.fold(curvature)[0]
 
@@ -51,17 +48,21 @@ def record(model: Specification, found: Optimum, covariance: Array) -> EffectMod
     assert found.modes is not None
     k, p, system = len(model.transform), model.k_coef, model.likelihood.system
     transform = linalg.block_diag(model.transform, np.eye(len(covariance) - k))
-    values, slopes = found.modes.values, found.modes.slopes.copy()
+    slopes = found.modes.slopes.copy()
     slopes[:, :k] = np.linalg.solve(model.transform.T, slopes[:, :k].T).T
-    if model.absorbs:
-        both = np.column_stack([values, slopes])
-        coefficients = np.column_stack(
-            [(model.transform @ found.x[:k])[:p], np.eye(p, slopes.shape[1])]
-        )
-        both = flat.normalised(system, model.in_user_units(both, coefficients))
-        values, slopes = both[:, 0].copy(), both[:, 1:]
-    if model.only_absorbs:
-        slopes = np.column_stack([slopes, flat.common_level(system)])
+    coefficients = np.column_stack(
+        [(model.transform @ found.x[:k])[:p], np.eye(p, slopes.shape[1])]
+    )
+    both = np.column_stack([found.modes.values, slopes])
+    both = model.absorption.restored(model.gaussian, both, coefficients)
+    both = model.absorption.normalised(system, both)
+    slopes = np.column_stack(
+        [both[:, 1:], *(flat.common_level(system) for _ in range(model.k_level))]
+    )
     return EffectModes(
-        values, found.x[k:], slopes, transform @ covariance @ transform.T, found.modes.precision
+        both[:, 0].copy(),
+        found.x[k:],
+        slopes,
+        transform @ covariance @ transform.T,
+        found.modes.precision,
     )

@@ -9,9 +9,9 @@ from scipy import linalg
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.algebra import flat
-from lgnb_sm.inference.algebra.flat import NormalEquations
 from lgnb_sm.inputs import instruments
 from lgnb_sm.models.fitting.sandwich import Sandwich
+from lgnb_sm.regression.absorption import Solver
 from lgnb_sm.regression.specification import Specification
 
 _Model = TypeVar("_Model", bound=Specification)
@@ -36,8 +36,8 @@ class FirstStage(NamedTuple):
     root: Array
     loadings: Array  # on the basis, shaped (column, p)
     residuals: Array
-    effects: Array | None
-    equations: NormalEquations | None
+    effects: Array
+    absorbed: Solver
 
     @classmethod
     def of(cls, model: Specification, weights: Array | None = None) -> FirstStage:
@@ -46,15 +46,12 @@ class FirstStage(NamedTuple):
         assert mean is not None and mean.instruments is not None and sample.frame is not None
         (endogenous, exogenous), design = instruments.positions(mean), sample.designs[0]
         excluded = mean.instruments.matrix(sample.frame, {})
-        raw = left = np.hstack([design.columns(exogenous), excluded, design.columns(endogenous)])
+        raw = np.hstack([design.columns(exogenous), excluded, design.columns(endogenous)])
         own = model.likelihood.frequencies if weights is None else weights
-        effects = equations = None
-        if model.absorbs:
-            system = model.likelihood.system
-            equations, z = NormalEquations(system, own), system.designs[0]
-            effects = equations.solve(z.T @ (raw * own[:, None]))
-            effects += equations.solve(z.T @ ((raw - z @ effects) * own[:, None]))  # the ridge's
-            left = raw - z @ effects
+        absorbed = model.absorption.solver(own)
+        effects, explained = absorbed(raw * own[:, None])
+        more, rest = absorbed((raw - explained) * own[:, None])  # what the ridge has left
+        left = raw - explained - rest
         k = len(exogenous) + excluded.shape[1]
         if len(raw) <= raw.shape[1]:
             raise ValueError(f"The first stage has {k} columns but only {len(raw)} rows.")
@@ -65,7 +62,7 @@ class FirstStage(NamedTuple):
             _check(model, r, floor, len(exogenous))
         basis = q[:, :k] / np.sqrt(own)[:, None]
         residuals = left[:, k:] - basis @ r[:k, k:]
-        return cls(model, own, basis, r[:k, :k], r[:k, k:], residuals, effects, equations)
+        return cls(model, own, basis, r[:k, :k], r[:k, k:], residuals, effects + more, absorbed)
 
     @property
     def excluded(self) -> slice:
@@ -76,11 +73,7 @@ class FirstStage(NamedTuple):
 
     def fitted(self, totals: Array) -> Array:
         """A (A'WA)⁻¹ A' ``totals``, for the stage's whole design A with its absorbed effects."""
-        found = self.basis @ (self.basis.T @ totals)
-        if self.equations is None:
-            return found
-        z = self.equations.system.designs[0]
-        return found + z @ self.equations.solve(z.T @ totals)
+        return self.basis @ (self.basis.T @ totals) + self.absorbed(totals)[1]
 
     def model_for(self, model: _Model, controls: bool) -> _Model:
         """The same model, with the residuals as further columns or without them."""
@@ -89,7 +82,7 @@ class FirstStage(NamedTuple):
         if bool(mean.controls) == controls:
             return model
         saved = [linalg.solve_triangular(self.root, self.loadings)]
-        if self.effects is not None:
+        if self.effects.size:
             effects = self.effects @ np.vstack([-saved[0], np.eye(saved[0].shape[1])])
             saved.append(flat.restoring(model.gaussian) @ effects)
         sample = instruments.with_controls(
@@ -144,7 +137,7 @@ def _check(model: Specification, r: Array, floor: Array, first: int) -> None:
                 "or write it as a plain regressor."
             )
         factors = " + ".join(effect.name for effect in model.effects)
-        absorbed = model.absorbs and np.linalg.norm(r[:, j]) <= floor[j]
+        absorbed = factors and np.linalg.norm(r[:, j]) <= floor[j]
         cause = (
             f"the absorbed effects ({factors})" if absorbed else "the other terms and instruments"
         )

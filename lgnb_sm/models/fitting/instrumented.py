@@ -28,7 +28,7 @@ def require_consistent(model: Specification, method: str) -> None:
     That bias is of the order of L / n for L effects, and a standard error of 1 / √n. Only the
     Poisson's likelihood is free of it.
     """
-    count = model.facts["absorbed"]
+    count = model.k_absorbed
     if count**2 > model.nobs and (method == "gmm" or model.distribution != Poisson()):
         factors = " + ".join(effect.name for effect in model.effects)
         estimator = "method='gmm'" if method == "gmm" else f"a {model.distribution.label} model"
@@ -59,7 +59,7 @@ def _stacked(
     That is s_i - Σ_j w_i v_ij a_i'(A'WA)⁻¹ A'D_j, for the residuals v, the first stage's design A,
     and the slopes D_j (row, parameter) of the scores in control j.
     """
-    u = found.modes and found.modes.values
+    u = found.effects
     d, v = likelihood.distribution, likelihood.arguments_with(found.x, u)
     _, first, second = likelihood.weighted_jet(d.derivatives, v)
     rows = row_scores(likelihood, found).matrix() * likelihood.frequencies[:, None]
@@ -98,10 +98,10 @@ def _spare_scores(model: Specification, stage: FirstStage, found: Optimum) -> Ar
     count = spare.shape[1]
     design = Dense(np.hstack([spare * np.sqrt(likelihood.nobs), likelihood.designs[0].columns()]))
     larger = refits.changed(likelihood, designs=(design, *likelihood.designs[1:]))
-    null = refits.profiled(larger, np.pad(found.x, (count, 0)), found.modes and found.modes.values)
+    null = refits.profiled(larger, np.pad(found.x, (count, 0)), found.effects)
     controls[0] = np.pad(controls[0], [(0, 0), (count, 0)])
     rows = _stacked(stage, larger, null, controls)
-    free = count + np.flatnonzero((np.arange(found.x.size) < model.k_coef) | (found.x > 0))
+    free = count + np.flatnonzero(likelihood.interior(found.x))
     regression = positive_inverse(-null.hessian[np.ix_(free, free)]) @ -null.hessian[free, :count]
     return rows[:, :count] - rows[:, free] @ regression
 
@@ -173,11 +173,11 @@ def by_gmm(
     """Solve E[z (y/μ - 1)] = 0, from the ``first`` fit by a control function; and any alerts."""
     likelihood, p = model.likelihood, model.k_coef
     x = np.linalg.solve(model.transform, first.params[:p]) if start is None else start
-    u = np.zeros(likelihood.system.size) if model.absorbs else None
+    u = np.zeros(likelihood.system.size) if likelihood.terms else None
     solution = gmm.fit(likelihood, stage.basis, x, u, maxiter)
-    found, influence = solution.found, solution.influence
-    if model.absorbs:  # the common level of the effects
-        influence = np.column_stack([influence, solution.moments.errors / likelihood.nobs])
+    found = solution.found
+    level = [solution.moments.errors / likelihood.nobs] * model.k_level
+    influence = np.column_stack([solution.influence, *level])
     if sandwich.name == "CR3":
 
         def again(rows: Array) -> Optimum:

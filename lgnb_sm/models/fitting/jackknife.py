@@ -49,7 +49,5 @@ def deviations(
         _require_identified(model, best, found := refit(rows), label)
         estimates.append(found.x)
     x = np.array(estimates)
-    if model.is_mixed:  # the signs of standard deviations mean nothing
-        at = model.likelihood.k_params + model.likelihood.system.scales
-        x[:, at] = np.copysign(x[:, at], best.x[at])
+    x[:, model.scales] = np.copysign(x[:, model.scales], best.x[model.scales])
     return x - best.x

@@ -57,17 +57,13 @@ def _maximum(
     reml: bool,
 ) -> Optimum:
     """The maximum of the likelihood, or of the restricted one."""
+    can.require(*model.features, *[can.REML] * reml, *["quadrature="] * (nodes is not None))
     if reml:
-        if not model.is_mixed or (nodes or 1) > 1:
-            raise ValueError(
-                "reml=True estimates the variances of random effects by Laplace's method. Leave it "
-                "out for a model without them, or with quadrature= above 1."
-            )
+        if (nodes or 1) > 1:
+            raise ValueError("reml=True uses Laplace's method. Leave out quadrature= above 1.")
         found = maximum.fit(model.likelihood, maxiter=maxiter or 200, restricted=True)
         # The flat prior has height one on the user's coefficients.
         return found._replace(value=found.value + np.linalg.slogdet(model.whitened[0].transform)[1])
-    if nodes is not None and not model.is_mixed:
-        raise ValueError("quadrature= sets the nodes for random effects, and this model has none.")
     if (nodes or 1) > 1 and not takes_quadrature(model.likelihood):
         raise ValueError(
             "quadrature above 1 needs a single effect with one value for each level, such as "
@@ -85,13 +81,9 @@ def _maximum(
 
 def _interior(model: Specification, found: Optimum) -> Array:
     """The parameters that are off their boundary, and that the likelihood depends on."""
-    interior, k = np.ones(found.x.size, bool), model.likelihood.k_params
-    interior[model.k_coef :] = found.x[model.k_coef :] > 0
-    if model.is_mixed:
-        interior[k:] = np.abs(np.diag(found.hessian)[k:]) > 1e-6
-        interior[k + model.likelihood.system.scales] &= (
-            found.x[k + model.likelihood.system.scales] != 0
-        )
+    interior, k = model.likelihood.interior(found.x), model.likelihood.k_params
+    interior[k:] = np.abs(np.diag(found.hessian)[k:]) > 1e-6
+    interior[model.scales] &= found.x[model.scales] != 0
     return interior
 
 
@@ -159,7 +151,7 @@ def _scores(
 
 def _pearson(found: Optimum, likelihood: Likelihood) -> float:
     """Σ w (y - μ)² / μ."""
-    mean = np.exp(effect_modes.arguments(likelihood, found)[0])
+    mean = np.exp(likelihood.arguments_with(found.x, found.effects)[0])
     return float(np.nansum(likelihood.weighted((likelihood.y - mean) ** 2 / mean)))
 
 
@@ -180,13 +172,13 @@ def _robust(
     if sandwich.name == "CR3":
         refit = partial(refits.without, likelihood, found, reml=details.get("reml", False))
         levels = np.empty((model.n_rows, 0))
-        if model.only_absorbs:
+        if model.k_level:
             slopes = likelihood.weighted(row_scores(likelihood, found).matrix()[:, -1])
             levels = slopes[:, None] * covariance[-1, -1]
         if stage is not None:
             refit = partial(instrumented.refit, model, stage, found)
         robust = sandwich.jackknife(model, found, refit, levels)[at]
-    elif model.is_mixed:
+    elif found.nodes:
         serial = "maxlags" in sandwich.keywords
         rows, modelled, held = marginal_scores.of(likelihood, found, sandwich.codes, serial)
         meat, held = sandwich.meat(lambda _: rows, k) + modelled, held[free]
@@ -201,7 +193,7 @@ def _robust(
     elif stage is not None:
         robust = bread @ sandwich.of_rows(instrumented.scores(model, stage, found), k)[at] @ bread
     else:
-        lever = covariance * np.pad(interior, (0, model.only_absorbs))
+        lever = covariance * np.pad(interior, (0, model.k_level))
         scores_of = partial(_scores, found, method, sandwich.name, lever, "penalised" in details)
         robust = bread @ sandwich.meat(scores_of, k)[at] @ bread
     notes[:0] = sandwich.notes(robust, int(interior.sum()))
@@ -281,7 +273,7 @@ def _estimated(
             )
             details, notes = details | facts, remarks + notes
         else:
-            by_default = reml is None and any(effect.systematic for effect in model.gaussian)
+            by_default = reml is None and bool(model.smooths)
             reml = by_default or bool(reml)
             found = _maximum(model, start_params, maxiter, quadrature, reml)
             if by_default and not np.isfinite(found.value):  # as under separation
@@ -296,11 +288,11 @@ def _estimated(
             )
         interior = _interior(model, found)
         covariance = _information_inverse(model, found, interior, solution and solution.basis)
-    if model.only_absorbs:
+    if model.k_level:
         covariance = linalg.block_diag(covariance, effect_modes.level_variance(model, found))
     details["iterations"], lost = found.iterations, details.get("k_constr", 0)
     if found.modes is not None:
-        details |= {"llf": found.value, "nodes": found.modes.nodes, "reml": bool(reml)}
+        details |= {"llf": found.value, "nodes": found.nodes, "reml": bool(reml)}
     if method == "quasi":
         scale = likelihood.fold(partial(_pearson, found)) / (model.df_resid + lost)
         covariance *= scale if cov_type == "nonrobust" else 1

@@ -49,9 +49,9 @@ def _dispersion_boundary(model: Specification, theta: Array) -> list[str]:
 
 def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> list[str]:
     """An effect without variance leaves its other parameters undetermined."""
-    system, k, notes = model.likelihood.system, len(model.transform), []
-    for effect, at in zip(system.effects, system.parameters, strict=True):
-        theta, first = found.x[k:][at], k + at.start
+    notes = []
+    for one in model.placed:
+        effect, theta, first = one.effect, found.x[one.params], one.params.start
         names, values = model.param_names[first:], record.params[first:]
         if effect.systematic:  # a smooth without variance is straight, as its edf shows
             continue
@@ -80,10 +80,15 @@ def _effect_boundaries(model: Specification, found: Optimum, record: Fit) -> lis
 
 def _absorbed(model: Specification) -> list[str]:
     """How absorbed effects are counted, and whether they bias the dispersion."""
-    count, facts = model.facts["absorbed"], model.facts
+    if not (count := model.k_absorbed):
+        return []
     notes = [
         f"Degrees of freedom, AIC and BIC count {count:,} absorbed effects"
-        + ("." if facts["absorbed_exactly"] else ", an upper bound on those that are identified.")
+        + (
+            "."
+            if model.facts["absorbed_exactly"]
+            else ", an upper bound on those that are identified."
+        )
     ]
     if model.distribution.dispersion and model.nobs < _FEW_ROWS * count:
         notes.append(
@@ -138,16 +143,14 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
             else "The dispersion runs off to infinity, and the intercept with it: the positive "
             "counts are too skewed for this family. Try family='lognormal_poisson'."
         )
-    if model.is_mixed:
-        record.notes += _effect_boundaries(model, found, record)
-        pairs = zip(model.gaussian, model.likelihood.system.parameters, strict=True)
-        sds = [found.x[k:][at][j] for e, at in pairs if not e.systematic for j in e.scales]
-        if np.abs(sds).max(initial=0) > _RUNAWAY_SD and not alerts:
-            alerts.append(
-                "The variance of an effect runs off to infinity: whole levels are fitted exactly. "
-                "Remove the term, or use method='mh', whose prior holds it."
-            )
-    if not (found.converged or alerts) and model.is_mixed and "inflation" in d.predictors:
+    record.notes += _effect_boundaries(model, found, record)
+    sds = [found.x[j] for one in model.placed if not one.effect.systematic for j in one.scales]
+    if np.abs(sds).max(initial=0) > _RUNAWAY_SD and not alerts:
+        alerts.append(
+            "The variance of an effect runs off to infinity: whole levels are fitted exactly. "
+            "Remove the term, or use method='mh', whose prior holds it."
+        )
+    if not (found.converged or alerts) and found.nodes and "inflation" in d.predictors:
         alerts.append(
             "The fit has not converged. With zero inflation, Laplace's approximation can rise "
             "without bound where a level's mode goes flat. Use method='mh', or simplify the model."
@@ -157,7 +160,7 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
             f"The fit has not converged after {found.iterations} iteration(s). Raise maxiter, or "
             "simplify the model."
         )
-    record.notes += _dispersion_boundary(model, theta) + (_absorbed(model) if model.absorbs else [])
+    record.notes += _dispersion_boundary(model, theta) + _absorbed(model)
     if model.fractional:
         record.notes.append(
             "The outcome is not a count, so this is pseudo-maximum likelihood (PPML): there is no "
@@ -167,7 +170,7 @@ def judge(model: Specification, found: Optimum, record: Fit) -> list[str]:
         record.notes.append(
             "With sampling weights there is no log-likelihood, AIC or BIC. Use Wald tests."
         )
-    if model.is_mixed and {"weights", "var_weights"} & set(model.sample.sources):
+    if found.nodes and {"weights", "var_weights"} & set(model.sample.sources):
         record.notes.append(
             "A weight multiplies its row's log-probability given the effects, so the weights' "
             "scale bears on the effects' variances."

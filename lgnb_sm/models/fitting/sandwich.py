@@ -105,11 +105,11 @@ def panel_of(model: Specification, name: str, keywords: Mapping[str, Any]) -> se
 
 def _absorbed_count(model: Specification, clusters: Clusters | None) -> int:
     """The absorbed effects in a small-sample factor: none of singletons, or nested in clusters."""
-    if not (model.absorbs and clusters):
-        return model.facts["absorbed"]
+    if not (model.k_absorbed and clusters):
+        return model.k_absorbed
     alone = clusters.alone
     rows = slice(None) if alone is None else ~alone
-    rank = model.facts["absorbed"] - (0 if alone is None else int(alone.sum()))
+    rank = model.k_absorbed - (0 if alone is None else int(alone.sum()))
     terms = [term.take(rows) for term in model.likelihood.terms if term.effect.absorbed]
     free = [t for t, nested in zip(terms, clusters.nested(), strict=True) if not nested]
     if len(free) == len(terms):
@@ -151,12 +151,13 @@ class Sandwich:
             labels = pd.factorize(ways[0])[1].tolist()
         elif name == "cluster":
             model, clusters = model.clustered(keywords["groups"])
-        elif name in ("HC0", "HC1") and model.is_mixed:
-            j = marginal_scores.grouping(model.likelihood)
-            if j is not None:
-                grouping = model.effects[j].name
-                clusters = Coded(model.likelihood, [pd.factorize(model.effects[j].codes)[0]])
-                name, keywords = "cluster", {**keywords, "use_correction": name == "HC1"}
+        elif (
+            name in ("HC0", "HC1") and (j := marginal_scores.grouping(model.likelihood)) is not None
+        ):
+            grouping = model.effects[j].name
+            clusters = Coded(model.likelihood, [pd.factorize(model.effects[j].codes)[0]])
+            keywords = {**keywords, "use_correction": name == "HC1"}
+            name = "cluster"
         use_t = name == "CR3" or strata is not None if use_t is None else bool(use_t)
         panel = panel_of(model, name, keywords)
         made = cls(model, name, keywords, use_t, clusters, panel, grouping, labels)

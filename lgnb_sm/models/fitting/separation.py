@@ -56,7 +56,7 @@ class Separation:
     """The directions in which the likelihood stays level or rises for ever from a maximum."""
 
     def __init__(self, model: Specification, found: Optimum) -> None:
-        effects = None if found.modes is None else found.modes.values
+        effects = found.effects
         self.model, likelihood = model, model.likelihood
         self.idle: list[Idle] = likelihood.fold(
             partial(_idle, found.x, effects), lambda a, b: list(map(Idle.merged, a, b))

@@ -16,7 +16,6 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._typing import ArrayLike, ColumnLike, Reduced
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Distribution
-from lgnb_sm.inference.algebra import flat
 from lgnb_sm.inference.rows import Totals
 from lgnb_sm.inference.scores import Clusters
 from lgnb_sm.inputs.partitions.parts import unavailable
@@ -28,6 +27,7 @@ from lgnb_sm.models.partitioned import absorption, clusters, results
 from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe, stacked
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks, features
+from lgnb_sm.regression.absorption import NoAbsorption
 from lgnb_sm.regression.estimates import Fit
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.statsmodels_wrappers import CountResultsWrapper
@@ -73,27 +73,23 @@ class PartitionedModel(Evaluated):
         gaussian = [effect.effect(Priors()) for effect in sample.effects]
         can.require(*features.of_model(distribution, sample, gaussian))
         checks.response(distribution, sample.response, self.totals)
-        checks.enough_rows(round(sums.repeats), sums.rows, sample, bool(self.within))
+        self.absorption = self.within.absorption if self.within else NoAbsorption()
+        checks.enough_rows(round(sums.repeats), sums.rows, sample, self.absorption.holds_intercept)
         sketches = [Dense(sketch.rows()) for sketch in self.source.measure.sketches]
         self.varying = [sketch.varying() for sketch in sketches]
-        if self.within:
-            self.absorption = self.within.absorption
-            sketches = [Dense(self.absorption.residual)]
-        self.whitened = quiet(checks.whitened)(sketches, sample, distribution)
+        designs = self.absorption.designs(replace(sample, designs=list(sketches)))
+        self.whitened = quiet(checks.whitened)(designs, sample, distribution)
         facts = {
             "nobs": round(sums.repeats),
             "n_rows": sums.rows,
             "largest": largest,
             "fractional": bool(sums.fractional),
-            "constants": [part.constant for part in self.whitened],
-            "absorbed": 0,
-            "absorbed_exactly": True,
+            **self.absorption.facts(self.whitened),
             # It is equal for the same counts and frequencies, in any order and any partitions.
             "fingerprint": f"partitioned {sums.rows} {sums.digest % 2**64:x}",
         }
         if self.within:
-            facts["absorbed"], facts["absorbed_exactly"] = quiet(flat.rank)(self.absorption.system)
-            facts |= {"constants": [None], "null_space": list(self.within.null_space[:4])}
+            facts["null_space"] = list(self.within.null_space[:4])
         super().adopt(distribution, sample, priors, facts)
 
     @property
@@ -135,7 +131,7 @@ class PartitionedModel(Evaluated):
         if self.within is None:
             return found
         sizes = tuple(effect.size for effect in self.effects)
-        recipe = found.recipe._replace(sizes=sizes, explained=self.absorption.explained)
+        recipe = found.recipe._replace(sizes=sizes, explained=self.within.absorption.explained)
         return Partitioned(self.source, recipe, self.within.cells)
 
     @cached_property
@@ -181,9 +177,7 @@ class PartitionedModel(Evaluated):
                 vectors=dict(zip(roles, matrices[count:], strict=True)),
                 index=None,
             )
-            whole = object.__new__(Specification)
-            whole.adopt(distribution, sample, priors)
-            return work(whole)
+            return work(Specification.of(distribution, sample, priors))
 
         return self.source.pieces.map(_written_out).folded(stacked).map(on_worker).fetch()
 

@@ -60,8 +60,7 @@ class _WorkerFit(NamedTuple):
             index=None,
             effects=[replace(effect, codes=codes) for effect, codes in pairs],
         )
-        model = object.__new__(Specification)
-        model.adopt(self.recipe.distribution, sample, None, self.facts)
+        model = Specification.of(self.recipe.distribution, sample, None, self.facts)
         model.case_weights = self.recipe.cases(piece)
         return wrappers.kind_of(self.fit)(model, self.fit)
 

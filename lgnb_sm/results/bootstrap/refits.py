@@ -19,9 +19,10 @@ from lgnb_sm.inference.optimize import fixed, maximum, moments, profiled, restri
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.options import one_of, resolve_seed, whole_number
 from lgnb_sm.regression.estimates import Fit
-from lgnb_sm.results.bootstrap import samplers
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import robust
+from lgnb_sm.results.prediction import data_sets
+from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 _KINDS = {"parametric": "data simulated from the fit", "rows": "rows", "cluster": "clusters"}
 _WORTH_PROCESSES = 8.0  # seconds of work: each process takes about two to import the package
@@ -38,7 +39,7 @@ class _Estimator:
     absorbed effects, ``arguments`` are the distribution's at that end.
     """
 
-    sampler: samplers.Sampler
+    source: data_sets.Source
     method: str
     start: Array
     flat: int
@@ -71,11 +72,11 @@ class _Estimator:
 
     def refit(self, seed: np.random.SeedSequence) -> Array | None:
         """The estimates on one data set; None if they did not converge, or are not finite."""
-        drawn, rows = self.sampler(np.random.default_rng(seed))
+        drawn, rows = self.source(np.random.default_rng(seed))
         if not drawn.y.any():
             return None
         try:
-            found = self._maximum(data := samplers.without_empty_levels(drawn))
+            found = self._maximum(data := data_sets.without_empty_levels(drawn))
         except np.linalg.LinAlgError:
             return None
         if not (found.converged and np.isfinite(found.x).all()):
@@ -114,7 +115,7 @@ def _in_parallel(
 def _clusters(results: Fitted, groups: Any) -> Array:
     """Each row's cluster: as given, or else the fit's own, or its only random grouping."""
     model = results.model
-    redrawn = [term for term in model.rows.terms if samplers.is_redrawn(term)]
+    redrawn = [term for term in model.rows.terms if is_redrawn(term)]
     if groups is not None:
         same, clusters = model.clustered(groups)
         if same is not model:
@@ -129,7 +130,7 @@ def _clusters(results: Fitted, groups: Any) -> Array:
         raise ValueError("groups has one level, so every resample is the same. Pass many clusters.")
     for own, term in zip(model.effects, model.rows.terms, strict=True):
         separate = not term.effect.links[0].size and term.basis is None
-        if samplers.is_redrawn(term) and not (separate and robust.within(term.codes, codes)):
+        if is_redrawn(term) and not (separate and robust.within(term.codes, codes)):
             raise ValueError(
                 f"The effects of {own.name!r} are linked across levels or clusters, so copies of a "
                 "cluster cannot have their own. Use kind='parametric'."
@@ -140,12 +141,11 @@ def _clusters(results: Fitted, groups: Any) -> Array:
 def _estimator(results: Fitted, kind: str, groups: Any) -> _Estimator:
     """What draws a data set and fits it as ``results`` was fitted."""
     model, details = results.model, results._fit.details
-    data, sampler = replace(model.likelihood), None  # without its caches, which need not travel
+    data, source = replace(model.likelihood), None  # without its caches, which need not travel
     if kind == "parametric":
         model.require_counts()
-        source = results._moments if results._has_probabilities else results._mixture
-        sampler = samplers.Parametric(data, source, replace(model.rows, marginal=True))
-    plane, arguments, modes = None, None, results._fit.modes
+        source = data_sets.Parametric(data, results._simulator, replace(model.rows, marginal=True))
+    plane = arguments = None
     if "constraints" in details:
         matrix, values = details["constraints"]
         plane = restricted.plane_of(
@@ -153,13 +153,14 @@ def _estimator(results: Fitted, kind: str, groups: Any) -> _Estimator:
             matrix[:, : model.k_coef] @ model.transform[: model.k_coef, : model.k_coef],
             values,
         )
-    if modes is not None and len(modes.covariance) > results.params.size:
-        arguments = [values.ravel() for values in results._point.arguments(model.rows)[0]]
-        arguments[0] = arguments[0] + np.log(model.outcome_scale)
-    resampler = samplers.ByClusters(data, _clusters(results, groups)) if kind == "cluster" else None
+    if model.k_level:
+        arguments = results._point.by_row(model.rows, model.outcome_scale)
+    resampler = (
+        data_sets.ByClusters(data, _clusters(results, groups)) if kind == "cluster" else None
+    )
     runaway = details.get("separated", np.empty((model.k_coef, 0)))[model.slices[0]]
     return _Estimator(
-        sampler or resampler or samplers.ByRows(data),
+        source or resampler or data_sets.ByRows(data),
         results.method,
         np.linalg.solve(model.transform, results._distribution_params),
         int(np.linalg.matrix_rank(runaway)) if runaway.size else 0,
@@ -216,7 +217,7 @@ def bootstrap(
     results.model.require_data()
     if groups is not None and kind != "cluster":
         raise ValueError("groups= names the clusters of kind='cluster'. Pass that too.")
-    if kind == "rows" and any(map(samplers.is_redrawn, results.model.rows.terms)):
+    if kind == "rows" and any(map(is_redrawn, results.model.rows.terms)):
         results._require("bootstrap(kind='rows') of dependent rows")
     number = resolve_seed(seed)
     estimator, found = _estimator(results, kind, groups), []
@@ -236,8 +237,8 @@ def bootstrap(
         )
     fit, failed = _with_refits(results, np.array(found)), draws - len(found)
     fit.details["bootstrap"] = {"kind": kind, "draws": int(draws), "seed": number}
-    if isinstance(estimator.sampler, samplers.ByClusters):
-        fit.details["clusters"] = estimator.sampler.codes[None]
+    if isinstance(estimator.source, data_sets.ByClusters):
+        fit.details["clusters"] = estimator.source.codes[None]
     fit.notes.append(
         f"Errors and percentile intervals come from {len(found):,} bootstrap refits, to "
         f"{'resampled ' * (kind != 'parametric')}{_KINDS[kind]}."

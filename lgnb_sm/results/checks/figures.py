@@ -82,7 +82,7 @@ def frequencies(results: Fitted, rng: np.random.Generator, nsim: int) -> tuple[A
     """Each bar's smallest count, and its frequency in the data and then in each replicate."""
     at = copies(results.model)
     y, rows = results._y[at], results._rows.take(at)
-    source = results._moments if results._has_probabilities else results._mixture
+    source = results._simulator
     firsts = _first_counts(y)
     weights = results.model.case_weights[at] / np.bincount(at)[at]
 

@@ -91,16 +91,17 @@ def _drawn_arguments(rng: np.random.Generator, results: Fitted) -> list[Array]:
     point estimate's log-means move by X (X'WX)⁻¹ X'(g + √W z), for standard normal z.
     """
     model = results.model
-    only_absorbed = model.absorbs and not model.is_mixed
-    source = results._point if only_absorbed else results._given_effects(rng)
-    v = [np.broadcast_to(x.ravel(), model.n_rows) for x in source.arguments(model.rows)[0]]
+    v = [np.broadcast_to(x, model.n_rows) for x in results._given_effects(rng).by_row(model.rows)]
     if results._fit.draws is not None:
         return v
     likelihood = model.likelihood
     _, slopes, curvatures = likelihood.weighted_jet(model.distribution.linear_derivatives, v)
     weights, x = np.maximum(-curvatures[:1, :1], 0), _jacobian(likelihood, np.empty(0))[0]
     # Only a draw of random effects takes the coefficients off their optimum.
-    noise = np.sqrt(weights[0, 0]) * rng.standard_normal(model.n_rows) + model.is_mixed * slopes[0]
+    noise = (
+        np.sqrt(weights[0, 0]) * rng.standard_normal(model.n_rows)
+        + bool(results._nodes) * slopes[0]
+    )
     return [v[0] + np.clip(x @ _solved([x], weights, x.T @ noise), -_FURTHEST, _FURTHEST), *v[1:]]
 
 

@@ -97,7 +97,7 @@ def test(
             "r_matrix (for a joint, nonrobust test, k_constraints is enough)."
         )
     likelihood = likelihood or model.plain_likelihood
-    free = (np.arange(x.size) < likelihood.k_coef) | (x > 0)  # dispersion at zero is held there
+    free = likelihood.interior(x)
     _, score, hessian = likelihood.derivatives(x)
     size = np.sqrt(np.abs(np.diag(hessian)))[free]
     score, information = score[free] / size, -hessian[free][:, free] / size / size[:, None]

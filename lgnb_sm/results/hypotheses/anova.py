@@ -114,7 +114,7 @@ class _Part:
             design = formula.matrix(grid, moved).reshape(len(settings), len(rows), -1).mean(axis=0)
             if np.isnan(design).any():
                 return matrix * np.nan
-            constant = np.ones((len(rows), int(self.model.absorbs)))
+            constant = np.ones((len(rows), int(self.model.absorption.holds_intercept)))
             known = np.hstack([design[:, term.columns], design[:, lower], constant])
             sizes = np.maximum(np.linalg.norm(known, axis=0), 1e-300)
             weights = np.linalg.lstsq(known / sizes, design[:, other.columns])[0] / sizes[:, None]
@@ -257,7 +257,7 @@ def anova(results: Fitted, kind: int | str, test: str) -> pd.DataFrame:
         )
     for note in notes:
         warn(note)
-    if any(effect.systematic for effect in results.model.gaussian):
+    if results.model.smooths:
         smooths = getattr(results, "smooths", pd.DataFrame())
         frame = pd.concat([frame, smooths.rename(columns={"edf": "df"})[frame.columns]]).astype(
             float

@@ -85,8 +85,8 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
     if clustered := results.cov_type in robust.CLUSTERED:
         results._require("zero_test() under clusters")
     model, observed = results.model, results.observed_zeros
-    if model.absorbs or results.method == "quasi":
-        source = results._moments if results._has_probabilities else results._mixture
+    if model.k_absorbed or results.method == "quasi":
+        source = results._simulator
         zeros = np.concatenate([_simulated_zeros(rng, source, model, 50) for _ in range(40)])
         expected, reference = results.expected_zeros, "predictive simulation (conservative)"
         z = (observed - expected) / zeros.std() if zeros.std() else 0.0
@@ -94,14 +94,14 @@ def zero_test(results: Fitted, rng: np.random.Generator) -> TestResult:
         pvalue = min(2 * (tail + 1) / (zeros.size + 1), 1.0)
     else:
         units = robust.Units.of(results, clustered)
-        if model.is_mixed:
-            v = [part.ravel() for part in results._given_effects(rng).arguments(model.rows)[0]]
+        if model.effects:
+            v = results._given_effects(rng).by_row(model.rows)
         else:
             v = model.likelihood.arguments(model.maximum.x)
         expected, z = _zero_score(rng, model.likelihood.without_effects, v, units)
         pvalue = 2 * stats.t.sf(abs(z), units.df)
         reference = f"t({units.df:.0f}), clustered" if clustered else "normal"
-        reference += ", given a draw of the effects" * model.is_mixed
+        reference += ", given a draw of the effects" * bool(model.effects)
         if 0 < expected < 5:  # too few for the normal; the count of rare events is Poisson
             tail = min(
                 stats.poisson.sf(observed - 1, expected), stats.poisson.cdf(observed, expected)
@@ -127,9 +127,8 @@ def _area_residuals(results: Fitted, codes: Array, rng: np.random.Generator) -> 
     those, μ is given one draw. Independent effects within areas keep the areas exchangeable.
     """
     model = results.model
-    if model.is_mixed and any(
-        term.effect.links[0].size or not within(term.codes, codes) for term in model.rows.terms
-    ):
+    random = [term for term in model.rows.terms if term.effect.random]
+    if any(term.effect.links[0].size or not within(term.codes, codes) for term in random):
         given = results._given_effects(rng)
         residual, variance = results._y - given.mean(model.rows), given.variance(model.rows)
     else:

@@ -15,16 +15,18 @@ from lgnb_sm._numeric import Array, quiet
 from lgnb_sm._typing import Seed
 from lgnb_sm._warnings import warn
 from lgnb_sm.distributions import FixedNB2, Poisson, ZeroInflated
-from lgnb_sm.inference.algebra import prior_factor
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inference.optimize.marginal import takes_quadrature
 from lgnb_sm.inference.optimize.newton import Optimum
 from lgnb_sm.inputs.options import whole_number
+from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import nesting, robust
 from lgnb_sm.results.hypotheses.statistic import TestResult
-from lgnb_sm.results.hypotheses.weighted_draws import Tallies
+from lgnb_sm.results.prediction.data_sets import Parametric
+from lgnb_sm.results.prediction.effect_draws import EffectDraws
+from lgnb_sm.results.prediction.predictive import Predictive
 
 _DEFAULT_BOOTSTRAP = 199
 _ROUNDING = 1e-6
@@ -66,9 +68,8 @@ def _maxima(results: Fitted, small: Likelihood) -> tuple[Optimum, Optimum]:
 
 
 def _nodes(best: Optimum, likelihood: Likelihood) -> int:
-    return (
-        best.modes.nodes if best.modes and likelihood.terms and takes_quadrature(likelihood) else 1
-    )
+    """Those of a maximum, if another likelihood can have them."""
+    return best.nodes if best.nodes and likelihood.terms and takes_quadrature(likelihood) else 1
 
 
 def statistic_of(large: float, small: float) -> float:
@@ -149,32 +150,16 @@ def _simulated(
     count: int,
 ) -> Array:
     """The statistic on data sets drawn from the restricted fit."""
+    params, theta = np.split(null.x[None], [small.k_params], axis=1)
+    effects = null.modes and EffectDraws(null.modes.values[None], theta)
+    rows = Rows(small.designs, small.offset, small.terms, marginal=True)
+    source = Parametric(small, Predictive(small.distribution, params, effects), rows)
     found = np.zeros(count)
-
-    def under_null() -> list[Array]:
-        if not small.terms:
-            return small.arguments(null.x)
-        theta, system = null.x[None, small.k_params :], small.system
-        pairs = zip(system.effects, system.parameters, strict=True)
-        drawn = [prior_factor.draw(rng, effect, theta[:, at]).ravel() for effect, at in pairs]
-        for j, (effect, at) in enumerate(zip(system.effects, system.spans, strict=True)):
-            if effect.systematic and null.modes:
-                drawn[j] = null.modes.values[at]
-        return small.arguments_with(null.x, np.concatenate(drawn))
-
-    same = None if small.weights is None or small.terms else Tallies(small, under_null())
-
-    def drawn() -> list[Likelihood]:
-        if small.weights is None:
-            y = small.distribution.rvs(rng, *under_null()).astype(float)
-            return [replace(part, y=y) for part in (large, small)]
-        tallies = same or Tallies(small, under_null())
-        rows, y, weights = tallies.draw(rng)
-        return [replace(part.take(rows), y=y, weights=weights) for part in (large, small)]
-
     with _progress.bar(count, "Bootstrap", "data set") as bar:
         for j in range(count):
-            if (pair := drawn())[0].y.any():
+            data, at = source(rng)
+            if data.y.any():
+                pair = replace(large.take(at), y=data.y, weights=data.weights), data
                 found[j] = statistic_of(
                     *(maximum.fit(part, nodes=_nodes(best, part)).value for part in pair)
                 )

@@ -32,7 +32,7 @@ def _dispersion_ratio(results: Fitted, null: Likelihood, poisson: Optimum) -> tu
     if results.cov_type == "nonrobust" or not (ratio and dispersion @ best.x):
         return ratio, likelihood_ratio.asymptotic(ratio, nesting.Gap(0, 1))[0]
     units = robust.Units.of(results, results.cov_type in robust.CLUSTERED)
-    absorbed = model.facts["absorbed"]
+    absorbed = model.k_absorbed
     effect = np.array([robust.design_effect_at(units, large, best, dispersion, absorbed)])
     return likelihood_ratio.adjusted(ratio, effect[:0], effect, units.df)[:2]
 
@@ -93,7 +93,7 @@ def tests(results: Fitted) -> pd.DataFrame:
     poisson = maximum.fit(null, nodes=results._fit.details.get("nodes") or None)
     found = {"Likelihood ratio": _dispersion_ratio(results, null, poisson)}
     remarks = ["Rao-Scott LR"] * (results.cov_type != "nonrobust")
-    effects = poisson.modes and poisson.modes.values
+    effects = poisson.effects
     estimated = model.nobs - model.df_resid
     # Estimating k means lowers a score's z by about k / √(2n).
     many = estimated > np.sqrt(model.nobs / 2)

@@ -138,7 +138,7 @@ def design_effect_at(
     It is a' M a / a' H a, for the information H, a = H⁻¹ ``tested`` and the scores' covariance M.
     Of the ``absorbed`` effects, those nested in clusters leave the small-sample factor alone.
     """
-    free = (np.arange(best.x.size) < likelihood.k_coef) | (best.x > 0)
+    free = likelihood.interior(best.x)
     lever = np.zeros(best.x.size)
     lever[free] = positive_inverse(-best.hessian[free][:, free]) @ tested[free]
     terms = row_scores(likelihood, best).matrix()[:, : lever.size] @ lever

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 from scipy import stats
 
@@ -13,27 +10,9 @@ from lgnb_sm.inference.algebra.system import Prior
 from lgnb_sm.inference.optimize.marginal import Marginal
 from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.effects.smooths import Smooth
-from lgnb_sm.regression import naming
 from lgnb_sm.regression.specification import Specification
 
 _CELLS, _ROWS_IN_A_CELL = 3, 5  # for each basis function, and at the least
-
-
-class Placed(NamedTuple):
-    """A smooth, its name in tables, and its places among the effects and among their values."""
-
-    name: str
-    smooth: Smooth
-    number: int
-    span: slice
-
-
-def placed(model: Specification) -> Iterator[Placed]:
-    """The model's smooths."""
-    places = spans(effect.size * effect.width for effect in model.gaussian)
-    for j, (own, span) in enumerate(zip(model.effects, places, strict=True)):
-        if isinstance(own, Smooth):
-            yield Placed(naming.prefix(model.distribution, own.predictor) + own.name, own, j, span)
 
 
 def _given_variances(
@@ -92,8 +71,8 @@ def table(
     trace of a smooth's block of F, and the test's rank that of 2F - F². The test is of R u, where
     R'R = Z'WZ. It takes ΛVΛ for the covariance of u, unless it is given another ``covariance``.
     """
-    own, system = list(placed(model)), model.likelihood.system
-    at = np.concatenate([np.arange(system.size)[one.span] for one in own])
+    own, system = model.smooths, model.likelihood.system
+    at = np.concatenate([np.arange(system.size)[one.values] for one in own])
     prior = system.prior(theta[None])
     information, standard = _given_variances(model, params, values, prior, at)
     influence = np.eye(at.size) - standard * prior.entries[0, at]
@@ -103,10 +82,10 @@ def table(
         sd = system.load(prior, np.ones((1, system.size)))[0, at]
         covariance = standard * sd * sd[:, None]
     found = []
-    for one, j in zip(own, spans(one.smooth.width for one in own), strict=True):
+    for one, j in zip(own, spans(one.effect.width for one in own), strict=True):
         squares, axes = np.linalg.eigh(np.nan_to_num(information[j, j]))
         r = (axes * np.sqrt(np.abs(squares))).T
-        test = wald(r @ values[one.span], r @ covariance[j, j] @ r.T, ranks[j].sum())
+        test = wald(r @ values[one.values], r @ covariance[j, j] @ r.T, ranks[j].sum())
         found.append([degrees[j].sum(), *test])
     return np.array(found)
 
@@ -117,6 +96,8 @@ def leftover(smooth: Smooth, edf: float, residuals: Array, copies: Array) -> tup
 
     A row stands for so many ``copies``. Under ``by=``, each cell has a slope in that column.
     """
+    if smooth.predictor:  # the residuals speak of the mean alone
+        return np.nan, np.nan
     by = np.ones(residuals.size) if smooth.multiplier is None else smooth.multiplier[:, 0]
     used = by != 0
     by, r, w, points = by[used], residuals[used], copies[used], smooth.points[used]

@@ -92,7 +92,7 @@ class WildTest(TestResult):
         null = refits.on_plane(likelihood, self._best, self._row[:p], value)
         if not (null.converged and np.isfinite(null.hessian).all()):
             return None
-        free = np.flatnonzero((np.arange(null.x.size) < p) | (null.x > 0))
+        free = np.flatnonzero(likelihood.interior(null.x))
         # I⁻¹ r, up to its length: r less its regression on the directions that the null leaves.
         others = np.linalg.svd(self._row[None, free])[2][1:]
         pull = others @ -null.hessian[np.ix_(free, free)]

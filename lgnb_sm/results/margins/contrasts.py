@@ -74,7 +74,7 @@ class Covariates:
         )
         self.sloped = {
             j: own
-            for j, (own, effect) in enumerate(zip(model.effects, model.gaussian, strict=True))
+            for own, effect, _, j, *_ in model.placed
             if own.formula and (effect.systematic or not (self.single or effect.absorbed))
         }
         for formula in filter(None, (effect.formula for effect in self.sloped.values())):
@@ -86,7 +86,7 @@ class Covariates:
             for key, value in atexog.items()
         }
         self.tangled = self._tangled(relative and at != "zero")
-        null = model.null_space if model.absorbs else None
+        null = model.null_space
         self.unidentified = null.entangled(self.formulas[0]) if null else set()
         self._check_held(names)
         designs = self.seen
@@ -114,12 +114,10 @@ class Covariates:
     def _typical_terms(self) -> tuple[Term, ...]:
         """The effects at one point: smooths in place, absorbed ones averaged, others at zero."""
         rows = self.model.rows
-        if not self.model.absorbs:
-            return rows.take(slice(1)).with_effects("zero").terms
-        return tuple(
-            term.take(slice(1)) if term.effect.systematic else averaged(term, self.weights)
-            for term in rows.terms
+        terms = (
+            averaged(t, self.weights) if t.effect.absorbed else t.take(slice(1)) for t in rows.terms
         )
+        return replace(rows, terms=tuple(terms)).with_effects("zero").terms
 
     def _shifted(self, shift: Shift, by: Array | float = 1) -> Rows:
         """The rows, with a multiple of a shift added to their designs."""

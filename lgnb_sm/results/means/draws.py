@@ -7,27 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lgnb_sm._numeric import BLOCK, Array, blocks, quiet
+from lgnb_sm._numeric import quiet
 from lgnb_sm._typing import Seed
-from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results import uncertainty
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.prediction import quantities
-from lgnb_sm.results.prediction.predictive import Predictive
-
-
-def _counts(rng: np.random.Generator, source: Predictive, rows: Rows) -> Array:
-    """One data set under each draw, (draws, rows). Rows of a new group share its effect."""
-    found = np.empty((len(source), len(rows)))
-    for span in blocks(len(source), 16 * BLOCK // len(rows)):
-        some = source.take(np.arange(span.start, span.stop))
-        v = row_arguments(rows.designs, rows.offset, some.params)
-        if some.effects:
-            some.effects.simulate(rng, v, rows)
-        found[span] = source.distribution.rvs(rng, *v)
-    return found
 
 
 @quiet
@@ -43,7 +29,7 @@ def predicted(results: Fitted, rows: Rows, which: str, seed: Seed) -> pd.DataFra
     if not len(rows):
         values = np.empty((len(source), 0))
     elif which == "count":
-        values = _counts(rng, source, rows)
+        values = 1.0 * source.counts(rng, rows, np.arange(len(source)))
     else:
         if source.effects and rows.are_forecast:
             source = replace(source, effects=source.effects.with_paths(rng, rows.terms))

@@ -27,7 +27,6 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.absorption import averaged
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
-from lgnb_sm.results.prediction.effect_draws import is_redrawn
 
 _OFFSETS = {"exposure": 1.0, "offset": 0.0}
 _FIRST_ROWS = 10_000
@@ -71,7 +70,7 @@ class Variables:
         for part, design in zip(sample.parts, sample.designs, strict=True):
             if part.formula is None:
                 self.columns |= dict(pd.DataFrame(design.columns(), columns=part.names).items())
-        for own, effect in zip(model.effects, model.gaussian, strict=True):
+        for own, effect, *_ in model.placed:
             mapped = effects == "marginal" and own.role and effect.links[0].size
             if effects == "conditional" or mapped or not effect.random:
                 self._add_keys(own, effect.links[0].size > 0)
@@ -189,8 +188,9 @@ class Variables:
             if part.formula is None and name != "mean":
                 given[PREDICTORS[name].role] = frame[part.names]
         # Absorbed levels are always needed. Random effects beside them are set aside afterwards.
-        effects = "conditional" if model.absorbs else self.effects
-        if model.absorbs:
+        effects = self.effects
+        if model.absorption.holds_intercept:
+            effects = "conditional"
             frame, given = self._with_any_levels(frame, given)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*prediction.s. are NaN")
@@ -198,7 +198,8 @@ class Variables:
                 rows = model.rows_for(frame, True, given | {"effects": effects})
             except NoCompleteRow:
                 return None
-        return self._set_aside(rows) if len(rows) else None
+        rows = rows if effects == self.effects else rows.with_effects(self.effects)
+        return rows if len(rows) else None
 
     def _with_any_levels(
         self, frame: pd.DataFrame, given: dict[str, Any]
@@ -212,21 +213,13 @@ class Variables:
             frame = frame.assign(**{n: first.get_level_values(j)[0] for n, j in absent.items()})
         return frame, given
 
-    def _set_aside(self, rows: Rows) -> Rows:
-        """The rows of a model with absorbed effects, with its random ones as ``effects`` says."""
-        if not self.model.absorbs or self.effects == "conditional":
-            return rows
-        if self.effects == "marginal":
-            return replace(rows, marginal=True)
-        return replace(rows, terms=tuple(t.at_zero() if is_redrawn(t) else t for t in rows.terms))
-
     def average_absorbed(self, named: Collection[str], proportional: bool) -> dict[int, Term]:
         """Take out the absorbed factors that only add their mean to a log-mean, and give that.
 
         That keeps a panel's grid small. The means are one-row terms, by the effect's position.
         """
         model, null = self.model, self.model.null_space
-        if not model.only_absorbs or null is None or null.slack.size:
+        if not model.k_level or null is None or null.slack.size:
             return {}
         terms, means = model.rows.terms, []
         for term in terms:

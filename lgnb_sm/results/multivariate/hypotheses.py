@@ -17,7 +17,8 @@ from lgnb_sm.inference.multivariate import maximum
 from lgnb_sm.inference.multivariate.parameters import Parameters
 from lgnb_sm.inputs.columns import suggestion
 from lgnb_sm.inputs.options import whole_number
-from lgnb_sm.regression.outcomes import JointSpecification, single
+from lgnb_sm.regression.outcomes import JointSpecification
+from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.multivariate import prediction
 from lgnb_sm.results.multivariate.fitted import JointFitted
@@ -27,7 +28,10 @@ def _independent(model: JointSpecification) -> tuple[float, Parameters]:
     """The maximum for independent outcomes. With a rank, they have no normal effects at all."""
     own, p = model.margins, len(model.term_names)
     if model.rank:
-        own = [single(NB2() if model.has_alpha else Poisson(), margin.sample) for margin in own]
+        own = [
+            Specification.of(NB2() if model.has_alpha else Poisson(), margin.sample)
+            for margin in own
+        ]
     x = np.array([margin.transform @ margin.maximum.x for margin in own])
     theta = dict(zip(own[0].distribution.dispersion, x[:, p:].T, strict=True))
     sigma2, alpha = (theta.get(name, np.zeros(len(x))) for name in ("sigma2", "alpha"))

@@ -15,7 +15,6 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import NewRows, levels_of
 from lgnb_sm.inputs.effects.processes import OverSpace, Process
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.regression import naming
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.intervals import PredictionResults
@@ -29,11 +28,7 @@ _MOST_SERIES, _MOST_POINTS, _CURVE, _CELLS, _DRAWS = 12, 5000, 300, 2000, 400
 
 def _chosen(model: Specification, term: str | None) -> Process:
     """The process that ``term`` names; by default the first."""
-    found = {
-        naming.prefix(model.distribution, own.predictor) + own.name: own
-        for own in model.effects
-        if isinstance(own, Process)
-    }
+    found = {one.name: one.own for one in model.placed if isinstance(one.own, Process)}
     if not found:
         raise ValueError("plot_intensity needs a term ar1() or gp() in the formula.")
     for name, own in found.items():

@@ -34,8 +34,7 @@ def _of_partition(
     kind, distribution, sample, facts, fit = held
     # An engine's description of a design cannot travel, so only a copy may restore it.
     parts = [part._replace(formula=replace(part.formula)) for part in sample.parts]
-    model = object.__new__(Specification)
-    model.adopt(distribution, replace(sample, parts=parts), None, facts)
+    model = Specification.of(distribution, replace(sample, parts=parts), None, facts)
     try:
         rows = model.rows_for(data, True, given)
     except NoCompleteRow:

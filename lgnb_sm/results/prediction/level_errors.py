@@ -43,9 +43,8 @@ class _Levels(_Standardised):
     """
 
     def __init__(self, model: Specification, fit: Fit, point: Predictive) -> None:
-        likelihood, system = model.likelihood, model.absorption.system
-        eta, *others = (values.ravel() for values in point.arguments(model.rows)[0])
-        v = [eta + np.log(model.outcome_scale), *others]
+        likelihood, system = model.likelihood, model.likelihood.system
+        v = point.by_row(model.rows, model.outcome_scale)
         _, first, second = likelihood.weighted_jet(model.distribution.linear_derivatives, v)
         weights, z = -second[0, 0], system.designs[0]
         slopes, own, mean = first[0], likelihood.frequencies, model.sample.parts[0].formula
@@ -111,9 +110,8 @@ class _ClusteredLevels(_Levels):
         """Each row's score in its log-mean, (n,), and its part in ψ, (n, parameters + 1)."""
         model, modes = self.model, self.fit.modes
         assert modes is not None
-        eta, *others = (values.ravel() for values in self.point.arguments(model.rows)[0])
         first = partial(model.distribution.derivatives, order=1)
-        v = [eta + np.log(model.outcome_scale), *others]
+        v = self.point.by_row(model.rows, model.outcome_scale)
         slopes = model.likelihood.weighted_jet(first, v)[1]
         moves = sparse.hstack([term.matrix() for term in model.rows.terms]) @ modes.slopes
         moves[:, : model.k_coef] += model.rows.designs[0].columns()
@@ -144,7 +142,7 @@ class _ClusteredLevels(_Levels):
         return np.concatenate(found)
 
     def joint(self, own: Array, combinations: Array, axes: Array, moves: Array) -> Array:
-        modes, k, z = self.fit.modes, self.fit.params.size, self.model.absorption.system.designs[0]
+        modes, k, z = self.fit.modes, self.fit.params.size, self.model.likelihood.system.designs[0]
         assert modes is not None
         known = np.isfinite(combinations).all(axis=0)
         solved, (scores, psi) = self._solved(combinations), self._scores()

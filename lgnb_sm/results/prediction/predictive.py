@@ -83,6 +83,18 @@ class Predictive:
         left = self.effects.add(v, rows) if self.effects else {}
         return v, left | {k: left.get(k, 0) + doubt[None] for k, doubt in rows.doubt.items()}
 
+    def by_row(self, rows: Rows, scale: float = 1.0) -> list[Array]:
+        """The arguments of the one parameter vector, as vectors, for ``scale`` times the counts."""
+        eta, *others = (values.ravel() for values in self.arguments(rows)[0])
+        return [eta + np.log(scale), *others]
+
+    def realised(self, rng: np.random.Generator, rows: Rows) -> list[Array]:
+        """The arguments, with a draw of each effect that ``arguments`` would leave to integrate."""
+        v = row_arguments(rows.designs, rows.offset, self.params)
+        if self.effects:
+            self.effects.simulate(rng, v, rows)
+        return v
+
     def pinned(self, rows: Rows, spread: bool = False) -> Predictive:
         """See ``EffectDraws.pinned``."""
         if not (self.effects and rows.are_forecast):
@@ -189,13 +201,15 @@ class Predictive:
         return found
 
     @quiet
+    def counts(self, rng: np.random.Generator, rows: Rows, draws: Array) -> Array:
+        """A data set under each of some ``draws``. Rows of a new group share its effect."""
+        pieces = (
+            self.take(draws[at]) for at in blocks(draws.size, 16 * BLOCK // max(len(rows), 1))
+        )
+        return np.concatenate(
+            [self.distribution.rvs(rng, *own.realised(rng, rows)) for own in pieces]
+        )
+
     def simulate(self, rng: np.random.Generator, rows: Rows, count: int) -> Array:
-        """``count`` data sets, each from one draw. Rows of a new group share its effect."""
-        chosen, simulated = rng.integers(len(self), size=count), []
-        for span in blocks(count, 16 * BLOCK // max(len(rows), 1)):
-            some = self.take(chosen[span])
-            v = row_arguments(rows.designs, rows.offset, some.params)
-            if some.effects:
-                some.effects.simulate(rng, v, rows)
-            simulated.append(self.distribution.rvs(rng, *v))
-        return np.concatenate(simulated)
+        """``count`` data sets, each under a draw chosen at random."""
+        return self.counts(rng, rows, rng.integers(len(self), size=count))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -185,8 +184,7 @@ class OwnColumn(Column):
 
     @property
     def absorbed(self) -> list[str]:
-        pairs = zip(self.fit.model.effects, self.fit.model.gaussian, strict=True)
-        return [own.name for own, effect in pairs if effect.absorbed]
+        return [one.name for one in self.fit.model.placed if one.effect.absorbed]
 
     @property
     def errors(self) -> str:
@@ -217,8 +215,7 @@ class OwnColumn(Column):
     @property
     def unlisted(self) -> list[str]:
         model = self.fit.model
-        smooth = [effect.systematic for effect in model.gaussian for _ in effect.names]
-        return list(compress(model.param_names[::-1], smooth[::-1]))
+        return [name for one in model.smooths for name in model.param_names[one.params]]
 
     def held(self, j: int) -> str:
         details = self.fit._fit.details

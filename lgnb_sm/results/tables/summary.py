@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.regression.estimates import METHODS
 from lgnb_sm.regression.naming import PREDICTORS
@@ -104,7 +105,7 @@ def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs)
         right += [("Chains x draws", f"{chains} x {draws}"), ("Seed", str(results.seed))]
     elif results.method != "vb":
         right.append(("Covariance Type", results.cov_type))
-    if model.is_mixed and (nodes := details.get("nodes")):
+    if nodes := results._nodes:
         left.append(("Integration", "Laplace" if nodes == 1 else f"{nodes}-node quadrature"))
     for role, name in _ROLES.items():
         if role in model.sample.sources:
@@ -286,7 +287,7 @@ def _estimate_tables(
 
 def _fit_table(results: Fitted) -> Table:
     """The likelihood's statistics, beside those of the residuals."""
-    model = results.model
+    given = can.RANDOM in results._features  # then the residuals are about the effects' estimates
 
     def shown(*pairs: tuple[str, float], decimals: int = 2) -> Pairs:
         return [(name, number(value, decimals)) for name, value in pairs if not np.isnan(value)]
@@ -302,13 +303,13 @@ def _fit_table(results: Fitted) -> Table:
         elif results._fit.details.get("reml"):
             name += " (restricted)"
         left = shown((name, results.llf))
-        if not results.model.is_mixed:
+        if not given:
             left += shown(("LL-Null", results.llnull))
             left.append(("Pseudo R-squ.", f"{results.prsquared:.4f}".replace("-0.0000", "0.0000")))
         if not results._conditions:
             left += shown(("AIC", results.aic), ("BIC", results.bic))
         if results._fit.draws is not None:
-            dic = "DIC" + " (given effects)" * model.is_mixed
+            dic = "DIC" + " (given effects)" * given
             left += shown((dic, results.dic), ("Effective parameters", results.p_dic))
     right = shown(("Deviance", results.deviance), ("Pearson chi2", results.pearson_chi2))
     right += shown(("Deviance / df", results.adjusted_deviance), decimals=3)
@@ -316,13 +317,13 @@ def _fit_table(results: Fitted) -> Table:
         right += shown(("Pearson chi2 / df", results.adjusted_pearson_chi2), decimals=3)
     right += shown(("MAD", results.mad), ("MSPE", results.mspe), decimals=3)
     if (
-        results.model.distribution.name != "zero_truncated"
+        not results.model.distribution.least
         and results.method != "quasi"
         and not results.model.fractional
     ):
         zeros = f"{results.observed_zeros:.0f} / {results.expected_zeros:.1f}"
         right.append(("Zeros seen / expected", zeros))
-    if model.is_mixed and right:
+    if given and right:
         right.insert(0, ("Given the effects", ""))
     return _pairs(left, right) if left or not right else _pairs(right[::2], right[1::2])
 

@@ -12,14 +12,13 @@ import numpy as np
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.base import Term
 from lgnb_sm.inference.likelihood import Likelihood
-from lgnb_sm.inference.rows import row_arguments
 from lgnb_sm.inputs.rows import Rows
-from lgnb_sm.results.hypotheses.weighted_draws import Tallies
 from lgnb_sm.results.prediction.effect_draws import is_redrawn
 from lgnb_sm.results.prediction.predictive import Predictive
+from lgnb_sm.results.prediction.tallies import Tallies
 
 
-class Sampler(Protocol):
+class Source(Protocol):
     """It may be sent to another process."""
 
     def __call__(self, rng: np.random.Generator) -> tuple[Likelihood, Array]:
@@ -66,10 +65,7 @@ class Parametric:
     rows: Rows
 
     def _arguments(self, rng: np.random.Generator) -> list[Array]:
-        v = row_arguments(self.rows.designs, self.rows.offset, self.source.params)
-        if self.source.effects:
-            self.source.effects.simulate(rng, v, self.rows)
-        return [values[0] for values in v]
+        return [values[0] for values in self.source.realised(rng, self.rows)]
 
     def _tallies(self, rng: np.random.Generator) -> Tallies:
         return Tallies(
