@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.linalg import lapack
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -124,6 +124,15 @@ def normal_quadrature(count: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
+def student_log_density(square: Array, df: Array | float, k: int) -> Array:
+    """That of a standard t in k dimensions with n degrees of freedom, at |z|² = ``square``.
+
+    ln Γ((n + k) / 2) - ln Γ(n / 2) - (k / 2) ln(π n) - ((n + k) / 2) ln(1 + |z|² / n).
+    """
+    height = special.gammaln((df + k) / 2) - special.gammaln(df / 2) - k / 2 * np.log(np.pi * df)
+    return height - (df + k) / 2 * np.log(1 + square / df)
+
+
 def _scaled(matrix: Array, floor: float) -> tuple[Array, Array, Array | None]:
     """The matrix with a unit diagonal, that scale, and its Cholesky factor if that is worth having.
 
@@ -187,3 +196,9 @@ def whitening(covariance: Array, floor: float = 1e-12, least_sd: Array | float =
     scale, values, vectors = _principal_axes(covariance, sd * (sd > least_sd))
     kept = values > floor
     return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+
+
+def procrustes(loadings: Array, target: Array) -> Array:
+    """L U V', for L'T = U S V': the rotation of each L (..., m, k) nearest to the ``target`` T."""
+    left, _, right = np.linalg.svd(loadings.mT @ target)
+    return loadings @ (left @ right)

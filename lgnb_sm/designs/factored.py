@@ -88,10 +88,8 @@ class Factored(Design):
     def gram(self, weights: Array) -> Array:
         """By cross-tabulation."""
         (first, *others), matrix = self._spans, self.dense.matrix
-        weighted, raw = (
-            np.multiply(matrix, weights[:, None], order="C"),
-            np.zeros((self.coding.shape[0],) * 2),
-        )
+        weighted = np.multiply(matrix, weights[:, None], order="C")
+        raw = np.zeros((self.coding.shape[0],) * 2)
         raw[:, first] = np.vstack([matrix.T @ weighted, self._indicators.T @ weighted])
         raw[first] = raw[:, first].T
         for j, (a, span) in enumerate(zip(self.factors, others, strict=True)):

@@ -120,11 +120,9 @@ def _by_newton(mean: Array, nu: Array, order: int) -> tuple[_Law, Array]:
             trial = slope - np.clip(miss / np.fmax(variance - miss * miss, 1e-300), -reach, reach)
             stray = ((trial <= low) | (trial >= high)) & (trial != slope)
             slope = np.where(stray, (low + high) / 2, trial)
-        law.slope[rows], law.log_total[rows], moments[0, rows] = (
-            slope,
-            top + np.log(total),
-            variance,
-        )
+        law.slope[rows] = slope
+        law.log_total[rows] = top + np.log(total)
+        moments[0, rows] = variance
         if order:
             centre, trend = (mass * excess).sum(axis=0), (weighted * excess).sum(axis=0) / variance
             rest = excess - centre - trend * gap

@@ -122,6 +122,15 @@ def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
     return [term.take(index, axis=-1) for term in _by_size(values, alpha, order)]
 
 
+def nb2_kernel(y: Array, eta: Array, alpha: Array) -> Array:
+    """y η - (y + 1/alpha) ln(1 + alpha exp η): the NB2's terms that depend on the log-mean η.
+
+    With ``log_rising``, and less ln y!, it is the log-probability. The mean stops at exp(100).
+    """
+    alpha = np.maximum(alpha, TINY_ALPHA)
+    return y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(np.minimum(eta, 100)))
+
+
 def alpha_slopes(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:
     """The two derivatives in ``alpha`` of ``-(y + 1/alpha) * log1p(alpha * mean)``."""
     x = alpha * mean

@@ -58,10 +58,8 @@ class _Sum:
 
     def _moments(self, jet: Jet, at: Array, weights: Array | float, starts: Array) -> list[Array]:
         """Σ w p, Σ w p g and any Σ w p (H + g g'), over each run of terms."""
-        mass, slope = (
-            weights * np.exp(jet.value - self.level[at]),
-            jet.gradient - self.centre[:, at],
-        )
+        mass = weights * np.exp(jet.value - self.level[at])
+        slope = jet.gradient - self.centre[:, at]
         parts = [mass, mass * slope]
         if jet.hessian is not None:
             parts.append(mass * (jet.hessian + slope * slope[:, None]))

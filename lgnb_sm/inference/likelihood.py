@@ -150,10 +150,8 @@ class SummedLikelihood(ABC):
                 terms = block.values(logpmf, block.arguments(params[order[chunk]]))
                 return block.weighted(terms).sum(axis=-1)
 
-            sums, chunks = (
-                np.empty(len(params)),
-                blocks(len(params), min(BLOCK // block.y.size, 160)),
-            )
+            sums = np.empty(len(params))
+            chunks = blocks(len(params), min(BLOCK // block.y.size, 160))
             sums[order] = np.concatenate([[], *mapped(of_points, list(chunks))])
             return (sums,)
 

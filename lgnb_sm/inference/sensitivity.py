@@ -132,10 +132,8 @@ def from_pull(
     most = ours.precision(ours.ard_precision(0 * values[0])) - theirs.normal_precision
     root = np.linalg.cholesky(covariance)
     share = np.abs(np.linalg.eigvalsh(root.T @ most @ root)).max()
-    shift, draws = (
-        to_user @ covariance @ pull / np.linalg.norm(to_user @ root, axis=1),
-        c @ to_user.T,
-    )
+    shift = to_user @ covariance @ pull / np.linalg.norm(to_user @ root, axis=1)
+    draws = c @ to_user.T
     dependence = _dependence((draws - draws.mean(axis=0)) / draws.std(axis=0), hyper, ess)
     error = np.abs(shift) * (share + 0.1) + share / 4 + _HYPER_MOVE * dependence
     return Shifts(shift, error) if share < _WEAK and np.isfinite(error).all() else Shifts.unknown(p)

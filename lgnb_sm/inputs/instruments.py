@@ -15,7 +15,7 @@ from lgnb_sm.designs import Dense
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import scope, syntax, unseen
 from lgnb_sm.inputs.formulas.derived import explained
-from lgnb_sm.inputs.formulas.engines import ENGINES, Term
+from lgnb_sm.inputs.formulas.engines import ENGINES, FormulaTerm
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.inputs.sample import Sample
@@ -51,7 +51,7 @@ def split(formula: str) -> tuple[str, Instrumented | None]:
     return rest, found
 
 
-def _terms_in(text: str, formula: Formula) -> list[Term]:
+def _terms_in(text: str, formula: Formula) -> list[FormulaTerm]:
     """The terms of a formula that a part of its text names."""
     named = [set(codes) for codes in ENGINES[formula.engine].factors(text) if codes]
     return [term for term in formula.terms if set(term.codes) in named and term.name != "Intercept"]

@@ -10,7 +10,7 @@ import pandas as pd
 from lgnb_sm._typing import Namespace
 from lgnb_sm.inputs import columns, instruments, selection
 from lgnb_sm.inputs.effects import absorbed, bars, processes, smooth_calls
-from lgnb_sm.inputs.effects.base import Request
+from lgnb_sm.inputs.effects.base import WrittenEffect
 from lgnb_sm.inputs.formulas import habits, indicators, offsets, scope, syntax
 from lgnb_sm.inputs.formulas.derived import explained
 from lgnb_sm.inputs.formulas.engines import Engine
@@ -19,22 +19,24 @@ from lgnb_sm.inputs.formulas.engines import Engine
 class Written(NamedTuple):
     response: str
     sides: list[str]
-    requests: list[tuple[int, Request]]  # each with the number of its part
+    requests: list[tuple[int, WrittenEffect]]  # each with the number of its part
     absorbed: list[absorbed.Absorb]
     instrumented: instruments.Instrumented | None  # the mean's side ends in its endogenous terms
     offset: str | None  # a right-hand side, whose one column is the offset
 
 
-def _effect(term: str, caller: Namespace, data: pd.DataFrame) -> Sequence[Request] | None:
+def _effect(term: str, caller: Namespace, data: pd.DataFrame) -> Sequence[WrittenEffect] | None:
     """What one term of a sum asks for, if it is an effect."""
     return (
         smooth_calls.parse(term, caller, data) or processes.parse(term, caller) or bars.parse(term)
     )
 
 
-def _sorted_terms(text: str, caller: Namespace, data: pd.DataFrame) -> tuple[str, list[Request]]:
+def _sorted_terms(
+    text: str, caller: Namespace, data: pd.DataFrame
+) -> tuple[str, list[WrittenEffect]]:
     """A right-hand side without its effects, and those."""
-    fixed, requests = "", list[Request]()
+    fixed, requests = "", list[WrittenEffect]()
     for sign, term in syntax.signed_terms(text):
         if (found := _effect(term, caller, data)) is None:
             fixed += f" {sign} {term}"

@@ -16,7 +16,7 @@ from lgnb_sm._warnings import warn
 from lgnb_sm.inference.factorization import gibbs, variational
 from lgnb_sm.inference.factorization.model import Model
 from lgnb_sm.inference.factorization.table import SparseCounts
-from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Uncertainty
+from lgnb_sm.inference.factorization.uncertainty import DrawnFactors, NormalFactors, Uncertainty
 from lgnb_sm.inference.mcmc import chains
 from lgnb_sm.inputs import count_table
 from lgnb_sm.inputs import options as checks
@@ -60,7 +60,7 @@ def _vb(
         f"Raise maxiter=, lower the rank, or {remedy}."
     )
     details = {"iterations": sweeps, "lower_bound": state.bound}
-    uncertainty = Approximation(*state.rows, *state.columns, alpha, spread)
+    uncertainty = NormalFactors(*state.rows, *state.columns, alpha, spread)
     return _Found(uncertainty, state.tau, details, "" if converged else failure)
 
 
@@ -78,7 +78,7 @@ def _gibbs(rng: np.random.Generator, table: SparseCounts, model: Model, **given:
     run = chains.run(rng, sampler, options, sampler.identified)
     params, logs = (part.reshape(-1, part.shape[-1]) for part in run.trace[:2])
     kept = evenly_spaced(len(params), _KEPT_DRAWS)
-    draws = Draws(*sampler.sides(params[kept]), np.exp(logs[kept, :p]) * bool(model.r))
+    draws = DrawnFactors(*sampler.sides(params[kept]), np.exp(logs[kept, :p]) * bool(model.r))
     rhat, ess, length = float(run.rhat.max()), float(run.ess.min()), run.trace.loglike.shape[1]
     failure = (
         f"The chains have not converged: among the identified quantities R-hat reaches {rhat:.3f} "

@@ -68,11 +68,9 @@ class NullSpace(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, system: EffectSystem) -> NullSpace:
         """From the rows of the fit."""
-        formula, matrix, dropped = (
-            sample.parts[0].formula,
-            np.empty((sample.y.size, 0)),
-            list[int](),
-        )
+        formula = sample.parts[0].formula
+        matrix = np.empty((sample.y.size, 0))
+        dropped = list[int]()
         assert formula is not None and sample.frame is not None
         if formula.absorbed[1:] and formula.usable and not formula.plan.tables:
             whole, dropped = _with_dropped(formula)

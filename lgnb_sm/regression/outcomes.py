@@ -11,13 +11,13 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import Array, spans
+from lgnb_sm._numeric import Array, procrustes, spans
 from lgnb_sm._threads import one_at_a_time
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import FAMILIES, Poisson
 from lgnb_sm.inference.multivariate import maximum, rules
 from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
-from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, aligned, principal_axes
+from lgnb_sm.inference.multivariate.parameters import Layout, Parameters, principal_axes
 from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.inputs.outcomes import Outcomes
 from lgnb_sm.regression.specification import Specification
@@ -35,7 +35,7 @@ def _check_rank(rank: object, outcomes: int, rows: int) -> None:
                 f"A full covariance of {outcomes} outcomes is too large: it needs more rows than "
                 f"outcomes, and at most {MOST_FULL} outcomes. Pass a small rank=, such as 2."
             )
-    elif whole_number("rank, unless None,", rank, 1) > min(outcomes, rows - 1):
+    elif whole_number("rank", rank, 1) > min(outcomes, rows - 1):
         raise ValueError(
             f"rank={rank} is too large for {outcomes} outcome(s) on {rows} row(s). Use at most "
             f"{min(outcomes, rows - 1)}."
@@ -186,7 +186,9 @@ class JointSpecification(LikelihoodModel):
     def params_of(self, point: Parameters, axes: Array) -> Array:
         """With any loadings in the rotation that is closest to ``axes``."""
         batch = point.alpha.shape[:-1]
-        last = aligned(point.loadings, axes) if self.rank else point.correlation[..., *self.pairs]
+        last = (
+            procrustes(point.loadings, axes) if self.rank else point.correlation[..., *self.pairs]
+        )
         parts = [point.coef, point.sigma2, *[point.alpha] * self.has_alpha, last]
         return np.concatenate([part.reshape(*batch, -1) for part in parts], axis=-1)
 

@@ -165,10 +165,8 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
         log_likelihood = model.has_data and not weighted and len(draws) * model.n_rows <= 5e7
     if log_likelihood:
         name, row = export.name(model.endog_names), export.name("observation")
-        values, (y, upper) = (
-            draws.per_draw(results._rows, results._log_probabilities()),
-            results._bounds,
-        )
+        values = draws.per_draw(results._rows, results._log_probabilities())
+        (y, upper) = results._bounds
         export.add("log_likelihood", name, by_chain(values), row)
         export.add("observed_data", name, y, row)
         if upper is not y:

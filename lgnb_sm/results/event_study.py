@@ -84,10 +84,8 @@ class EventStudy(Fitted):
         """
         check_level(alpha)
         own = self._indicators(term)
-        levels, described = (
-            _shown(own),
-            np.column_stack([self.params, self.bse, self.conf_int(alpha)]),
-        )
+        levels = _shown(own)
+        described = np.column_stack([self.params, self.bse, self.conf_int(alpha)])
         table = np.full((len(levels), 4), np.nan)
         table[levels.isin(own.references), 0] = 0
         table[levels.get_indexer(list(own.columns))] = described[list(own.columns.values())]

@@ -20,7 +20,7 @@ from lgnb_sm.distributions import NB2, Counts
 from lgnb_sm.inference.factorization import variational
 from lgnb_sm.inference.factorization.model import as_product, log_means, normal_priors
 from lgnb_sm.inference.factorization.table import row_blocks
-from lgnb_sm.inference.factorization.uncertainty import Approximation
+from lgnb_sm.inference.factorization.uncertainty import NormalFactors
 from lgnb_sm.inputs import count_table, options
 from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.factorization import STATISTICS, Factorization
@@ -201,10 +201,8 @@ class FactorizationResults:
         """
         fit = self._fit
         data = count_table.read(counts, mask, fit.columns, not _numbered(fit.columns))
-        prior, columns = (
-            normal_priors(self.rank, np.zeros(()), fit.tau)[0],
-            fit.uncertainty.columns(),
-        )
+        prior = normal_priors(self.rank, np.zeros(()), fit.tau)[0]
+        columns = fit.uncertainty.columns()
         with _threads.using(n_jobs):
             rows, settled = variational.fit_rows(data.table, columns, prior, fit.alpha)
         notes = [*fit.notes, "These are new rows, scored with the columns of an earlier fit."]
@@ -214,7 +212,7 @@ class FactorizationResults:
         applied = replace(
             fit,
             axes=fit.axes.for_rows(*as_product(rows.mean, columns.mean)),
-            uncertainty=Approximation(*rows, *columns, fit.alpha, fit.uncertainty.alpha_spread()),
+            uncertainty=NormalFactors(*rows, *columns, fit.alpha, fit.uncertainty.alpha_spread()),
             table=data.table,
             held_out=data.held_out,
             index=data.index,

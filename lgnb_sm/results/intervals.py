@@ -35,10 +35,8 @@ class PredictionResults:
     ) -> None:
         """``draws`` limits those of a posterior that are used."""
         self._results, self._rows, self.which, self._counts = results, rows, which, counts
-        self._function, self._by_row = (
-            function_of(results, rows, which, counts),
-            ByRow(results, rows, draws),
-        )
+        self._function = function_of(results, rows, which, counts)
+        self._by_row = ByRow(results, rows, draws)
         if draws:
             self._estimate = self._by_row.centre.average(rows, self._function)
         else:

@@ -176,7 +176,7 @@ class WithSmooths(Fitted):
             raise ValueError(f"terms must be among {list(known)}, not {terms!r}.")
         values, edf = self._latent()[1], self.smooths["edf"]
         drawn = [
-            smooth_plots.Estimated(
+            smooth_plots.EstimatedSmooth(
                 f"{name}, edf {edf[name]:.1f}",
                 cast(Smooth, known[name].own),
                 values[:, known[name].values],

@@ -12,7 +12,7 @@ from lgnb_sm._numeric import Array, Sparse
 from lgnb_sm._typing import File, Saved
 from lgnb_sm.inference.factorization.model import Axes
 from lgnb_sm.inference.factorization.table import SparseCounts
-from lgnb_sm.inference.factorization.uncertainty import Approximation, Draws, Uncertainty
+from lgnb_sm.inference.factorization.uncertainty import DrawnFactors, NormalFactors, Uncertainty
 from lgnb_sm.regression.factorization import FAMILIES, STATISTICS, Factorization
 from lgnb_sm.storage import archive
 from lgnb_sm.storage.archive import require
@@ -51,7 +51,7 @@ def _sparse_state(matrix: Sparse) -> dict[str, Array]:
 
 def write(target: File, fit: Factorization, statistics: Mapping[str, float]) -> None:
     """Save a factorization, with its table unless that was removed."""
-    form = "draws" if isinstance(fit.uncertainty, Draws) else "normal"
+    form = "draws" if isinstance(fit.uncertainty, DrawnFactors) else "normal"
     content = {
         "holds": KIND,
         **{name: getattr(fit, name) for name in _FACTS},
@@ -106,7 +106,7 @@ def read(content: Saved) -> tuple[Factorization, dict[str, float]]:
     sides["m"], form = sides["k"] + 1, "draws" if "draws" in content else "normal"
     arrays = _arrays(content[form], _UNCERTAINTY[form], sides)
     require(all(array.size for array in arrays) and (tau > 0).all(), "its estimates")
-    uncertainty: Uncertainty = Draws(*arrays) if form == "draws" else Approximation(*arrays)
+    uncertainty: Uncertainty = DrawnFactors(*arrays) if form == "draws" else NormalFactors(*arrays)
     table = held_out = None
     if "counts" in content:
         table = SparseCounts(*(_sparse_from(content, name, shape) for name in ("counts", "hidden")))

@@ -174,7 +174,7 @@ def test_added_methods_work_or_refuse(fit):
 def test_robust_covariances_are_statsmodels(cov_type, keywords):
     data = DATA.sort_values(["g", "t"])
     arrays = {k: data[v].to_numpy() if k in ("groups", "time") else v for k, v in keywords.items()}
-    # Newton's steps finish the reference: BFGS stalls on rounding, at a point that varies by machine.
+    # Newton's steps finish the reference: where BFGS stalls on rounding varies by machine.
     model = stock.negativebinomial(FORMULA, data)
     start = model.fit(maxiter=500, disp=0).params
     expected = model.fit(

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 from lgnb_sm.inference.factorization import gibbs, variational
 from lgnb_sm.inference.factorization.model import Model, log_means
 from lgnb_sm.inference.factorization.normals import Normals, Opposite
-from lgnb_sm.inference.factorization.uncertainty import Approximation
+from lgnb_sm.inference.factorization.uncertainty import NormalFactors
 from lgnb_sm.inputs import count_table
 from lgnb_sm.priors import BetaPrime, Gamma
 
@@ -80,7 +80,7 @@ def test_a_held_out_count_is_averaged_over_its_log_mean():
     rng = np.random.default_rng(3)
     rows, columns = normals(rng, 2), normals(rng, 2)
     mean, variance = Opposite(columns).moments(rows)
-    known = Approximation(*rows, *columns, np.array([0.0, 0.5]), np.zeros(2))
+    known = NormalFactors(*rows, *columns, np.array([0.0, 0.5]), np.zeros(2))
     families = stats.poisson.pmf, lambda y, mu: stats.nbinom.pmf(y, 2, 2 / (2 + mu))
     for j, pmf in enumerate(families):
         normal = stats.norm(mean[1, j], np.sqrt(variance[1, j]))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from lgnb_sm._numeric import Array, evenly_spaced, softplus
-from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
+from lgnb_sm.distributions.gamma_terms import nb2_kernel
 from lgnb_sm.inference.factorization.model import (
     Model,
     NormalPrior,
@@ -103,9 +103,7 @@ class FactorSampler(Sampler):
 
     def _kernel(self, eta: Array, log_alpha: Array) -> Array:
         """Each column's log-likelihood, less the terms that have no log-mean."""
-        alpha = np.maximum(np.exp(log_alpha), TINY_ALPHA)[:, None]
-        terms = self.y * eta - (self.y + self.seen / alpha) * np.log1p(alpha * np.exp(eta))
-        return terms.sum(axis=1)
+        return (self.seen * nb2_kernel(self.y, eta, np.exp(log_alpha)[:, None])).sum(axis=1)
 
     def _rising(self, log_alpha: Array) -> Array:
         """Σ_i log Γ(y_ij + r_j) / (Γ(r_j) r_j^y_ij), for ``log_alpha`` shaped (chain, column)."""
@@ -176,10 +174,8 @@ class FactorSampler(Sampler):
         totals = self.y.sum(axis=0)
         if not (rare := totals <= _RARE_TOTAL).any():
             return
-        eta, gap = (
-            log_means(self.rows, self.columns),
-            self.columns[..., 0] - self.intercept[:, None],
-        )
+        eta = log_means(self.rows, self.columns)
+        gap = self.columns[..., 0] - self.intercept[:, None]
         shift = 2 * rare * rng.standard_normal(gap.shape) / np.sqrt(totals + 4 * self.tau[:, 1:2])
         log_ratio = self._kernel(eta + shift[:, None], self.log_alpha) - self._kernel(
             eta, self.log_alpha

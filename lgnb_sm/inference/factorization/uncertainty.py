@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import BLOCK, Array, blocks
+from lgnb_sm._numeric import BLOCK, Array, blocks, procrustes
 from lgnb_sm.distributions import LGNB, NB2, Counts
 from lgnb_sm.distributions.gamma_terms import TINY_ALPHA
 from lgnb_sm.inference.factorization.model import Axes, as_product, log_means, regressors
@@ -16,7 +16,7 @@ from lgnb_sm.inference.factorization.normals import Normals, Opposite
 _DRAWN_CELLS = 2_000_000  # held at once
 
 
-class Approximation(NamedTuple):
+class NormalFactors(NamedTuple):
     """Independent normal rows and columns, and ``alpha`` with the sd of its log."""
 
     row_mean: Array
@@ -66,7 +66,7 @@ class Approximation(NamedTuple):
         return rows, columns, self.alpha * rng.lognormal(0, self.log_alpha_sd)
 
 
-class Draws(NamedTuple):
+class DrawnFactors(NamedTuple):
     """Draws along the first axis."""
 
     row_draws: Array
@@ -77,8 +77,7 @@ class Draws(NamedTuple):
         """The moments of the draws, once they are all turned to face one way."""
         turned, target = self.column_draws.copy(), self.column_draws[0, :, 1:]
         for _ in range(5 if target.size else 0):
-            u, _, vt = np.linalg.svd(turned[..., 1:].mT @ target)
-            turned[..., 1:] = turned[..., 1:] @ (u @ vt)
+            turned[..., 1:] = procrustes(turned[..., 1:], target)
             target = turned[..., 1:].mean(axis=0)
         gap = turned - (mean := turned.mean(axis=0))
         return Normals(mean, np.einsum("dui,duj->uij", gap, gap) / len(gap))
@@ -118,4 +117,4 @@ class Draws(NamedTuple):
         return self.row_draws[at], self.column_draws[at], self.alpha_draws[at]
 
 
-Uncertainty = Approximation | Draws
+Uncertainty = NormalFactors | DrawnFactors

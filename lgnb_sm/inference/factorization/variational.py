@@ -43,7 +43,7 @@ class MeanFieldFactors(NamedTuple):
         return normal_priors(self.rows.mean.shape[1] - 1, self.intercept, self.tau)
 
 
-class Solution(NamedTuple):
+class FactorSolution(NamedTuple):
     state: MeanFieldFactors
     sweeps: int
     change: float
@@ -246,7 +246,7 @@ def fit(
     maxiter: int,
     tol: float,
     tick: Callable[[int], object],
-) -> Solution:
+) -> FactorSolution:
     """Iterate until three accelerated sweeps together move nothing by ``tol``.
 
     A sweep with the next rule of quadrature must then agree, or the search goes on with that rule.
@@ -260,13 +260,13 @@ def fit(
         except (np.linalg.LinAlgError, ValueError):  # overflow
             new = state._replace(bound=-np.inf)
         if guess is state and not np.isfinite(new.bound):
-            return Solution(state, sweeps, np.inf, False)
+            return FactorSolution(state, sweeps, np.inf, False)
         if guess is not state and not new.bound >= state.bound - 1e-12 * abs(state.bound):
             guess, anderson = state, Anderson()
             continue
         if change < tol:
             if _change(state, new) < tol:
-                return Solution(new, sweeps, change, True)
+                return FactorSolution(new, sweeps, change, True)
             recent = []
         state, recent = new, [*recent[-_WINDOW:], new]
         change = _change(recent[0], new) if len(recent) > _WINDOW else np.inf
@@ -278,7 +278,7 @@ def fit(
             guess = reached if leap is None else _leapt(reached, leap)
         else:
             guess = new
-    return Solution(state, maxiter, change, False)
+    return FactorSolution(state, maxiter, change, False)
 
 
 @quiet

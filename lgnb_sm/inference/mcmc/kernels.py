@@ -11,13 +11,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, student_log_density
 from lgnb_sm.inference.mcmc import steps, tuning
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals.independence import LaplaceProposal
 from lgnb_sm.inference.proposals.surrogate import Surrogate
-
-_T6_HEIGHT = 15 / (16 * np.sqrt(6))  # Student's density at zero, with six degrees of freedom
 
 
 class Proposal(Protocol):
@@ -177,7 +175,7 @@ def spike_proposal(
 
     def log_density(value: Array) -> Array:
         inside = np.abs(np.arcsinh(value / width)) < reach
-        student = _T6_HEIGHT / sd * (1 + ((value - mean) / sd) ** 2 / 6) ** -3.5
+        student = np.exp(student_log_density(((value - mean) / sd) ** 2, 6, 1)) / sd
         return np.log(student + inside / (2 * reach * np.hypot(value, width)))
 
     size = current.size

@@ -15,18 +15,12 @@ from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm._threads import mapped
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Counts
-from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising, nb2_kernel
 from lgnb_sm.distributions.quadrature import slope_and_curvature
 from lgnb_sm.inference.multivariate import rules
 from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 
 _HIGHEST = 100.0  # log-mean
-
-
-def kernel(y: Array, eta: Array, alpha: Array) -> Array:
-    """The part of the NB2 log-probability that depends on the log-mean."""
-    alpha = np.maximum(alpha, TINY_ALPHA)
-    return y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(np.minimum(eta, _HIGHEST)))
 
 
 class _Nodes(NamedTuple):
@@ -90,7 +84,7 @@ class JointLikelihood:
             ) + np.eye(rank)
 
         def height(z: Array, at: Array) -> Array:
-            terms = kernel(self.y[at], centre[at] + z @ loadings.T, alpha) * self.seen[at]
+            terms = nb2_kernel(self.y[at], centre[at] + z @ loadings.T, alpha) * self.seen[at]
             return terms.sum(axis=1) - (z * z).sum(axis=1) / 2
 
         # The start treats the log of each count as a normal observation of its log-mean.
@@ -209,7 +203,7 @@ class _Placer:
         y, seen = self.likelihood.y[rows, :, None], self.likelihood.seen[rows, None, :]
         z = self.modes[rows, :, None] + self.spread[rows] @ self.rule.nodes
         eta = np.minimum(self.centre[rows, :, None] + self.point.loadings @ z, _HIGHEST)
-        logs = (1.0 * seen @ kernel(y, eta, self.point.alpha[:, None]))[:, 0]
+        logs = (1.0 * seen @ nb2_kernel(y, eta, self.point.alpha[:, None]))[:, 0]
         logs += self.rule.log_weights - (z * z).sum(axis=1) / 2
         top = logs.max(axis=1)
         mass = np.exp(logs - top[:, None])

@@ -115,9 +115,3 @@ def principal_axes(covariance: Array, rank: int) -> Array:
     values, vectors = (part[..., ::-1][..., :rank] for part in np.linalg.eigh(covariance))
     largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-2)[..., None, :], axis=-2)
     return vectors * np.sign(largest) * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-
-def aligned(loadings: Array, target: Array) -> Array:
-    """The rotation of the loadings that is closest to ``target``."""
-    left, _, right = np.linalg.svd(loadings.swapaxes(-1, -2) @ target)
-    return loadings @ (left @ right)

@@ -8,8 +8,8 @@ import numpy as np
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.distributions import Counts
-from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_rising
-from lgnb_sm.inference.multivariate.likelihood import JointLikelihood, kernel
+from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, log_rising, nb2_kernel
+from lgnb_sm.inference.multivariate.likelihood import JointLikelihood
 from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
 from lgnb_sm.inference.multivariate.posterior import JointPrior, anchor_powers
 
@@ -67,7 +67,7 @@ class Augmented:
     def log_density(self, state: AugmentedState) -> Array:
         """On anchored loadings, and the square root of ``alpha``."""
         point = state.point
-        terms = kernel(self.y, self.eta(state), point.alpha[..., None])
+        terms = nb2_kernel(self.y, self.eta(state), point.alpha[..., None])
         total = (terms if self.complete else terms * self.seen).sum(axis=2)
         total += self.prior.by_outcome(point)
         if self.prior.r is not None:

@@ -34,12 +34,10 @@ class Collapsed:
     def __init__(
         self, likelihood: JointLikelihood, prior: JointPrior, layout: Layout, constant: Array
     ) -> None:
-        self.likelihood, self.prior, self.layout, self.constant = (
-            likelihood,
-            prior,
-            layout,
-            constant,
-        )
+        self.likelihood = likelihood
+        self.prior = prior
+        self.layout = layout
+        self.constant = constant
         self.level, places = 0, layout.unpack(np.arange(float(layout.size)))
         diagonal = places.loadings[layout.anchors, np.arange(layout.rank)].astype(int)
         self.logged = np.append(diagonal, np.arange(layout.first_alpha, layout.size))
@@ -100,7 +98,7 @@ class Collapsed:
         return value + self._log_prior(t, point), gradient + self.volume, hessian
 
 
-class Approximation(NamedTuple):
+class JointApproximation(NamedTuple):
     """``misfit`` is the variance under q of ``ln(posterior / q)``, for each parameter of spread."""
 
     target: Collapsed
@@ -155,7 +153,7 @@ def fit(
     constant: Array,
     maxiter: int,
     progress: bool | None,
-) -> Approximation:
+) -> JointApproximation:
     """Maximise the lower bound over q = N(m, S), by damped natural-gradient steps.
 
     At its top, E_q[gradient] = 0 and inverse(S) = -E_q[Hessian], of the log-posterior (Opper and
@@ -197,4 +195,4 @@ def fit(
     ratios = [target.value(mean + root @ u) + u @ u / 2 for u in fresh]
     sd = np.ptp(np.quantile(ratios, [0.1, 0.9])) / 2.563  # a few wild ratios would rule np.std
     misfit = float(np.nan_to_num(sd * sd, nan=np.inf)) / (layout.size - layout.k_coef)
-    return Approximation(target, mean, root, bounds, settled, misfit)
+    return JointApproximation(target, mean, root, bounds, settled, misfit)

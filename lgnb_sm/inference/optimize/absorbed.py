@@ -14,7 +14,7 @@ from lgnb_sm.distributions import Distribution, Poisson
 from lgnb_sm.inference.algebra.flat import NormalEquations, intercepts
 from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
 from lgnb_sm.inference.optimize import fixed
-from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction
+from lgnb_sm.inference.optimize.newton import Modes, Optimum, direction, highest, rescaled
 
 _LONGEST_STEP = 4.0
 
@@ -81,8 +81,7 @@ def _newton(
         gradient = sums.gradient + by_u @ solved[:, 1:]
         hessian = sums.hessian + sums.coupling.T @ solved[:, 1:]
         slope = np.where(bounded, unit + x, 1)
-        charted = hessian * slope * slope[:, None] + np.diag(bounded * gradient * slope)
-        step = direction(x, gradient * slope, charted, free, bounded)
+        step = direction(x, *rescaled(gradient, hessian, slope, bounded), free, bounded)
         move = solved @ np.append(1, step * slope)
         decrement = by_u @ solved[:, 0] + gradient @ (step * slope)
         converged = decrement < tol or 0.5 * previous < decrement < max(noise, 1e-7)
@@ -146,10 +145,8 @@ def _starts(likelihood: SummedLikelihood) -> Iterator[tuple[Array, Array]]:
         return
     for edge, kept in d.edges() or [(Poisson(), ())]:
         simpler = likelihood.under(edge)
-        found, x = (
-            _newton(simpler, *next(_starts(simpler)), 50, 1e-2 * likelihood.nobs),
-            np.zeros(likelihood.k_params),
-        )
+        found = _newton(simpler, *next(_starts(simpler)), 50, 1e-2 * likelihood.nobs)
+        x = np.zeros(likelihood.k_params)
         if found.modes is None:
             continue
         x[:] = np.append(found.x[:p], d.at_edge(edge, kept, found.x[p:]))
@@ -171,6 +168,5 @@ def effects_at(likelihood: Likelihood, x: Array, near: Optimum) -> Optimum:
 def fit(likelihood: SummedLikelihood, start: Array | None, maxiter: int) -> Optimum:
     """The highest maximum from these starts, over the parameters and the absorbed effects."""
     starts = _starts(likelihood) if start is None else [(start, _matched_totals(likelihood, start))]
-    failure = Optimum.failure(likelihood.k_params)
     ends = [_newton(likelihood, x, u, maxiter) for x, u in starts]
-    return max(ends, key=lambda end: end.value + 1e-7 * end.converged, default=failure)
+    return highest(ends) if ends else Optimum.failure(likelihood.k_params)

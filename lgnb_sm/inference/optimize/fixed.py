@@ -12,7 +12,14 @@ from lgnb_sm._numeric import Array, positive_inverse, quiet
 from lgnb_sm.designs import Design
 from lgnb_sm.distributions import Counts, Poisson, TwoPart, ZeroInflated
 from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
-from lgnb_sm.inference.optimize.newton import Objective, Optimum, direction, maximize
+from lgnb_sm.inference.optimize.newton import (
+    Objective,
+    Optimum,
+    direction,
+    highest,
+    maximize,
+    rescaled,
+)
 
 _PILOT_ROWS, _ROUGH_ROWS = 25_000, 3000
 _PILOT_SHARE = 32  # its starts then cost about one pass over all the rows
@@ -53,8 +60,7 @@ def local_maximum(
     def objective(x: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = seen[x.tobytes()] = evaluate(natural(x))
         slope = np.concatenate([np.ones(p), unit * np.exp(x[p:])])
-        curvature = np.where(np.arange(x.size) < p, 0, gradient * slope)
-        return value, gradient * slope, hessian * slope * slope[:, None] + np.diag(curvature)
+        return value, *rescaled(gradient, hessian, slope, np.arange(x.size) >= p)
 
     found = maximize(
         objective,
@@ -288,15 +294,6 @@ def _multistart(likelihood: Likelihood, start: Array | None, maxiter: int) -> Op
             ends.append(local_maximum(likelihood, sharper, maxiter=maxiter))
         ends.insert(0, _without_inflation(likelihood))
     return highest(ends)
-
-
-def highest(ends: list[Optimum]) -> Optimum:
-    """Among equals the first, unless only a later one has converged."""
-    best = ends[0]
-    for end in ends[1:]:
-        if end.value > best.value + (1e-7 if end.converged <= best.converged else -1e-7):
-            best = end
-    return best
 
 
 @quiet

@@ -86,7 +86,7 @@ def _minimum(
     raise AssertionError
 
 
-class Solution(NamedTuple):
+class GMMSolution(NamedTuple):
     """The estimate, whose ``hessian`` is -G'G; its ``moments``; and their weights W."""
 
     found: Optimum
@@ -112,7 +112,7 @@ def _inverse_root(matrix: Array) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
-def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: int) -> Solution:
+def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: int) -> GMMSolution:
     """From a start, for instruments ``q`` of about one size.
 
     The first step weights the moments as two-stage least squares does. With spare ones, a second
@@ -136,4 +136,4 @@ def fit(likelihood: Likelihood, q: Array, x: Array, u: Array | None, maxiter: in
         converged, steps = converged and again, steps + more
     modes = None if at.u is None or at.slopes is None else Modes(at.u, at.slopes, None, 0)
     found = Optimum(at.x, np.nan, 0 * x, -at.jacobian.T @ at.jacobian, converged, steps, modes)
-    return Solution(found, at, root.T @ root)
+    return GMMSolution(found, at, root.T @ root)

@@ -152,10 +152,8 @@ class Marginal:
         tilt = np.zeros((1, system.size)) if near is None else near.tilt
 
         # After a small move the first guess is the mode, where all the derivatives are needed.
-        d, close = (
-            likelihood.distribution,
-            near is not None and np.abs(x - near.mode.x).max() < _CLOSE,
-        )
+        d = likelihood.distribution
+        close = near is not None and np.abs(x - near.mode.x).max() < _CLOSE
         derivatives = d.linear_columns if close else d.linear_derivatives
 
         def at(v: Array) -> tuple[float, Array, list[Array], Array, tuple[Array, Array]]:

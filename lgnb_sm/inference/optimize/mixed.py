@@ -233,10 +233,8 @@ class _Search:
 
     def finish(self, maxiter: int, taken: int) -> Optimum:
         """Go on until the gradient is negligible beside the exact Hessian."""
-        free, tolerance = (
-            np.ones(self.x.size, bool),
-            max(10 * _TOLERANCE, 100 * self.marginal.noise),
-        )
+        free = np.ones(self.x.size, bool)
+        tolerance = max(10 * _TOLERANCE, 100 * self.marginal.noise)
         self.failures = 0
         for attempt in range(12):
             self._settle_zeros()

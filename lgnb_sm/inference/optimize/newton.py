@@ -47,12 +47,30 @@ class Optimum(NamedTuple):
     @property
     def effects(self) -> Array | None:
         """The values of any effects."""
-        return self.effects
+        return self.modes.values if self.modes else None
 
     @property
     def nodes(self) -> int:
         """Those of the quadrature over random effects: 1 for Laplace's method, and 0 for none."""
         return self.modes.nodes if self.modes else 0
+
+
+def highest(ends: list[Optimum]) -> Optimum:
+    """The best of several maxima: among equals the first, unless only a later one has converged."""
+    best = ends[0]
+    for end in ends[1:]:
+        if end.value > best.value + (1e-7 if end.converged <= best.converged else -1e-7):
+            best = end
+    return best
+
+
+def rescaled(gradient: Array, hessian: Array, slope: Array, logged: Array) -> tuple[Array, Array]:
+    """The derivatives in t, for x = a exp(t) + b where ``logged``, and x = t elsewhere.
+
+    With the ``slope`` s = dx/dt they are s g, and s H s' + diag(s g) on the logged diagonal.
+    """
+    gradient = gradient * slope
+    return gradient, hessian * slope * slope[:, None] + np.diag(np.where(logged, gradient, 0))
 
 
 def _finite(point: tuple[float, Array, Array]) -> bool:

@@ -10,7 +10,7 @@ from scipy import linalg
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.optimize import fixed
-from lgnb_sm.inference.optimize.newton import Objective, Optimum
+from lgnb_sm.inference.optimize.newton import Objective, Optimum, highest
 
 _MOST_ROUNDS = 100
 
@@ -74,7 +74,7 @@ def on_plane(
             found = _maximum_along(likelihood, objective, plane, z, maxiter)
             z, steps = found.x, steps + found.iterations
         ends.append(found._replace(iterations=steps))
-    best = max(ends, key=lambda end: end.value + 1e-7 * end.converged)
+    best = highest(ends)
     x = origin + basis @ best.x
     return Optimum(x, *stages[-1](x), best.converged, best.iterations)
 

@@ -37,10 +37,8 @@ class WithinPositives:
 
     def _regress(self, matrix: Array) -> tuple[Array, Array]:
         """Each column's least squares on the effects, over the positive rows, and its residual."""
-        explained, residual = (
-            np.zeros((self.z.shape[1], matrix.shape[1])),
-            np.array(matrix, order="C"),
-        )
+        explained = np.zeros((self.z.shape[1], matrix.shape[1]))
+        residual = np.array(matrix, order="C")
         for _ in range(2 if matrix.size else 0):  # the second pass removes what the ridge has left
             step = self.equations.solve(self.z.T @ (residual * self.positive[:, None]))
             explained += step

@@ -11,7 +11,7 @@ from scipy import linalg, optimize
 from lgnb_sm._numeric import Array
 from lgnb_sm.effects.penalized import Penalized
 from lgnb_sm.inference.optimize.marginal import Evaluation, Marginal
-from lgnb_sm.inference.optimize.newton import maximize
+from lgnb_sm.inference.optimize.newton import maximize, rescaled
 
 _DIFFERENCE = 1e-6
 _UNIT = 0.05  # a standard deviation moves as this times sinh(t), so that zero is within reach
@@ -30,9 +30,9 @@ class Working(Marginal):
     def _expand(self, point: Evaluation) -> None:
         """Keep the log-likelihood's quadratic expansion about this point's mode."""
         likelihood, system, m = self.likelihood, self.system, self.m
-        second = likelihood.weighted_jet(likelihood.distribution.derivatives, point.mode.arguments)[
-            2
-        ]
+        *_, second = likelihood.weighted_jet(
+            likelihood.distribution.derivatives, point.mode.arguments
+        )
         self._point, self._hessian = point, likelihood.total_hessian(second)
         self._u = system.load(point.mode.prior, point.mode.v)[0]
         self._information = system.cholesky.matrix(point.mode.information[0])
@@ -125,8 +125,7 @@ def _dispersion(marginal: Marginal, point: Evaluation) -> Array:
             likelihood.distribution.derivatives, [*linear, *theta[:, None]]
         )
         value, first, second = (part.sum(axis=-1) for part in rows)
-        gradient = first[m:] * theta
-        return value, gradient, second[m:, m:] * np.outer(theta, theta) + np.diag(gradient)
+        return value, *rescaled(first[m:], second[m:, m:], theta, theta > 0)
 
     return np.exp(maximize(objective, np.log(start), tol=0.1, maxiter=4).x)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import Array
+from lgnb_sm._numeric import Array, student_log_density
 from lgnb_sm.inference.posterior import Posterior
 from lgnb_sm.inference.proposals import laplace
 from lgnb_sm.inference.proposals.piecewise import PiecewiseDensity, interpolate
@@ -98,14 +98,8 @@ class LaplaceProposal:
         """That of a mixture of a light and a heavy t, given the last coordinate, times its own."""
         z, log_scale = self._standardize(x)
         k, square = z.shape[1], (z * z).sum(axis=1)
-        light, heavy = (
-            np.log(share)
-            + special.gammaln((df + k) / 2)
-            - special.gammaln(df / 2)
-            - k / 2 * np.log(np.pi * df)
-            - (df + k) / 2 * np.log1p(square / df)
-            for share, df in ((1 - _HEAVY_SHARE, self._light_df), (_HEAVY_SHARE, _HEAVY_DF))
-        )
+        light = np.log1p(-_HEAVY_SHARE) + student_log_density(square, self._light_df, k)
+        heavy = np.log(_HEAVY_SHARE) + student_log_density(square, _HEAVY_DF, k)
         total = np.logaddexp(light, heavy) - log_scale.sum(axis=1) - self._log_volume
         return total if self.marginal is None else total + self.marginal.log_density(x[:, -1])
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from lgnb_sm._numeric import Array, positive_inverse
 from lgnb_sm.inference import tabulated
-from lgnb_sm.inference.optimize.newton import maximize
+from lgnb_sm.inference.optimize.newton import maximize, rescaled
 from lgnb_sm.inference.posterior import Posterior, to_chart
 from lgnb_sm.inference.proposals import piecewise
 
@@ -38,10 +38,10 @@ def _smoothed(
     information = -hessian[:p, :p]
 
     slope = np.concatenate([np.ones(p), np.exp(log_theta)])
-    gradient, hessian = gradient * slope, hessian * slope * slope[:, None]
+    gradient, hessian = rescaled(gradient, hessian, slope, np.arange(x.size) >= p)
     for j, prior in enumerate(posterior.reciprocal):
         density, first, second = prior.of_log(-log_theta[j])
-        hessian[p + j, p + j] += gradient[p + j] + second
+        hessian[p + j, p + j] += second
         gradient[p + j] -= first
         value += float(density)
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lgnb_sm._numeric import BLOCK, Array, blocks
+from lgnb_sm._numeric import BLOCK, Array, blocks, student_log_density
 from lgnb_sm.inference.proposals.charts import Chart
 from lgnb_sm.inference.proposals.independence import LaplaceProposal, lower_root
 
@@ -35,19 +35,16 @@ class Components:
         return np.linalg.inv(self.root)
 
     @cached_property
-    def _log_height(self) -> Array:
-        """Each t component's log-density at its centre, plus the log of its share."""
-        k, df = self.centre.shape[1], self.df
-        height = special.gammaln((df + k) / 2) - special.gammaln(df / 2)
-        height -= k / 2 * np.log(np.pi * df) + np.linalg.slogdet(self.root)[1]
-        return height + np.log(self.share)
+    def _log_weights(self) -> Array:
+        """ln(share / det root), for each component."""
+        return np.log(self.share) - np.linalg.slogdet(self.root)[1]
 
     def log_terms(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
         """Each one's log share of the density, and squared distance, at (chart, axis, point)."""
         white = self._inverse_root @ (z[self.chart] - self.centre[..., None])
-        square, df = np.einsum("kin,kin->kn", white, white), self.df[:, None]
-        terms = jacobian[self.chart] - (df + z.shape[1]) / 2 * np.log(1 + square / df)
-        return np.fmax(terms + self._log_height[:, None], -np.inf), square
+        square = np.einsum("kin,kin->kn", white, white)
+        terms = jacobian[self.chart] + student_log_density(square, self.df[:, None], z.shape[1])
+        return np.fmax(terms + self._log_weights[:, None], -np.inf), square
 
 
 def _in_charts(charts: Sequence[Chart], x: Array) -> tuple[Array, Array]:
@@ -111,7 +108,7 @@ def _fit(
 
 
 def resample(rng: np.random.Generator, x: Array, weights: Array) -> tuple[Array, Array]:
-    """A few distinct points that stand for weighted ones, and their weights."""
+    """Systematic resampling: a few distinct points for weighted ones, and their weights."""
     levels = (np.arange(_POINTS) + rng.random()) / _POINTS
     cumulative = weights.cumsum()
     rows, counts = np.unique(cumulative.searchsorted(levels * cumulative[-1]), return_counts=True)

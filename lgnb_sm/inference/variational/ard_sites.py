@@ -95,10 +95,8 @@ def fit(
     unshrunk = rows @ positive_inverse(matrix + sites.matrix) @ rows.T
     for iteration in range(60 * bool(count)):
         covariance = positive_inverse(matrix + sites.matrix)
-        mean, variance = (
-            rows @ covariance @ (vector + sites.vector),
-            ((rows @ covariance) * rows).sum(1),
-        )
+        mean = rows @ covariance @ (vector + sites.vector)
+        variance = ((rows @ covariance) * rows).sum(1)
         variances = 1 / np.maximum(1 / variance - sites.precision, 1e-12 / variance)
         means = variances * (mean / variance - sites.linear)
         terms = Sites(coef, sites.precision, sites.linear, means, variances).by_dispersion(shift)

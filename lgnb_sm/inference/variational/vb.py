@@ -217,10 +217,8 @@ def _coordinate_ascent(
 def _sampler(grid: Grid, log_mass: Array) -> Callable[[Array], Array]:
     """A map from uniform points to the logs of the dispersion, smooth between grid points."""
     across = 1 if grid.chart.shape[1] == 1 else _ACROSS.size
-    nodes, table = (
-        grid.chart[::across, -1],
-        np.maximum(log_mass - log_mass.max(), -300).reshape(-1, across),
-    )
+    nodes = grid.chart[::across, -1]
+    table = np.maximum(log_mass - log_mass.max(), -300).reshape(-1, across)
     marginal = piecewise.PiecewiseDensity(
         nodes, special.logsumexp(table, axis=1) - np.log(np.gradient(nodes))
     )

@@ -116,7 +116,7 @@ class LabelledEffect(ABC):
         return {}
 
 
-class Request(Protocol):
+class WrittenEffect(Protocol):
     """An effect as it is written in a formula, before it has seen any data."""
 
     @property

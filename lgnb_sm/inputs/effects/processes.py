@@ -20,7 +20,7 @@ from lgnb_sm.effects.fields import KERNELS, MATERN, ExactField, NeighbourField
 from lgnb_sm.effects.markov import MarkovField
 from lgnb_sm.effects.series import AR1
 from lgnb_sm.inputs.effects import clock
-from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, Request, find, levels_of
+from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, WrittenEffect, find, levels_of
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.priors import HALF_T, Priors
@@ -328,7 +328,7 @@ def parse(term: str, caller: Namespace) -> list[Ar1Call | GpCall] | None:
     return [GpCall(term, f"gp({', '.join(needs)})", needs, **options)]
 
 
-def told_apart(requests: Sequence[Request]) -> list[Request]:
+def told_apart(requests: Sequence[WrittenEffect]) -> list[WrittenEffect]:
     """Processes that would share a name go by all that is written of them."""
     names = [request.name for request in requests if isinstance(request, _Call)]
     return [

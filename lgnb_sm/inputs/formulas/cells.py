@@ -16,7 +16,7 @@ from lgnb_sm._warnings import warn
 from lgnb_sm.designs import Design
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.formulas import expressions
-from lgnb_sm.inputs.formulas.engines import Term
+from lgnb_sm.inputs.formulas.engines import FormulaTerm
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.interpreter import Interpreter
 
@@ -111,7 +111,7 @@ def _has_empty_cell(factors: list[Levels]) -> bool:
     return True
 
 
-def suspects(terms: list[Term], found: dict[str, Levels]) -> set[int]:
+def suspects(terms: list[FormulaTerm], found: dict[str, Levels]) -> set[int]:
     """The columns of the terms that have empty cells."""
     return {
         j

@@ -14,7 +14,7 @@ from lgnb_sm._typing import Namespace
 from lgnb_sm.designs import Dense, Design, Factor, Factored
 from lgnb_sm.inputs.formulas import expressions
 from lgnb_sm.inputs.formulas.cells import Levels
-from lgnb_sm.inputs.formulas.engines import Term
+from lgnb_sm.inputs.formulas.engines import FormulaTerm
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.interpreter import Interpreter
 
@@ -32,7 +32,11 @@ def pays(rows: int, columns: int) -> bool:
 
 
 def _factor(
-    term: Term, levels: Mapping[str, Levels], known: Interpreter, plan: Plan, extras: Namespace
+    term: FormulaTerm,
+    levels: Mapping[str, Levels],
+    known: Interpreter,
+    plan: Plan,
+    extras: Namespace,
 ) -> Factor | None:
     """Each row's cell, and the product of the term's numbers. None if it is not of that form."""
     cells, values = None, None
@@ -76,7 +80,7 @@ def _merged(coded: list[tuple[Factor, Sparse]]) -> list[tuple[Factor, Sparse]]:
 
 
 def design(
-    terms: list[Term],
+    terms: list[FormulaTerm],
     levels: Mapping[str, Levels],
     plan: Plan,
     frame: pd.DataFrame,

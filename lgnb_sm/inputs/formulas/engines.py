@@ -19,7 +19,7 @@ from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas import periods
 
 
-class Term(NamedTuple):
+class FormulaTerm(NamedTuple):
     """A term of a formula: its columns, the code of its factors, and whether all are factors."""
 
     name: str
@@ -101,10 +101,10 @@ class Patsy:
         """The description of some terms, coded as they are beside the others."""
         return spec.subset([spec.terms[j] for j in positions])
 
-    def terms(self, spec: DesignSpec) -> list[Term]:
+    def terms(self, spec: DesignSpec) -> list[FormulaTerm]:
         """The terms of a description, with their columns."""
         return [
-            Term(
+            FormulaTerm(
                 term.name(),
                 list(range(span.start, span.stop)),
                 [factor.code for factor in term.factors],
@@ -255,11 +255,11 @@ class Formulaic:
     def subset(self, spec: DesignSpec, positions: list[int]) -> DesignSpec:
         return spec.subset([spec.terms[j] for j in positions])
 
-    def terms(self, spec: DesignSpec) -> list[Term]:
+    def terms(self, spec: DesignSpec) -> list[FormulaTerm]:
         """The terms of a description, with the intercept named as by patsy."""
         kinds = {code: kind.value for code, (kind, _) in spec.encoder_state.items()}
         return [
-            Term(
+            FormulaTerm(
                 "Intercept" if str(term) == "1" else str(term),
                 list(columns),
                 self._codes_of(term),

@@ -21,7 +21,7 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.columns import Kind
 from lgnb_sm.inputs.formulas import cells, coded, expressions, scope
 from lgnb_sm.inputs.formulas.derived import Derived, explained, is_row_wise, refusal
-from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Engine, Term
+from lgnb_sm.inputs.formulas.engines import ENGINES, Code, Engine, FormulaTerm
 from lgnb_sm.inputs.formulas.expressions import Plan
 from lgnb_sm.inputs.formulas.side import Side
 
@@ -69,7 +69,7 @@ class Formula:
     text: str
     engine: str
     names: list[str]
-    terms: list[Term]
+    terms: list[FormulaTerm]
     kinds: dict[str, Kind]
     namespace: dict[str, object]
     memory: dict[str, Any]
@@ -182,7 +182,7 @@ class Formula:
         """A copy whose designs end in these columns of the frame, or in zeros if it lacks them."""
         kept = self.names[: len(self.names) - len(self.controls)]
         terms = self.terms[: len(self.terms) - len(self.controls)]
-        terms += [Term(name, [j], [], False) for j, name in enumerate(names, len(kept))]
+        terms += [FormulaTerm(name, [j], [], False) for j, name in enumerate(names, len(kept))]
         return replace(
             self, names=kept + names, terms=terms, controls=names, first_stage=first_stage
         )
@@ -235,7 +235,7 @@ class Formula:
             self._spec = self._built(data, extras)[0]
         return self.spec
 
-    def variables_of(self, term: Term) -> set[str]:
+    def variables_of(self, term: FormulaTerm) -> set[str]:
         """The variables whose value in a row moves that row's term."""
         derived = self._derived(None) if self.usable and self.old_rows is not None else self.derived
         nodes = map(expressions.parse, term.codes)
@@ -413,7 +413,10 @@ class Formula:
             saved["text"],
             saved["engine"],
             saved["names"],
-            [Term(t["name"], t["columns"], t["codes"], t["categorical"]) for t in saved["terms"]],
+            [
+                FormulaTerm(t["name"], t["columns"], t["codes"], t["categorical"])
+                for t in saved["terms"]
+            ],
             saved["kinds"],
             scope.restore(saved["namespace"], user_scope),
             saved["memory"],

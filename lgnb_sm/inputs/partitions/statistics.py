@@ -15,7 +15,7 @@ from lgnb_sm.inputs.partitions.parts import Parts
 _SIGN, _BITS = np.uint64(1 << 63), 16
 
 
-class Moments(NamedTuple):
+class ColumnMoments(NamedTuple):
     """``squares`` is the sum of squares about the mean."""
 
     size: int
@@ -25,15 +25,15 @@ class Moments(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, x: Array) -> Moments | None:
+    def of(cls, x: Array) -> ColumnMoments | None:
         if not x.size:
             return None
         return cls(x.size, x.mean(), ((x - x.mean()) ** 2).sum(), x.min(), x.max())
 
-    def merged(self, other: Moments) -> Moments:
+    def merged(self, other: ColumnMoments) -> ColumnMoments:
         """Those of both vectors: squares = S_a + S_b + (mean_b - mean_a)² n_a n_b / n."""
         size, gap = self.size + other.size, other.mean - self.mean
-        return Moments(
+        return ColumnMoments(
             size,
             self.mean + gap * (other.size / size),
             self.squares + other.squares + gap * gap * (self.size * other.size / size),
@@ -59,8 +59,10 @@ class PartitionedVector:
         self.values = parts.map(values)
 
     @cached_property
-    def moments(self) -> Moments:
-        return self.values.total(Moments.of, Moments.merged) or Moments(0, *[np.nan] * 4)
+    def moments(self) -> ColumnMoments:
+        return self.values.total(ColumnMoments.of, ColumnMoments.merged) or ColumnMoments(
+            0, *[np.nan] * 4
+        )
 
     def variance(self, ddof: float) -> float:
         return self.moments.squares / np.float64(self.moments.size - ddof)

@@ -41,10 +41,8 @@ def _start(model: Specification) -> Array:
         raise ValueError(
             "The likelihood is not finite at any start. Check that offset= holds logs."
         )
-    separation, rows = (
-        Separation(model, model.plain_maximum),
-        prior_setup.term_priors(model).normal_rows,
-    )
+    separation = Separation(model, model.plain_maximum)
+    rows = prior_setup.term_priors(model).normal_rows
     for part, (directions, span) in enumerate(
         zip(separation.directions, model.slices, strict=True)
     ):

@@ -267,10 +267,8 @@ def _estimated(
             asked = restriction or Restriction()
             start = None if start_params is None else start_from(model, start_params)
             solution = restrictions.solve(model, asked, penalised, start, steps)
-            found, (facts, remarks) = (
-                solution.found,
-                restrictions.described(asked, penalised, solution),
-            )
+            found = solution.found
+            (facts, remarks) = restrictions.described(asked, penalised, solution)
             details, notes = details | facts, remarks + notes
         else:
             by_default = reml is None and bool(model.smooths)

@@ -39,7 +39,7 @@ class Restriction:
         return cls(*details.get("constraints", (None, None)), *details.get("penalty", (None, None)))
 
 
-class Solution(NamedTuple):
+class RestrictedSolution(NamedTuple):
     """``basis`` spans the directions still free, and ``pinned`` marks parameters with none."""
 
     found: Optimum
@@ -167,7 +167,7 @@ def _objective(
 
 def solve(
     model: Specification, asked: Restriction, penalised: Any, start: Array | None, maxiter: int
-) -> Solution:
+) -> RestrictedSolution:
     """``penalised`` is the model that holds a ``PenalizedMixin``'s penalty, if there is one."""
     likelihood, k = model.likelihood, len(model.transform)
     if not model.effects:
@@ -181,7 +181,7 @@ def solve(
     hessian[:k, :k] = _objective(
         model, lambda x: (0.0, 0 * x, whole.hessian[:k, :k]), penalised, ridge[:k], False, found.x
     )[2]
-    return Solution(
+    return RestrictedSolution(
         whole._replace(hessian=hessian, converged=found.converged, iterations=found.iterations),
         linalg.block_diag(basis, np.eye(theta.size)),
         np.append(params, likelihood.system.report(theta)),
@@ -196,7 +196,7 @@ def _search(
     penalised: Any,
     start: Array | None,
     maxiter: int,
-) -> Solution:
+) -> RestrictedSolution:
     """Over the coefficients and the dispersion, of which ``derivatives`` is the likelihood."""
     likelihood, transform, k = model.likelihood, model.transform, len(model.transform)
     ridge, p = np.zeros(k) if asked.ridge is None else asked.ridge[:k], model.k_coef
@@ -207,7 +207,7 @@ def _search(
         found, params = restricted.lasso(likelihood, exact, inverse, weights, begin, maxiter)
         pinned = (params == 0) & (weights > 0)
         free = np.linalg.qr(inverse[:p, :p][:, ~pinned[:p]])[0]
-        return Solution(found, linalg.block_diag(free, np.eye(k - p)), params, pinned)
+        return RestrictedSolution(found, linalg.block_diag(free, np.eye(k - p)), params, pinned)
     matrix = np.empty((0, k)) if asked.matrix is None else asked.matrix[:, :k]
     values = np.empty(0) if asked.values is None else asked.values
     plane = restricted.plane_of(likelihood, (matrix @ transform)[:, :p], values)
@@ -226,10 +226,12 @@ def _search(
         for row, value in zip(matrix, values, strict=True):
             if np.count_nonzero(row) == 1:
                 params[row != 0] = value / row.sum()
-    return Solution(found, plane[1], params, pinned)
+    return RestrictedSolution(found, plane[1], params, pinned)
 
 
-def described(asked: Restriction, penalised: Any, solution: Solution) -> tuple[Details, list[str]]:
+def described(
+    asked: Restriction, penalised: Any, solution: RestrictedSolution
+) -> tuple[Details, list[str]]:
     """The details of the fit, and its notes."""
     lost = solution.params.size - solution.basis.shape[1]
     details: Details = {"k_constr": lost, "pinned": np.flatnonzero(solution.pinned).tolist()}

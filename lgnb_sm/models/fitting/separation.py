@@ -96,11 +96,9 @@ class Separation:
 
     def _levels(self, part: int) -> list[str]:
         """The levels of factors whose rows are all fitted perfectly, the base level included."""
-        formula, frame, found = (
-            self.model.sample.parts[part].formula,
-            self.model.sample.frame,
-            list[str](),
-        )
+        formula = self.model.sample.parts[part].formula
+        frame = self.model.sample.frame
+        found = list[str]()
         if formula is None or frame is None or (mask := self.idle[part].rows) is None:
             return []
         for term in formula.terms:

@@ -39,7 +39,7 @@ class _Estimator:
     absorbed effects, ``arguments`` are the distribution's at that end.
     """
 
-    source: data_sets.Source
+    source: data_sets.DataSets
     method: str
     start: Array
     flat: int

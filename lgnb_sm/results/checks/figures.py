@@ -25,10 +25,8 @@ _DOTS: dict[str, Any] = {"s": 9, "color": FILL, "linewidths": 0}
 
 def _against_means(ax: Axes, residuals: Array, means: Array) -> None:
     """The residuals by the rank of their means, with their quartiles in up to eight groups."""
-    ranks, some = (
-        (stats.rankdata(means) - 0.5) / means.size,
-        evenly_spaced(means.size, _MOST_POINTS),
-    )
+    ranks = (stats.rankdata(means) - 0.5) / means.size
+    some = evenly_spaced(means.size, _MOST_POINTS)
     ax.scatter(ranks[some], residuals[some], **_DOTS)
     groups = np.floor(ranks * np.clip(means.size // 60, 2, 8))
     quartiles = pd.Series(residuals).groupby(groups).quantile(np.array(_QUARTILES)).unstack()

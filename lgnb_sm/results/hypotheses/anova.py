@@ -20,7 +20,7 @@ from lgnb_sm.designs import Dense
 from lgnb_sm.inference.optimize import maximum
 from lgnb_sm.inputs.columns import examples
 from lgnb_sm.inputs.formulas import cells
-from lgnb_sm.inputs.formulas.engines import ENGINES, Term
+from lgnb_sm.inputs.formulas.engines import ENGINES, FormulaTerm
 from lgnb_sm.inputs.formulas.formula import Formula
 from lgnb_sm.inputs.options import one_of
 from lgnb_sm.regression import estimability
@@ -40,14 +40,14 @@ class _Part:
         own = model.sample.parts[number]
         self.model, self.number, self.formula = model, number, own.formula
         self.start = model.slices[number].start
-        singles = [Term(name, [j], [name], False) for j, name in enumerate(own.names)]
+        singles = [FormulaTerm(name, [j], [name], False) for j, name in enumerate(own.names)]
         self.terms = own.formula.terms if own.formula else singles
 
-    def relatives(self, term: Term) -> list[Term]:
+    def relatives(self, term: FormulaTerm) -> list[FormulaTerm]:
         """The interactions that contain a term."""
         return [other for other in self.terms if term.codes and set(term.codes) < set(other.codes)]
 
-    def selecting(self, terms: list[Term]) -> Array:
+    def selecting(self, terms: list[FormulaTerm]) -> Array:
         """The hypothesis that these terms' coefficients are zero, (q, parameters)."""
         at = [self.start + j for term in terms for j in term.columns]
         return 1.0 * np.equal.outer(at, np.arange(len(self.model.param_names)))
@@ -68,7 +68,7 @@ class _Part:
         )
         return {code: levels.codes for code, levels in found.items() if levels.categorical}
 
-    def _rows_of(self, term: Term) -> pd.DataFrame:
+    def _rows_of(self, term: FormulaTerm) -> pd.DataFrame:
         """Rows from each of a term's cells, enough to tell its columns apart."""
         frame = (
             self._data[1].sample(frac=1, random_state=0) if not term.categorical else self._data[1]
@@ -82,12 +82,12 @@ class _Part:
     def _settings(self, code: str) -> list[dict[str, object]]:
         """For each level of a factor, values of its variables that give that level."""
         formula, frame = self._data
-        names = formula.variables_of(Term(code, [], [code], True))
+        names = formula.variables_of(FormulaTerm(code, [], [code], True))
         first = np.unique(self.factors[code], return_index=True)[1]
         return [{name: frame[name].iloc[row] for name in names} for row in first]
 
     @one_at_a_time()
-    def averaged(self, term: Term) -> Array:
+    def averaged(self, term: FormulaTerm) -> Array:
         """The hypothesis that a term is zero on average over the levels of the other factors.
 
         A relative's columns, averaged so, are X_T A + X_lower B for the term's own columns and
@@ -205,7 +205,7 @@ class _Refits:
         return statistic, df, stats.chi2.sf(statistic, df)
 
 
-def _terms(model: Specification) -> Iterator[tuple[str, _Part, Term]]:
+def _terms(model: Specification) -> Iterator[tuple[str, _Part, FormulaTerm]]:
     """Each term that has coefficients, other than an intercept, with its name in the model."""
     parts = [_Part(model, number) for number in range(len(model.slices))]
     every = ((part, term) for part in parts for term in part.terms)

@@ -339,10 +339,8 @@ class Covariates:
             return
         # Splines refuse values outside the range that they saw.
         step = 1e-6 * np.where(x == 0, seen.std(), np.minimum(np.abs(x), seen.std()))
-        up, down = (
-            np.minimum(x + step, max(seen.max(), np.nanmax(x))),
-            np.maximum(x - step, min(seen.min(), np.nanmin(x))),
-        )
+        up = np.minimum(x + step, max(seen.max(), np.nanmax(x)))
+        down = np.maximum(x - step, min(seen.min(), np.nanmin(x)))
         width = self._reduced(np.where(absent, 1, up - down)[:, None])
         pairs = zip(self._rebuilt(name, up), self._rebuilt(name, down), strict=True)
         slopes = []

@@ -247,10 +247,8 @@ class Variables:
         rows = model.rows_for(None, True, {"effects": self.effects})
         if not values:
             return rows
-        others, mean = (
-            {*self.offsets, *self.in_offset, *self.roles.values()},
-            sample.parts[0].formula,
-        )
+        others = {*self.offsets, *self.in_offset, *self.roles.values()}
+        mean = sample.parts[0].formula
         for own in model.effects:
             others |= {*own.needs, *(own.formula.kinds if own.formula else ())}
         if mean and model.null_space is not None:

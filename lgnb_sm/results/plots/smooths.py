@@ -20,7 +20,7 @@ _CURVE, _SIDE, _MOST_MARKS = 200, 50, 2000  # points
 _TOO_FAR = 0.1  # a surface is blank at this share of the axes from any row
 
 
-class Estimated(NamedTuple):
+class EstimatedSmooth(NamedTuple):
     """A smooth with its ``values``, (draw, width), and a root of their covariance."""
 
     title: str
@@ -40,7 +40,7 @@ def _shown(smooth: Smooth, j: int, x: Array) -> Array:
     return pd.to_datetime(x, unit="D").to_numpy() if smooth.dated[j] else x
 
 
-def _curve(one: Estimated, alpha: float, ax: Axes) -> None:
+def _curve(one: EstimatedSmooth, alpha: float, ax: Axes) -> None:
     """A smooth of one covariate, with a pointwise band and a rug.
 
     At the basis row b the band is from the quantiles of the draws, or else b'û ± z √(b'Vb).
@@ -62,7 +62,7 @@ def _curve(one: Estimated, alpha: float, ax: Axes) -> None:
     ax.set_ylabel(f"Effect, with {100 * (1 - alpha):g}% band")
 
 
-def _surface(one: Estimated, ax: Axes) -> None:
+def _surface(one: EstimatedSmooth, ax: Axes) -> None:
     """Filled contours of a smooth of two covariates. A third is held at its median."""
     smooth, seen = one.smooth, _seen(one.smooth)
     low, span = smooth.points.min(axis=0)[:2], np.ptp(smooth.points, axis=0)[:2]
@@ -82,7 +82,7 @@ def _surface(one: Estimated, ax: Axes) -> None:
     ax.set_ylabel(literal(smooth.covariates[1]))
 
 
-def draw(smooths: list[Estimated], alpha: float, ax: AxesLike | None) -> Figure:
+def draw(smooths: list[EstimatedSmooth], alpha: float, ax: AxesLike | None) -> Figure:
     """A panel for each smooth."""
     columns = 2 if len(smooths) == 4 else min(len(smooths), 3)
     size = 0.6 + 4.2 * columns, 3.4 * -(-len(smooths) // columns)

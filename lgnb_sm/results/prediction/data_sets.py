@@ -18,7 +18,7 @@ from lgnb_sm.results.prediction.predictive import Predictive
 from lgnb_sm.results.prediction.tallies import Tallies
 
 
-class Source(Protocol):
+class DataSets(Protocol):
     """It may be sent to another process."""
 
     def __call__(self, rng: np.random.Generator) -> tuple[Likelihood, Array]:

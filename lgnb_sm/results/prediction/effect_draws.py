@@ -67,10 +67,8 @@ class EffectDraws:
     def by_term(self, terms: tuple[Term, ...]) -> Iterator[tuple[Term, Array, Array]]:
         """Each term with its values, shaped (draw, level, value), and its ``theta``."""
         effects = [term.effect for term in terms]
-        places, parameters = (
-            spans(e.size * e.width for e in effects),
-            spans(len(e.names) for e in effects),
-        )
+        places = spans(e.size * e.width for e in effects)
+        parameters = spans(len(e.names) for e in effects)
         for term, at, own in zip(terms, places, parameters, strict=True):
             shape = len(self.values), term.effect.size, term.effect.width
             yield term, self.values[:, at].reshape(shape), self.theta[:, own]

@@ -60,10 +60,8 @@ class ConditionalCovariance:
         """The variance of each of many sparse combinations."""
         count, size = combinations.shape
         if size > 50 and combinations.nnz > count * size / 10:  # as in kriging from every place
-            root, pieces = (
-                factor_of(self.precision, self.effects),
-                (combinations[at] for at in blocks(count, BLOCK // 4)),
-            )
+            root = factor_of(self.precision, self.effects)
+            pieces = (combinations[at] for at in blocks(count, BLOCK // 4))
             halves = (root.forward(piece.T.toarray()[None])[0] for piece in pieces)
             return np.concatenate([np.square(half).sum(axis=0) for half in halves])
         root = factor_of(self.precision, self.effects, abs(combinations).T @ abs(combinations))

@@ -191,11 +191,9 @@ def _derived_rows(
     results: Fitted, limits: Array, alpha: float, header: list[str]
 ) -> list[list[str]]:
     """The rows of ``r``, and of ``kappa`` unless it is the dispersion parameter itself."""
-    d, p, posterior = (
-        results.model.distribution,
-        results.model.k_coef,
-        results._fit.draws is not None,
-    )
+    d = results.model.distribution
+    p = results.model.k_coef
+    posterior = results._fit.draws is not None
     levels, rows = [alpha / 2, 1 - alpha / 2], []
 
     def row(name: str, value: float, sd: float, interval: Any) -> None:
@@ -368,10 +366,8 @@ def build(
 def build_frames(
     results: Fitted, yname: Any, xname: Any, title: Any, alpha: float, float_format: str | None
 ) -> Summary2:
-    rendered, letter = (
-        build(results, yname, xname, title, alpha, True),
-        "t" if results.use_t else "z",
-    )
+    rendered = build(results, yname, xname, title, alpha, True)
+    letter = "t" if results.use_t else "z"
     values = [
         results.params,
         results.bse,

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from math import lgamma
-
 import numpy as np
 
-from lgnb_sm._numeric import Array, evenly_spaced
+from lgnb_sm._numeric import Array, evenly_spaced, student_log_density
 from lgnb_sm.inference.proposals.independence import lower_root
 
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.15, 3.0, 1.3
@@ -52,16 +50,14 @@ class HyperProposal:
         return self.draws[chosen]
 
     def log_density(self, v: Array) -> Array:
-        """The log-density of ``sample``, up to a constant."""
-        z, k, twice = self.standardised(v), self.k, 2 * self.bandwidth**2
-        square, spread = (z * z).sum(axis=1), _WIDE_DF * _WIDE_SCALE**2
-        near = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice).sum(
-            axis=1
-        )
-        wide = np.exp(lgamma((_WIDE_DF + k) / 2) - lgamma(_WIDE_DF / 2)) / spread ** (k / 2)
-        wide = wide * (1 + square / spread) ** (-(_WIDE_DF + k) / 2)
-        near *= (1 - _WIDE_SHARE) / len(self.kernels) / twice ** (k / 2)
-        return np.log(near + _WIDE_SHARE * wide) + v @ self.powers
+        """ln((1 - s) mean_j N(z; kernel_j, h² I) + s t(z)) + ln|dw/dv|, up to a constant."""
+        z = self.standardised(v)
+        square, twice = np.vecdot(z, z), 2 * self.bandwidth**2
+        normals = np.exp((2 * z @ self.kernels.T - self._squares - square[:, None]) / twice)
+        near = normals.mean(axis=1) / (np.pi * twice) ** (self.k / 2)
+        wide = np.exp(student_log_density(square / _WIDE_SCALE**2, _WIDE_DF, self.k))
+        mixed = (1 - _WIDE_SHARE) * near + _WIDE_SHARE * wide / _WIDE_SCALE**self.k
+        return np.log(mixed) + v @ self.powers
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         noise = rng.standard_normal((count, self.k))

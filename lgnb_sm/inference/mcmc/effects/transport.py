@@ -7,16 +7,16 @@ approximation sets only the speed of mixing: the target stays exact.
 
 from __future__ import annotations
 
-from itertools import product
+from functools import partial
 
 import numpy as np
 
 from lgnb_sm._numeric import Array
 from lgnb_sm.inference.algebra.cholesky import Cholesky
+from lgnb_sm.inference.lattice import Lattice
 from lgnb_sm.inference.mcmc.effects.density import Hyper, JointDensity
 
 _JITTER = 1e-11
-_KEPT_NUMBERS = 2e7
 
 
 class QuadraticExpansion:
@@ -28,12 +28,11 @@ class QuadraticExpansion:
 
     def __init__(self, density: JointDensity, eta: Array, spread: Array) -> None:
         self.density, self.eta, self.spread = density, eta, spread
-        self._known: dict[tuple[float, ...], Array] = {}
+        self._lattice = Lattice(partial(map, self._at_node))
         # The interpolation's errors add up over the effects, so few of them allow a wider lattice.
         self._spacing = max(0.2 * density.k_theta, min(1.3 * density.size**-0.25, 0.5), 0.2)
         # The lattice is even in the log of a dispersion, and in itself where it hardly matters.
         self._slight = 0.3 / (1 + density.likelihood.y.max())
-        self._corners = np.array(list(product((0, 1), repeat=density.k_theta)))[:, None]
 
     def _parabolas(self, log_theta: Array) -> tuple[Array, Array]:
         """Each row's curvature, made positive, and its slope at the centre."""
@@ -48,41 +47,27 @@ class QuadraticExpansion:
         values, vectors = np.linalg.eigh(np.nan_to_num(weights.T + weights.swapaxes(0, 1).T) / 2)
         return ((vectors * np.fmax(values, 0)[:, None]) @ vectors.swapaxes(1, 2)).T, centre
 
-    def _at_node(self, node: tuple[float, ...]) -> Array:
-        """Z'WX, X'WX, their right-hand sides and Z'WZ at one dispersion of a lattice, flat."""
-        if node not in self._known:
-            likelihood, system = self.density.likelihood, self.density.system
-            theta = np.maximum(np.expm1(self._spacing * np.array(node)), 0.02)
-            weights, target = self._parabolas(np.log(self._slight * theta))
-            target += (weights * self.eta).sum(axis=1) - weights[:, 0] * likelihood.offset
-            by_effects = (
-                system.coupling(weights, likelihood.designs),
-                system.gathered(target[:, None]).T,
-            )
-            by_coefficients = (
-                likelihood.total_hessian(weights),
-                likelihood.total_gradient(target)[:, None],
-            )
-            dense = np.vstack([np.hstack(by_effects), np.hstack(by_coefficients)])
-            found = np.append(dense, system.information(lambda a, b: weights[a, b]))
-            if len(self._known) * found.size > _KEPT_NUMBERS:
-                self._known.clear()
-            self._known[node] = found
-        return self._known[node]
+    def _at_node(self, node: Array) -> Array:
+        """Z'WX, X'WX, their right-hand sides and Z'WZ at one dispersion of the lattice, flat."""
+        likelihood, system = self.density.likelihood, self.density.system
+        theta = np.maximum(np.expm1(self._spacing * node), 0.02)
+        weights, target = self._parabolas(np.log(self._slight * theta))
+        target += (weights * self.eta).sum(axis=1) - weights[:, 0] * likelihood.offset
+        dense = np.block(
+            [
+                [system.coupling(weights, likelihood.designs), system.gathered(target[:, None]).T],
+                [likelihood.total_hessian(weights), likelihood.total_gradient(target)[:, None]],
+            ]
+        )
+        return np.append(dense, system.information(lambda a, b: weights[a, b]))
 
     def sums(self, log_theta: Array) -> tuple[Array, Array, Array]:
         """Z'WZ, Z'WX and X'WX, the last two with the working response as a further column."""
         theta = np.exp(np.minimum(np.nan_to_num(log_theta), 5))
-        position = np.log1p(theta / self._slight) / self._spacing
-        below = np.floor(position)
-        shares = np.abs(1 - self._corners - (position - below)).prod(axis=-1)
-        nodes = list(map(tuple, (below + self._corners).reshape(shares.size, -1).tolist()))
-        column = {node: j for j, node in enumerate(dict.fromkeys(nodes))}
-        mixing, count = np.zeros((len(position), len(column))), len(position)
-        mixing[np.arange(shares.size) % count, [column[node] for node in nodes]] = shares.ravel()
-        flat = mixing @ np.array([self._at_node(node) for node in column])
+        weights, values = self._lattice.around(np.log1p(theta / self._slight) / self._spacing)
+        flat = weights @ values
         size, p = self.density.size, self.density.likelihood.k_coef
-        dense = flat[:, : (size + p) * (p + 1)].reshape(count, -1, p + 1)
+        dense = flat[:, : (size + p) * (p + 1)].reshape(len(flat), -1, p + 1)
         return flat[:, (size + p) * (p + 1) :], dense[:, :size], dense[:, size:]
 
 
