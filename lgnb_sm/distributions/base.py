@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, wraps
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -131,6 +131,12 @@ class Distribution(ABC):
     has_normal_effect = False
     #: The least count that can be seen.
     least = 0
+    #: Whether the count part is seen only above zero, as in a hurdle.
+    truncates = False
+    #: Whether a count is Poisson with a gamma rate, which is then gamma given the count too.
+    is_gamma_mixture = False
+    #: What a plot calls the dispersion that no normal effect gives.
+    dispersion_label = "Extra-Poisson"
 
     def __init_subclass__(cls) -> None:
         """A family is written for exact counts, and so must never be handed any others."""
@@ -181,6 +187,15 @@ class Distribution(ABC):
     def fixed(self) -> dict[str, float]:
         """Dispersion parameters that are held at a value other than zero."""
         return {}
+
+    @property
+    def has_alpha(self) -> bool:
+        """Whether ``alpha``, and so r = 1 / alpha, is one of the parameters."""
+        return "alpha" in self.dispersion
+
+    def named(self, theta: Iterable[Value]) -> dict[str, Value]:
+        """The dispersion parameters by name, with those that are ``fixed``."""
+        return dict(zip(self.dispersion, theta, strict=True)) | self.fixed
 
     def values_giving(self, smaller: Distribution) -> dict[str, float] | None:
         """The dispersion parameters to hold, and where, to get another family; None if none do.

@@ -23,6 +23,7 @@ class GeneralizedPoisson(Distribution):
     """
 
     name = "generalized_poisson"
+    dispersion_label = "Branching"
     label = "Generalised Poisson"
     dispersion = ("alpha",)
     variance_power = 1

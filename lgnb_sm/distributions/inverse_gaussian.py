@@ -49,6 +49,7 @@ class InverseGaussianPoisson(PoissonMixture):
     """
 
     name = "inverse_gaussian_poisson"
+    dispersion_label = "Inverse Gaussian"
     label = "Inverse-Gaussian-Poisson"
     dispersion = ("alpha",)
 

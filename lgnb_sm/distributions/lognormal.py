@@ -27,6 +27,7 @@ class LGNB(PoissonMixture):
     name = "lgnb"
     label = "LGNB"
     has_normal_effect = True
+    dispersion_label = "Gamma"
 
     @property
     def dispersion(self) -> tuple[str, ...]:  # type: ignore[override]

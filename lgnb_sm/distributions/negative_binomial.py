@@ -22,6 +22,8 @@ class NB2(ClosedTailMixture):
     name = "nb2"
     label = "NB2"
     dispersion = ("alpha",)
+    is_gamma_mixture = True
+    dispersion_label = "Gamma"
 
     def values_giving(self, smaller: Distribution) -> dict[str, float] | None:
         return smaller.fixed if isinstance(smaller, FixedNB2) else super().values_giving(smaller)
@@ -106,6 +108,8 @@ class FixedNB2(ClosedTailMixture):
     r: float
 
     name = "fixed_nb2"
+    is_gamma_mixture = True
+    dispersion_label = "Gamma"
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -138,6 +142,8 @@ class RescaledNB2(Rescaled, PoissonMixture):
     """An NB2 whose dispersion is ``alpha`` times a power of the mean."""
 
     inner = NB2()
+    is_gamma_mixture = True
+    dispersion_label = "Gamma"
 
     def heterogeneity(self, rng: np.random.Generator, *v: Array) -> Value:
         return NB2().heterogeneity(rng, *self.of_inner(*v))

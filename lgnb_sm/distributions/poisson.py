@@ -18,6 +18,8 @@ class Poisson(ClosedTailMixture):
     """Variance equal to the mean."""
 
     name = "poisson"
+    is_gamma_mixture = True
+    dispersion_label = "Gamma"
     label = "Poisson"
 
     def logpmf(self, counts: Counts, *v: Value) -> Value:

@@ -24,6 +24,7 @@ class VaryingDispersion(Distribution):
         base = self.base
         shared = {"name": base.name, "label": base.label, "k_linear": base.k_linear + 1}
         vars(self).update(shared, dispersion=base.dispersion[1:], least=base.least)
+        vars(self).update(truncates=base.truncates)
 
     @property
     def predictors(self) -> tuple[str, ...]:

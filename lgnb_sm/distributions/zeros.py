@@ -97,6 +97,7 @@ class ZeroTruncated(_Wrapper):
     truncation: int = 0
 
     name = "zero_truncated"
+    truncates = True
 
     def __post_init__(self) -> None:
         k = self.truncation
@@ -229,6 +230,7 @@ class Hurdle(TwoPart):
     """The second predictor is the logit of ``y > 0``, and positive counts are truncated."""
 
     name = "hurdle"
+    truncates = True
     title = "{} hurdle"
     predictors = ("mean", "hurdle")
 

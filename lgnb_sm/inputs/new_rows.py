@@ -116,18 +116,7 @@ class RowBuilder:
             return rows
         if others := set(given) - {"exposure", "offset"}:
             raise ValueError(f"{others.pop()}= needs new rows: pass exog too.")
-        index = pd.RangeIndex(len(rows)) if rows.index is None else rows.index
-        origin = self.sample.origin
-        frame = None if rows.index is None else pd.DataFrame(index=index)
-        if origin and origin.frame is not None:
-            frame = pd.DataFrame(index=index)
-            given = {
-                role: columns.column_of(origin.frame, value, role)[origin.keep]
-                if isinstance(value, str)
-                else value
-                for role, value in given.items()
-            }
-        series = {role: columns.aligned(value, role, index, frame) for role, value in given.items()}
+        series = {role: self.sample.column(value, role) for role, value in given.items()}
         vectors = self.sample.vectors | checked_vectors(series, np.ones(len(rows), bool))
         return replace(rows, offset=total_offset(vectors, len(rows)))
 

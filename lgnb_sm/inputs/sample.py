@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import Array
+from lgnb_sm._typing import ColumnLike
 from lgnb_sm.designs import Dense, Design
+from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import LabelledEffect
 from lgnb_sm.inputs.formulas.formula import Formula
 
@@ -92,6 +94,23 @@ class Sample:
         """Those of the parts, and of the effects' slopes."""
         found = [part.formula for part in self.parts] + [effect.formula for effect in self.effects]
         return [formula for formula in found if formula is not None]
+
+    def column(self, value: ColumnLike, role: str, known: pd.DataFrame | None = None) -> pd.Series:
+        """A column's name, or values for the caller's rows or for these, as values for these.
+
+        Without the caller's data, as in a loaded fit, a name is looked up in ``known``.
+        """
+        used = pd.RangeIndex(self.y.size) if self.index is None else self.index
+        if isinstance(value, pd.Series) and self.index is not None:
+            on_used = value.index.is_unique or value.index.equals(used)
+        else:
+            on_used = np.shape(value)[:1] == used.shape
+        if self.origin is not None and not on_used:
+            labels, frame, keep = self.origin[:3]
+            return columns.aligned(value, role, labels, frame)[keep]
+        if known is None and self.index is not None:
+            known = pd.DataFrame(index=used)
+        return columns.aligned(value, role, used, known)
 
     def without_rows(self) -> Sample:
         """A copy with the names, levels and formulas, and nothing with a value for each row."""

@@ -204,11 +204,9 @@ def _rebuilt(kind: type[MultivariateLGNB], *parts: Any) -> MultivariateLGNB:
 
 def _open(content: Saved, user_scope: Namespace) -> MultivariateResultsWrapper:
     """The results that a saved fit of several outcomes holds."""
-    kept = MultivariateResults._kept
-    model, fit, statistics = multivariate.restore(content, user_scope, MultivariateLGNB, kept)
+    model, fit, statistics = multivariate.restore(content, user_scope, MultivariateLGNB)
     results = MultivariateResults(model, fit)
-    for name, value in statistics.items():
-        setattr(results, name, value)
+    results.__dict__.update(statistics)
     return MultivariateResultsWrapper(results)
 
 

@@ -52,7 +52,7 @@ class Factorization:
 
     def data(self) -> SparseCounts:
         if self.table is None:
-            raise ValueError("This needs the counts, but the fit was saved with remove_data=True.")
+            raise ValueError("This needs the counts, which remove_data discarded.")
         return self.table
 
     @quiet

@@ -71,7 +71,7 @@ class JointSpecification(LikelihoodModel):
         self.shared, self.outcomes, self.term_names = shared, outcomes, terms
         self.priors = shared.priors
         self.distribution, self.factors = FAMILIES[family], self.rank or m
-        self.has_alpha = "alpha" in self.distribution.dispersion
+        self.has_alpha = self.distribution.has_alpha
         self.param_names = [f"{name}:{term}" for name in names for term in terms]
         self.k_coef, self.pairs = len(self.param_names), np.triu_indices(m, 1)
         self.factor_names = [f"factor{f + 1}" for f in range(self.factors)]

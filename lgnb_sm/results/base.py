@@ -1,20 +1,19 @@
-"""The one results interface. Each method hands its work to the module for that job."""
+"""The results of one outcome. Each method hands its work to the module for that job."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
 from lgnb_sm._numeric import Array, quiet
-from lgnb_sm._typing import ArrayLike, ColumnLike, File, Namespace, RowsLike, Seed
+from lgnb_sm._typing import ArrayLike, ColumnLike, File, RowsLike, Seed
 from lgnb_sm.inputs.columns import is_dask
 from lgnb_sm.inputs.effect_options import map_of
-from lgnb_sm.inputs.formulas import scope
 from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression import estimability
 from lgnb_sm.regression.naming import PREDICTORS
@@ -28,7 +27,7 @@ from lgnb_sm.results.hypotheses.statistic import TestResult
 from lgnb_sm.results.instrumented import RobustTests
 from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.plots import diagnostic
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 from lgnb_sm.results.prediction import lazy, quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
 from lgnb_sm.results.tables import summary
@@ -37,19 +36,11 @@ from lgnb_sm.results.with_quantities import WithQuantities
 from lgnb_sm.results.with_smooths import WithSmooths
 from lgnb_sm.storage import files
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_ROW_CACHES = ("fittedvalues", "resid_deviance")
-
 
 class CountResults(
     Checked, WithSmooths, StatsmodelsNames, WithQuantities, AppliedTools, RobustTests
 ):
     """A fitted count regression. ``notes`` lists what its summary warns of."""
-
-    #: Opens a saved fit. The module that wraps results supplies it.
-    _open: ClassVar[Callable[..., Any]]
 
     def _counts(self, which: str, y_values: ArrayLike | None) -> Array | None:
         if which != "prob" and y_values is not None:
@@ -143,15 +134,10 @@ class CountResults(
         **columns: object,
     ) -> Any:
         """A simulated count for each row, or a column of them for each of ``nsim`` data sets."""
-        if isinstance(exog, int | np.integer) and nsim is None:
-            nsim = int(exog)
-            exog = None
-        if nsim is not None and nsim < 1:
-            raise ValueError(f"nsim must be at least 1, not {nsim}.")
+        exog, nsim = quantities.simulations_asked(exog, nsim)
         rows = self._rows_for(exog, True, columns)
-        quantities.check_size(int(nsim or 1), "data sets", len(rows), "lower nsim")
-        source = self._simulator
-        drawn = source.simulate(np.random.default_rng(seed), rows, int(nsim or 1))
+        quantities.check_size(nsim or 1, "data sets", len(rows), "lower nsim")
+        drawn = self._simulator.simulate(np.random.default_rng(seed), rows, nsim or 1)
         return rows.labelled(drawn[0] if nsim is None else drawn.T)
 
     def get_margeff(
@@ -351,27 +337,5 @@ class CountResults(
         """``kappa``, and its split between the gamma and the lognormal part."""
         return diagnostic.dispersion(self, ax=ax)
 
-    def _statistics(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*self._kept, "_against_poisson")}
-
-    def remove_data(self) -> None:
-        """Forget the rows. The summary, and predictions for new rows, still work.
-
-        Other fits of the same model object keep theirs.
-        """
-        self._statistics()
-        self.model = self.model.without_data()
-        for name in _ROW_CACHES:
-            self.__dict__.pop(name, None)
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
-        statistics, model = self._statistics(), self.model
-        files.write(
-            fname, model.without_data() if remove_data else model, self._current, statistics
-        )
-
-    @classmethod
-    def load(cls, fname: File, namespace: Namespace | None = None) -> Any:
-        """The same as :func:`lgnb_sm.load`."""
-        return cls._open(fname, scope.capture(namespace, 1))
+    def _write(self, fname: File, statistics: Mapping[str, Any]) -> None:
+        files.write(fname, self.model, self._current, statistics)

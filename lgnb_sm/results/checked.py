@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -13,10 +11,7 @@ from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results.checks import figures, variance
 from lgnb_sm.results.checks.report import Check
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import AxesLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 _FEWEST, _SMALL = 99, 1000
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +13,15 @@ from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import Array, quiet
 from lgnb_sm.regression import features
 from lgnb_sm.regression.estimates import Fit
+from lgnb_sm.results.stored import Stored
 
 
-class Estimated(LikelihoodModelResults):
+class Estimated(Stored, LikelihoodModelResults):
     """A subclass gives ``bse``, ``llf``, ``p_dic`` and ``_k_estimated``."""
 
     model: Any  # statsmodels' attribute, which each kind of result narrows
+    #: The cached attributes that have a value for each row.
+    _of_rows: tuple[str, ...]
 
     def __init__(self, model: Any, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance)
@@ -27,15 +31,21 @@ class Estimated(LikelihoodModelResults):
         """Become the results of this fit."""
         model, details = self.model, fit.details
         self._fit = fit
-        self.method = fit.method
-        self.converged = bool(fit.converged)
-        self.notes = fit.notes
+        self._ended(fit)
         self.nobs = model.nobs
         self._lost = details.get("k_constr", 0)
         self.df_resid = model.df_resid + self._lost
         self.df_model = max(model.df_model - self._lost, 0)
         self.cov_type = details.get("cov_type", "nonrobust")
         self.use_t = details.get("use_t", False)
+
+    def _forget_rows(self) -> None:
+        """The clusters of a covariance go too."""
+        self.model = self.model.without_data()
+        self._fit = replace(self._fit, details=self._fit.details.copy())
+        self._fit.details.pop("clusters", None)
+        for name in self._of_rows:
+            self.__dict__.pop(name, None)
 
     @property
     def _features(self) -> list[str]:

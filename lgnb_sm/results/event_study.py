@@ -13,10 +13,9 @@ from lgnb_sm.inputs.formulas import indicators
 from lgnb_sm.inputs.formulas.indicators import Indicators
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import event_study as plots
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,24 +25,21 @@ from lgnb_sm.inputs import count_table, options
 from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.factorization import STATISTICS, Factorization
 from lgnb_sm.results.plots import factorization as plots
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
+from lgnb_sm.results.stored import Stored
 from lgnb_sm.results.tables.factorization import summary
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import factorization as storage
 from lgnb_sm.storage import files
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class FactorizationResults:
+class FactorizationResults(Stored):
     """A factorized table. What has a value for each row or column is pandas if the counts were.
 
     The log-means are ``row_effects[:, None] + column_effects + scores @ loadings.T``.
 
     Attributes
     ----------
-    converged : bool
     diagnostics : dict
         ``iterations`` and ``lower_bound``; or ``chains``, ``draws``, and the worst ``rhat``
         and ``ess`` among the identified quantities.
@@ -53,20 +50,25 @@ class FactorizationResults:
         each averaged over the posterior. It is NaN if there are none.
     """
 
+    _kept = STATISTICS
+
     def __init__(self, fit: Factorization) -> None:
         self._fit = fit
-        self.family, self.method, self.seed = fit.family, fit.method, fit.seed
-        self.rank, self.shape = fit.axes.scores.shape[1], (len(fit.index), len(fit.columns))
-        self.converged, self.diagnostics = fit.converged, dict(fit.details)
+        self._ended(fit)
+        self.family = fit.family
+        self.seed = fit.seed
+        self.rank = fit.axes.scores.shape[1]
+        self.shape = len(fit.index), len(fit.columns)
+        self.diagnostics = dict(fit.details)
 
     @cached_property
-    def _statistics(self) -> dict[str, float]:
+    def _found(self) -> dict[str, float]:
         return self._fit.statistics()
 
     def __getattr__(self, name: str) -> float:
         if name not in STATISTICS:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return self._statistics[name]
+        return self._found[name]
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *STATISTICS]
@@ -229,7 +231,7 @@ class FactorizationResults:
 
     def summary(self, top: int = 10) -> Summary:
         """The fit, the size of each part of the log-mean, and the ``top`` columns by loadings."""
-        return summary(self._fit, self._statistics, whole_number("top", top, 0))
+        return summary(self._fit, self._found, whole_number("top", top, 0))
 
     def plot_ordination(
         self, factors: Sequence[int] | None = None, top: int = 10, ax: AxesLike | None = None
@@ -241,10 +243,11 @@ class FactorizationResults:
         """Each column's ``alpha`` and its interval, against the column's effect."""
         return plots.dispersion(self._fit, tails(alpha), ax)
 
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the counts out of it."""
-        fit = replace(self._fit, table=None, held_out=None) if remove_data else self._fit
-        storage.write(fname, fit, self._statistics)
+    def _forget_rows(self) -> None:
+        self._fit = replace(self._fit, table=None, held_out=None)
+
+    def _write(self, fname: File, statistics: Mapping[str, Any]) -> None:
+        storage.write(fname, self._fit, statistics)
 
 
 def _numbered(labels: pd.Index) -> bool:
@@ -254,7 +257,7 @@ def _numbered(labels: pd.Index) -> bool:
 def _open(content: dict[str, Any], _: Mapping[str, Any]) -> FactorizationResults:
     fit, statistics = storage.read(content)
     results = FactorizationResults(fit)
-    results._statistics = statistics
+    results._found = statistics
     return results
 
 

@@ -42,8 +42,8 @@ class Fitted(Estimated):
     """The part of a results object that is computed from the estimates and the rows."""
 
     model: Specification
-    #: Computed before the data are removed, and stored in a saved fit.
-    _kept: tuple[str, ...] = ("llf", "llnull", *GOODNESS, "llf_conditional")
+    _kept = ("llf", "llnull", *GOODNESS, "llf_conditional", "_against_poisson")
+    _of_rows = ("fittedvalues", "resid_deviance")
 
     def _adopt(self, fit: Fit) -> None:
         super()._adopt(fit)
@@ -256,9 +256,9 @@ class Fitted(Estimated):
     def r(self) -> float:
         """``1 / alpha``, or infinity in a model without it; NaN if it differs between rows."""
         d = self.model.distribution
-        if "alpha" in d.count.dispersion and "alpha" not in d.dispersion:
+        if d.count.has_alpha and not d.has_alpha:
             return np.nan
-        alpha = (dict(zip(d.dispersion, self._theta, strict=True)) | d.fixed).get("alpha", 0.0)
+        alpha = d.named(self._theta).get("alpha", 0.0)
         return 1 / float(alpha) if alpha else np.inf
 
     @cached_property

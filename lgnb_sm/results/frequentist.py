@@ -47,16 +47,6 @@ class MLResults(CountResults):
         super()._forget_errors()
         self._profiles: dict[float, Array] = {}
 
-    def remove_data(self) -> None:
-        """Forget the rows. The summary, and predictions for new rows, still work.
-
-        Other fits of the same model object keep theirs.
-        """
-        super().remove_data()
-        details = self._fit.details.copy()
-        details.pop("clusters", None)
-        self._fit = replace(self._fit, details=details)
-
     def __getattr__(self, name: str) -> Any:
         if name in _POSTERIOR_ONLY:
             raise AttributeError(f"{name} needs a posterior fit: use fit(method='mh').")

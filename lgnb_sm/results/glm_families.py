@@ -120,7 +120,7 @@ def fitted(distribution: Distribution, theta: Array) -> Any:
     if not distribution.has_kappa:
         can.require("family", can.NO_KAPPA)
     distribution = distribution.count
-    values = dict(zip(distribution.dispersion, map(float, theta), strict=True)) | distribution.fixed
+    values = distribution.named(map(float, theta))
     if not values or (distribution.name == "nb2" and not values["alpha"]):
         return stock.Poisson()
     makers: dict[str, Any] = {

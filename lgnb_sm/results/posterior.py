@@ -76,8 +76,8 @@ class PosteriorResults(CountResults, Drawn):
     @cached_property
     def _moments(self) -> Predictive:
         d = self.model.distribution
-        cheap = d.name not in ("hurdle", "zero_truncated")
-        return self._within(2e7 if cheap and d.count.has_kappa else 1e6, 32, 8000)
+        cheap = d.count.has_kappa and not d.truncates
+        return self._within(2e7 if cheap else 1e6, 32, 8000)
 
     @cached_property
     def _mixture(self) -> Predictive:
@@ -141,7 +141,7 @@ class PosteriorResults(CountResults, Drawn):
     def r(self) -> float:
         """The posterior median of ``r``, which may have no mean; from published VB, its mean."""
         d = self.model.distribution
-        if "alpha" not in d.dispersion:
+        if not d.has_alpha:
             return super().r
         if "logit_params" in self._fit.details:
             return float(self._fit.details["logit_params"][-1])

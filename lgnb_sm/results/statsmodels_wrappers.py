@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from lgnb_sm.results.compat import packages
 from lgnb_sm.results.frequentist import MLResults, QuasiResults
 from lgnb_sm.results.gmm import GMMResults
 from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.results.stored import Stored
 from lgnb_sm.storage import files
 
 _BY_PARAMETER = ("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse")
@@ -36,17 +37,17 @@ else:
     _Forwarding = LikelihoodResultsWrapper
 
 
-class CountResultsWrapper(_Forwarding):
-    """What ``fit`` returns: :class:`MLResults` or :class:`PosteriorResults`, with labels."""
+class Labelling:
+    """What the wrappers of one outcome and of several share."""
 
+    _results: Any
     _wrap_attrs: ClassVar[dict[str, str]] = {
         **dict.fromkeys(_BY_PARAMETER, "columns"),
-        **dict.fromkeys(_BY_ROW, "rows"),
         "normalized_cov_params": "cov",
     }
     _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
 
-    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None, **options: Any) -> Any:  # type: ignore[override]
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None, **options: Any) -> Any:
         """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
         results = self._results
         limits = results.model.data.wrap_output(results.conf_int(alpha, **options), "columns")
@@ -54,6 +55,24 @@ class CountResultsWrapper(_Forwarding):
             return limits
         rows = np.atleast_1d(cols).tolist()
         return limits.iloc[rows] if isinstance(limits, pd.DataFrame) else limits[rows]
+
+    def __copy__(self) -> Self:
+        return type(self)(copy.copy(self._results))  # type: ignore[call-arg]
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    save.__doc__ = Stored.save.__doc__
+    load = Stored.load
+
+
+class CountResultsWrapper(Labelling, _Forwarding):  # type: ignore[misc]
+    """What ``fit`` returns: :class:`MLResults` or :class:`PosteriorResults`, with labels."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **Labelling._wrap_attrs,
+        **dict.fromkeys(_BY_ROW, "rows"),
+    }
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **keywords: Any
@@ -70,15 +89,6 @@ class CountResultsWrapper(_Forwarding):
         """stargazer reads this to choose its adapter, and may be imported long after the fit."""
         packages.teach_stargazer(CountResultsWrapper)
         return type(self)
-
-    def __copy__(self) -> CountResultsWrapper:
-        return type(self)(copy.copy(self._results))
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
-
-    load = CountResults.load
-    save.__doc__ = CountResults.save.__doc__
 
 
 wrapper.populate_wrapper(CountResultsWrapper, CountResults)
@@ -124,4 +134,4 @@ def load(fname: File, namespace: Namespace | None = None) -> CountResultsWrapper
     return files.read(fname, scope.capture(namespace, 1), _assemble)
 
 
-CountResults._open = load
+Stored._open = load

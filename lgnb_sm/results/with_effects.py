@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from lgnb_sm._numeric import Array, check_level
@@ -15,10 +13,7 @@ from lgnb_sm.results import random_effects
 from lgnb_sm.results.event_study import EventStudy
 from lgnb_sm.results.plots import effects as effect_plots
 from lgnb_sm.results.plots import intensity
-from lgnb_sm.results.plots.canvas import AxesLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 
 class WithEffects(EventStudy):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,7 @@ from lgnb_sm.results.hypotheses import anova
 from lgnb_sm.results.means import averages, draws
 from lgnb_sm.results.means.estimates import Estimates
 from lgnb_sm.results.means.variables import Variables
-from lgnb_sm.results.plots.canvas import AxesLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 _CURVE_POINTS = 100
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,7 @@ from lgnb_sm.regression.specification import PlacedEffect
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.hypotheses import smooth_tests
 from lgnb_sm.results.plots import smooths as smooth_plots
-from lgnb_sm.results.plots.canvas import AxesLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 _SMALL_K = 0.01  # the chance that any smooth of a sound model is said to need a larger k
 

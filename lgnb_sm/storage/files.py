@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from lgnb_sm._typing import File, Namespace, Reduced, Saved
@@ -22,10 +21,7 @@ READERS: dict[str, Callable[[dict[str, Any], Namespace], Any]] = {}
 
 
 def write(target: File, model: Specification, fit: Fit, statistics: Mapping[str, object]) -> None:
-    """Save a model, its fit and its statistics. Without the rows, their clusters go too."""
-    if not model.has_data:
-        fit = replace(fit, details=fit.details.copy())
-        fit.details.pop("clusters", None)
+    """Save a model, its fit and its statistics."""
     content = {
         "model": layout.model_state(model),
         "fit": layout.fit_state(fit),

@@ -16,6 +16,9 @@ from lgnb_sm.storage.soundness import is_array
 
 HOLDS = "several_outcomes"
 
+#: The statistics that are saved, beside those of each outcome.
+NUMBERS = ("llf", "llf_error", "p_dic")
+
 _Model = TypeVar("_Model", bound=JointSpecification)
 
 
@@ -78,10 +81,8 @@ def _check_fit(saved: Saved, model: JointSpecification) -> None:
         require(is_array(details["ess"], k) and is_array(details["rhat"], k), "R-hat or ESS")
 
 
-def restore(
-    content: Saved, user_scope: Namespace, kind: type[_Model], numbers: tuple[str, ...]
-) -> tuple[_Model, Fit, Saved]:
-    """The checked model, fit and statistics. The statistics must be those named in ``numbers``."""
+def restore(content: Saved, user_scope: Namespace, kind: type[_Model]) -> tuple[_Model, Fit, Saved]:
+    """The checked model, fit and statistics."""
     require(content["family"] in JOINT_FAMILIES, "the kind of model")
     soundness.model(content["shared"])
     shared = layout.model_from(content["shared"], user_scope)
@@ -92,8 +93,8 @@ def restore(
     model.adopt(content["family"], content["rank"], shared, outcomes, content["facts"])
     _check_fit(content["fit"], model)
     statistics = content["statistics"]
-    require(set(statistics) == {*numbers, "_by_outcome"}, "the statistics")
-    require(all(isinstance(statistics[name], float) for name in numbers), "the statistics")
+    require(set(statistics) == {*NUMBERS, "_by_outcome"}, "the statistics")
+    require(all(isinstance(statistics[name], float) for name in NUMBERS), "the statistics")
     require(is_array(statistics["_by_outcome"], len(outcomes.names), 6), "the statistics")
     model.point_of(content["fit"]["params"])
     return model, layout.fit_from(content["fit"]), statistics

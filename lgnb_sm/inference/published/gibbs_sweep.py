@@ -111,7 +111,9 @@ class Sweep:
         self.fixed = likelihood.distribution.fixed
         self.cap = conjugate.LARGEST_R if collapse else np.inf
         most = conjugate.LARGEST_COUNT if collapse else np.inf
-        self.above = conjugate.exceedances(self.y, most) if "alpha" in self.column else None
+        self.above = (
+            conjugate.exceedances(self.y, most) if likelihood.distribution.has_alpha else None
+        )
 
     def _value(self, log_theta: Array, name: str) -> Array:
         """A dispersion parameter, as a column."""
@@ -246,7 +248,7 @@ class PublishedSampler(Sampler):
     ) -> None:
         self.sweep = sweep
         log_theta = rng.normal(-1, 0.5, (chains, len(sweep.column)))
-        if "alpha" in sweep.column:
+        if sweep.posterior.likelihood.distribution.has_alpha:
             log_theta[:, sweep.column["alpha"]] = -np.log(100)
         c = estimate[: sweep.posterior.k_coef] + rng.normal(
             0, 0.1, (chains, sweep.posterior.k_coef)

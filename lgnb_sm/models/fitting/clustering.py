@@ -52,23 +52,13 @@ def _combined(keys: Sequence[pd.Series]) -> pd.Series:
 
 def labels_of(model: Specification, groups: Any) -> pd.Series:
     """A clustering on the rows of the fit."""
-    sample, origin = model.sample, model.sample.origin
-    used = pd.RangeIndex(model.n_rows) if sample.index is None else sample.index
+    sample = model.sample
     if len(names := _joined(model, groups)) > 1:
         return _combined([labels_of(model, name) for name in names])
-    if isinstance(groups, pd.Series) and sample.index is not None:
-        on_used = groups.index.equals(used)
-    else:
-        on_used = not isinstance(groups, str) and len(groups) == model.n_rows
-    if origin is not None and not on_used:
-        return columns.aligned(groups, "The cluster groups", origin.labels, origin.frame)[
-            origin.keep
-        ]
-    for effect in sample.effects:
-        if isinstance(groups, str) and [groups] in (effect.needs, [effect.name]):
+    for effect in sample.effects if sample.origin is None and isinstance(groups, str) else ():
+        if [groups] in (effect.needs, [effect.name]):
             return pd.Series(effect.labels.to_flat_index()[effect.codes], name=groups)
-    frame = None if sample.index is None else getattr(model.data, "frame", pd.DataFrame(index=used))
-    return columns.aligned(groups, "The cluster groups", used, frame)
+    return sample.column(groups, "The cluster groups", getattr(model.data, "frame", None))
 
 
 def complete(model: _Model, given: Sequence[Any]) -> tuple[_Model, list[pd.Series]]:

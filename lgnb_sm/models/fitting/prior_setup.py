@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lgnb_sm.distributions import Hurdle, ZeroTruncated
 from lgnb_sm.inference.likelihood import Likelihood
 from lgnb_sm.inference.posterior import CoefficientPrior, Posterior
 from lgnb_sm.inputs import columns
@@ -72,9 +71,7 @@ def _level_prior(model: Specification, chosen: list[CoefPrior | None]) -> Normal
     """
     d = model.distribution
     held = any(isinstance(chosen[j], Normal) for j in np.flatnonzero(model.constant))
-    if held or not (
-        isinstance(d.uniform, Hurdle | ZeroTruncated) and "alpha" in d.count.dispersion
-    ):
+    if held or not (d.truncates and d.count.has_alpha):
         return None
 
     def log_rates(part: Likelihood) -> float:

@@ -164,7 +164,8 @@ class PartitionedResults(CountResults):
         if statistics:
             self._statistics()
         other = object.__new__(self._plain)
-        other.__dict__.update(vars(self), model=self.model.without_data())
+        other.__dict__.update(vars(self))
+        other._forget_rows()
         return other
 
     def remove_data(self) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -14,10 +14,7 @@ from lgnb_sm.regression.observed import Observed, observed
 from lgnb_sm.results.applied import scores, sites
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.plots import accuracy
-from lgnb_sm.results.plots.canvas import AxesLike
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 
 
 class AppliedTools(Fitted):

@@ -16,7 +16,7 @@ from scipy import sparse, stats
 from lgnb_sm import _capabilities as can
 from lgnb_sm._numeric import BLOCK, Array, Sparse, blocks, check_level, quiet
 from lgnb_sm._typing import ColumnLike
-from lgnb_sm.distributions import Counts, Distribution, Hurdle, ZeroTruncated
+from lgnb_sm.distributions import Counts, Distribution
 from lgnb_sm.distributions.mixture import PoissonMixture
 from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.effects.base import levels_of
@@ -24,8 +24,6 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
 
-#: The families whose factor is gamma, with a variance that may depend on the mean.
-_GAMMA = ("poisson", "nb2", "fixed_nb2", "nb1", "nbp", "fixed_nbp")
 _MOST_DRAWS = 1000
 
 
@@ -42,7 +40,7 @@ class _Rates(NamedTuple):
 
 def is_mixture(d: Distribution) -> bool:
     """Whether a count is Poisson given a random rate, which may be zero."""
-    return isinstance(d.count, PoissonMixture) and not isinstance(d.uniform, Hurdle | ZeroTruncated)
+    return isinstance(d.count, PoissonMixture) and not d.truncates
 
 
 def _gamma_moments(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:
@@ -71,7 +69,7 @@ def _rates(d: Distribution, v: list[Array], members: Sparse, y: Array) -> _Rates
     def pooled(dispersion: Array) -> Array:
         return np.square((means * np.sqrt(dispersion)) @ members.T / mean)
 
-    if count.name in _GAMMA:
+    if count.is_gamma_mixture:
         alpha = pooled(np.maximum(count.variance(eta, *theta) / means - 1, 0) / means)
         expected, variance = _gamma_moments(y, mean, alpha)
         odds = alpha * mean

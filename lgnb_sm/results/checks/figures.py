@@ -11,12 +11,11 @@ from scipy import stats
 from lgnb_sm._numeric import Array, check_level, evenly_spaced
 from lgnb_sm.results.checks.simulated import copies
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 from lgnb_sm.results.tables import summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_POINTS, _MOST_BARS = 3000, 30
 _QUARTILES = (0.25, 0.5, 0.75)

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from lgnb_sm.results.checks import figures, simulated
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 from lgnb_sm.results.tables import summary
 from lgnb_sm.results.tables.rendering import Summary, Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 #: What a small p-value means, where the statistic is below and above the simulated ones.
 _FINDINGS = {

@@ -171,9 +171,9 @@ class StatsmodelsNames(WithEffects):
         return int((~self.trimmed).sum())
 
     def _alpha_at(self) -> int:
-        if "alpha" not in (names := self.model.distribution.dispersion):
+        if not self.model.distribution.has_alpha:
             raise AttributeError("This model has no alpha to estimate: see params and kappa.")
-        return self.model.k_coef + names.index("alpha")
+        return self.model.k_coef + self.model.distribution.dispersion.index("alpha")
 
     @property
     @quiet

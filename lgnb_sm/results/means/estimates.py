@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,8 @@ from lgnb_sm.inputs.options import one_of
 from lgnb_sm.results.means import comparisons
 from lgnb_sm.results.means.multiplicity import ADJUSTMENTS, Family
 from lgnb_sm.results.plots import estimates as plots
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 from lgnb_sm.results.uncertainty import LINEAR, LOG, Estimate
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def names_in(given: Any) -> list[str]:

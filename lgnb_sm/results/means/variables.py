@@ -303,17 +303,10 @@ class Variables:
         for one in by if several else [] if by is None else [by]:
             if data is not None:
                 column = columns.aligned(one, "by", index, data)
-            elif not isinstance(one, str):
-                whole = origin and not isinstance(one, pd.Series) and len(one) != len(used)
-                labels = origin.labels if origin and whole else used
-                column = columns.aligned(
-                    one, "by", labels, None if sample.index is None else pd.DataFrame()
-                )
-                column = column[origin.keep] if origin and whole else column
-            elif one in self.columns:
+            elif isinstance(one, str) and one in self.columns:
                 column = self.columns[one]
-            elif origin and origin.frame is not None:
-                column = columns.column_of(origin.frame, one, "by")[origin.keep]
+            elif not isinstance(one, str) or (origin and origin.frame is not None):
+                column = sample.column(one, "by")
             else:
                 known = Variables(self.model, "conditional").frame().set_axis(used)
                 column = columns.column_of(known, one, "by (a loaded fit has only its own)")

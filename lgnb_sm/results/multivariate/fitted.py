@@ -26,14 +26,15 @@ from lgnb_sm.results.drawn import Drawn
 from lgnb_sm.results.estimated import Estimated
 from lgnb_sm.results.frequentist import MLResults
 from lgnb_sm.results.posterior import PosteriorResults
+from lgnb_sm.storage import multivariate
 
 
 class JointFitted(Drawn, Estimated):
     """For a posterior, estimates are means and ``bse`` holds standard deviations."""
 
     model: JointSpecification
-    #: Computed before the data are removed, and stored in a saved fit.
-    _kept = ("llf", "llf_error", "p_dic")
+    _kept = (*multivariate.NUMBERS, "_by_outcome")
+    _of_rows = ("_margins", "_scores", "_integral", "_scored")
 
     def __init__(self, model: JointSpecification, fit: Fit) -> None:
         super().__init__(model, fit)

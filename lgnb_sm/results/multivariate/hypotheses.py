@@ -33,7 +33,7 @@ def _independent(model: JointSpecification) -> tuple[float, Parameters]:
             for margin in own
         ]
     x = np.array([margin.transform @ margin.maximum.x for margin in own])
-    theta = dict(zip(own[0].distribution.dispersion, x[:, p:].T, strict=True))
+    theta = own[0].distribution.named(x[:, p:].T)
     sigma2, alpha = (theta.get(name, np.zeros(len(x))) for name in ("sigma2", "alpha"))
     value = sum(margin.maximum.value for margin in own)
     return value, Parameters(x[:, :p], np.diag(np.sqrt(sigma2)), alpha)

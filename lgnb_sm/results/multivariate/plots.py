@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm._typing import ColumnLike
-from lgnb_sm.inputs import columns
 from lgnb_sm.results.multivariate.fitted import JointFitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
+from lgnb_sm.results.plots import biplot
+from lgnb_sm.results.plots.canvas import AxesLike, Figure, literal, panels
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_NUMBERED, _MOST_POINTS = 8, 5000
+_MOST_NUMBERED = 8
 
 
 def correlation(results: JointFitted, cluster: bool, ax: AxesLike | None) -> Figure:
@@ -54,35 +49,10 @@ def ordination(
     rank = loadings.shape[1]
     if rank < 2:
         raise ValueError("An ordination needs two factors. Fit with rank=2, or plot scores.")
-    if len(set(factors)) != 2 or not set(factors) <= set(range(1, rank + 1)):
-        raise ValueError(f"factors must be two different numbers from 1 to {rank}, not {factors}.")
-    at, shown = [f - 1 for f in factors], evenly_spaced(len(scores), _MOST_POINTS)
-    points, tips = scores.to_numpy()[shown][:, at], loadings[:, at]
-    style: dict[str, Any] = {"color": FILL}
-    if color is not None:
-        origin = results.model.shared.sample.origin
-        if isinstance(color, str) and origin and origin.frame is not None:
-            color = columns.column_of(origin.frame, color, "color")[origin.keep]
-        series = columns.aligned(color, "color", scores.index, scores)
-        style = {"c": columns.numbers(series, "color")[shown], "cmap": "viridis"}
-    (ax,) = panels(ax, 1, (6.4, 5.4))
-    dots = ax.scatter(*points.T, s=22, edgecolor="white", linewidth=0.4, **style)
-    if color is not None:
-        ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=literal(str(series.name or "")))
-    lengths = np.linalg.norm(tips, axis=1)
-    tips = tips * np.abs(points).max() / max(lengths.max(), 1e-12)
-    for j in np.argsort(-lengths)[:arrows]:
-        ax.annotate("", tips[j], (0, 0), arrowprops={"arrowstyle": "->", "color": LINE, "lw": 0.8})
-        side = "left" if tips[j, 0] > 0 else "right"
-        ax.text(
-            *tips[j], literal(results.outcomes[j]), color=LINE, fontsize=8, ha=side, va="center"
-        )
-        ax.update_datalim([1.25 * tips[j]])
-    ax.autoscale_view()
-    ax.axhline(0, color=GUIDE, linewidth=0.5)
-    ax.axvline(0, color=GUIDE, linewidth=0.5)
+    at = biplot.positions(factors, rank, 2)
+    points = scores.to_numpy()[:, at]
+    tips = loadings[:, at] * np.abs(points).max() / max(np.hypot(*loadings.T[at]).max(), 1e-12)
     shares = (loadings**2).sum(axis=0) / max((loadings**2).sum(), 1e-300)
     labels = [f"Factor {f + 1} ({shares[f]:.0%} of the effects' variance)" for f in at]
-    ax.set(xlabel=labels[0], ylabel=labels[1], title="Rows, and the outcomes' loadings")
-    ax.set_aspect("equal", "datalim")
-    return ax.figure
+    colour = None if color is None else results.model.shared.sample.column(color, "color")
+    return biplot.draw(points, tips, results.outcomes, arrows, labels, colour, ax)

@@ -64,7 +64,7 @@ def rows_for(
     own = model.outcomes
     complete = rows.mask
     index = pd.RangeIndex(complete.size) if rows.index is None else rows.index
-    frame, origin = None, model.shared.sample.origin
+    frame = None
     if rows.index is not None:
         frame = pd.DataFrame(index=index) if exog is None else columns.as_frame(exog, lazy=True)
     offset = np.zeros((len(rows), len(own.names)))
@@ -87,9 +87,10 @@ def rows_for(
                     f"The outcome {own.names[j]!r} was fitted with {role}=, so a prediction needs "
                     f"it too: {column}pass {role}=."
                 )
-            if exog is None and isinstance(value, str) and origin and origin.frame is not None:
-                value = columns.column_of(origin.frame, value, role)[origin.keep]
-            series = columns.aligned(source if value is None else value, role, index, frame)
+            if exog is None:
+                series = model.shared.sample.column(value, role)
+            else:
+                series = columns.aligned(source if value is None else value, role, index, frame)
             present = series.notna().to_numpy() & complete
             offset[~present[complete], j] = np.nan
             offset[present[complete], j] += scale(checked_vectors({role: series}, present)[role])

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,14 +22,12 @@ from lgnb_sm.results.margins.marginal_effects import MarginalEffects
 from lgnb_sm.results.multivariate import hypotheses, plots, prediction, summary
 from lgnb_sm.results.multivariate.fitted import JointFitted
 from lgnb_sm.results.plots import diagnostic
-from lgnb_sm.results.plots.canvas import AxesLike
+from lgnb_sm.results.plots.canvas import AxesLike, Figure
 from lgnb_sm.results.prediction import quantities
 from lgnb_sm.results.prediction.distribution import CountDistribution
+from lgnb_sm.results.statsmodels_wrappers import Labelling
 from lgnb_sm.results.tables.rendering import Summary
 from lgnb_sm.storage import multivariate
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class MultivariateResults(JointFitted):
@@ -148,11 +144,9 @@ class MultivariateResults(JointFitted):
         **columns: object,
     ) -> pd.DataFrame:
         """Correlated counts for each row. With ``nsim``, the index gains a first level, ``sim``."""
-        if isinstance(exog, Integral) and nsim is None:
-            nsim, exog = int(exog), None
-        if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
-            raise ValueError(f"nsim must be a whole number, at least 1, not {nsim!r}.")
+        exog, nsim = quantities.simulations_asked(exog, nsim)
         rows = prediction.rows_for(self.model, exog, True, columns, range(len(self.outcomes)))
+        quantities.check_size(nsim or 1, "data sets", rows.offset.size, "lower nsim")
         rng, shared, tables = np.random.default_rng(seed), rows.shared, []
         for _ in range(nsim or 1):
             point = self._point
@@ -275,46 +269,12 @@ class MultivariateResults(JointFitted):
         slowest = [self.model.param_names[j] for j in np.sort(np.argsort(self.ess)[:8])]
         return diagnostic.trace(self, slowest if params is None else params, ax)
 
-    def _statistics(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in (*self._kept, "_by_outcome")}
-
-    def remove_data(self) -> None:
-        """Forget the rows. The summary, and predictions for new rows, still work."""
-        self._statistics()
-        self.model = self.model.without_data()
-        for name in ("_margins", "_scores", "_integral", "_scored"):
-            self.__dict__.pop(name, None)
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write the fit for :func:`lgnb_sm.load`. ``remove_data`` leaves the rows out of it."""
-        statistics, model = self._statistics(), self.model
-        multivariate.write(
-            fname, model.without_data() if remove_data else model, self._fit, statistics
-        )
-
-    load = CountResults.load
+    def _write(self, fname: File, statistics: Mapping[str, Any]) -> None:
+        multivariate.write(fname, self.model, self._fit, statistics)
 
 
-class MultivariateResultsWrapper(LikelihoodResultsWrapper):
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **dict.fromkeys(("params", "bse", "tvalues", "pvalues", "rhat", "ess", "mcse"), "columns"),
-        "normalized_cov_params": "cov",
-    }
-    _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov"}
-
-    def conf_int(self, alpha: float = 0.05, cols: Sequence[int] | None = None) -> pd.DataFrame:
-        """Lower and upper limits for each parameter, or for those at the positions ``cols``."""
-        limits = pd.DataFrame(self._results.conf_int(alpha), self._results.model.param_names)
-        return limits if cols is None else limits.iloc[list(cols)]
-
-    def __copy__(self) -> MultivariateResultsWrapper:
-        return type(self)(copy.copy(self._results))
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
-
-    load = CountResults.load
-    save.__doc__ = MultivariateResults.save.__doc__
+class MultivariateResultsWrapper(Labelling, LikelihoodResultsWrapper):
+    """What ``mvlgnb`` fits give: :class:`MultivariateResults`, with labels."""
 
 
 wrapper.populate_wrapper(MultivariateResultsWrapper, MultivariateResults)

@@ -16,26 +16,26 @@ def _header(results: JointFitted, title: str) -> Table:
     """The table of the model, the method and the criteria."""
     model, fit = results.model, results._fit
     left = [
-        ("Outcomes:", examples(results.outcomes, 2).replace("'", "")),
-        ("Model:", model.distribution.label),
-        ("Covariance:", f"rank {model.rank}" if model.rank else "full"),
-        ("Method:", METHODS[results.method]),
-        ("Converged:", "yes" if results.converged else "NO"),
+        ("Outcomes", examples(results.outcomes, 2).replace("'", "")),
+        ("Model", model.distribution.label),
+        ("Covariance", f"rank {model.rank}" if model.rank else "full"),
+        ("Method", METHODS[results.method]),
+        ("Converged", "yes" if results.converged else "NO"),
     ]
     right = [
-        ("No. Observations:", str(results.nobs)),
-        ("No. Parameters:", str(model.k_estimated)),
-        ("Log-Likelihood:", number(results.llf, 2)),
-        ("AIC:", number(results.aic, 2)),
-        ("BIC:", number(results.bic, 2)),
+        ("No. Observations", str(results.nobs)),
+        ("No. Parameters", str(model.k_estimated)),
+        ("Log-Likelihood", number(results.llf, 2)),
+        ("AIC", number(results.aic, 2)),
+        ("BIC", number(results.bic, 2)),
     ]
     if results.cov_type != "nonrobust":
-        left.append(("Standard Errors:", results.cov_type))
-        right.append(("", ""))
+        left.append(("Standard Errors", results.cov_type))
+
     if "ess" in fit.details:
-        left.append(("Largest R-hat:", f"{results.rhat.max():.3f}"))
-        right.append(("Smallest ESS:", f"{results.ess.min():.0f}"))
-    return Table([[*a, *b] for a, b in zip(left, right, strict=True)], title=title)
+        left.append(("Largest R-hat", f"{results.rhat.max():.3f}"))
+        right.append(("Smallest ESS", f"{results.ess.min():.0f}"))
+    return Table.of_pairs(left, right, title)
 
 
 def _notes(results: JointFitted) -> list[str]:

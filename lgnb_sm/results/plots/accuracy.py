@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import stats
 
@@ -13,10 +11,7 @@ from lgnb_sm.inputs import columns
 from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.regression.observed import Observed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 
 
 def _cumulated(keys: Array, *values: Array) -> tuple[Array, Array]:

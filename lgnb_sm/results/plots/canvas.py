@@ -10,10 +10,12 @@ import numpy as np
 from lgnb_sm._numeric import Array
 
 if TYPE_CHECKING:
+    from matplotlib import figure
     from matplotlib.axes import Axes
 
 #: The axes to draw on: one for each panel. Matplotlib is optional, so they are named in quotes.
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | Mapping[str, Axes] | Array"
+Figure: TypeAlias = "figure.Figure"
 FILL, LINE, GUIDE = "#9db8d2", "#b2182b", "0.35"
 
 

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lgnb_sm._numeric import check_level
-from lgnb_sm.results.plots.canvas import GUIDE, AxesLike, literal, panels
+from lgnb_sm.results.plots.canvas import GUIDE, AxesLike, Figure, literal, panels
 from lgnb_sm.results.tables import columns
 from lgnb_sm.results.tables.columns import Patterns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _INTERCEPT = r"^(inflate_|hurdle_|disp_)?(Intercept|const)$"
 

@@ -11,12 +11,11 @@ from scipy import special, stats
 from lgnb_sm._numeric import Array, check_level, evenly_spaced, quiet
 from lgnb_sm._typing import Seed
 from lgnb_sm.results.fitted import Fitted
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 from lgnb_sm.results.tables import summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_BARS, _MOST_PANELS, _MOST_POINTS = 60, 24, 5000
 
@@ -181,21 +180,17 @@ def dispersion(results: Fitted, ax: AxesLike | None = None) -> Figure:
     results._require("plot_dispersion()")
     d, posterior = results.model.distribution, results._fit.draws is not None
     theta = np.exp(results._log_theta) if posterior else results._theta[None]
-    values = dict(zip(d.dispersion, theta.T, strict=True)) | d.fixed
+    values = d.named(theta.T)
     sigma2, alpha = (values.get(name, 0.0) + np.zeros(len(theta)) for name in ("sigma2", "alpha"))
     if not (posterior and d.dispersion):
         (ax,) = panels(ax, 1, (6.4, 2.4))
-        others = {
-            "inverse_gaussian_poisson": "Inverse Gaussian",
-            "generalized_poisson": "Branching",
-        }
-        other = others.get(d.count.name, "Gamma")
+        other = d.count.dispersion_label
         parts = [np.log1p(alpha[0] if d.has_normal_effect else results.kappa), sigma2[0]]
         ax.bar_label(ax.barh([f"{other} part", "Lognormal part"], parts, color=FILL), fmt=" %.3g")
         ax.set(xlabel="Contribution to log(1 + kappa)", title=f"kappa = {results.kappa:.3g}")
         ax.margins(x=0.15)
         return ax.figure
-    both = d.count.name == "lgnb"
+    both = d.count.has_normal_effect and "alpha" in values
     axes = panels(ax, 1 + 2 * both, (10 if both else 5, 3.4))
     _histogram(axes[0], results.kappa_draws)
     axes[0].set(xlabel="kappa", title="Total dispersion")

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from lgnb_sm._numeric import evenly_spaced
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results import random_effects
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 
 _MOST_LABELS, _MOST_LEVELS = 40, 400
 

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.plots.canvas import GUIDE, LINE, AxesLike, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import GUIDE, LINE, AxesLike, Figure, literal, panels
 
 #: A number with this many values is drawn as a curve.
 _CURVE_FROM = 12

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 
 _MOST_TICKS = 15
 

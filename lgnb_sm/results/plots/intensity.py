@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -18,10 +16,7 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.intervals import PredictionResults
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 
 _MOST_SERIES, _MOST_POINTS, _CURVE, _CELLS, _DRAWS = 12, 5000, 300, 2000, 400
 

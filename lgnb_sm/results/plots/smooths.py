@@ -10,11 +10,10 @@ from scipy import spatial, stats
 
 from lgnb_sm._numeric import Array, equal_tailed, evenly_spaced
 from lgnb_sm.inputs.effects.smooths import Smooth
-from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, literal, panels
+from lgnb_sm.results.plots.canvas import FILL, GUIDE, LINE, AxesLike, Figure, literal, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _CURVE, _SIDE, _MOST_MARKS = 200, 50, 2000  # points
 _TOO_FAR = 0.1  # a surface is blank at this share of the axes from any row

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from lgnb_sm._numeric import Array
-from lgnb_sm._typing import ArrayLike
+from lgnb_sm._typing import ArrayLike, RowsLike
 from lgnb_sm.distributions import Counts, Distribution
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.results.prediction.predictive import RowFunction
 
 WHICH = (
@@ -76,3 +77,16 @@ def quantity(d: Distribution, which: str, counts: Array | None = None) -> RowFun
         "prob-structural": lambda v: d.structural_zero(*v),
     }
     return lambda _, v: functions[which](v)
+
+
+def simulations_asked(
+    exog: RowsLike | int | None, nsim: int | None
+) -> tuple[RowsLike | None, int | None]:
+    """The rows and the number of data sets of ``simulate``, whose first argument may be either."""
+    if isinstance(exog, int | np.integer):
+        if nsim is not None:
+            raise ValueError(f"exog must be rows of data, not {exog}. Give nsim once.")
+        return None, whole_number("nsim", exog, 1)
+    if isinstance(nsim, float) and nsim.is_integer():
+        nsim = int(nsim)
+    return exog, None if nsim is None else whole_number("nsim", nsim, 1)

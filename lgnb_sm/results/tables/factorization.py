@@ -21,37 +21,30 @@ _DETAILS = {
 
 def _header(fit: Factorization, statistics: Mapping[str, float]) -> Table:
     """The table of the sizes, the run and the statistics of fit."""
-
-    def shown(label: str, name: str, decimals: int) -> list[str]:
-        return [f"{label}:", number(statistics[name], decimals)]
-
     left = [
-        ["Method:", fit.method],
-        ["Rows:", str(len(fit.index))],
-        ["Columns:", str(len(fit.columns))],
-        ["Rank:", str(fit.axes.scores.shape[1])],
-        ["Cells fitted:", str(statistics["nobs"])],
-        ["Converged:", str(fit.converged)],
+        ("Method", fit.method),
+        ("Rows", str(len(fit.index))),
+        ("Columns", str(len(fit.columns))),
+        ("Rank", str(fit.axes.scores.shape[1])),
+        ("Cells fitted", str(statistics["nobs"])),
+        ("Converged", str(fit.converged)),
     ]
     for name, (label, decimals) in _DETAILS.items():
         if name in fit.details:
-            left.append([f"{label}:", f"{fit.details[name]:.{decimals}f}"])
+            left.append((label, f"{fit.details[name]:.{decimals}f}"))
     right = [
-        shown("Log-likelihood", "llf", 2),
-        shown("Deviance", "deviance", 2),
-        shown("Pearson chi2", "pearson_chi2", 2),
-        shown("MAD", "mad", 4),
-        shown("MSPE", "mspe", 4),
-        ["Zeros observed:", str(statistics["observed_zeros"])],
-        shown("Zeros expected", "expected_zeros", 1),
+        ("Log-likelihood", number(statistics["llf"], 2)),
+        ("Deviance", number(statistics["deviance"], 2)),
+        ("Pearson chi2", number(statistics["pearson_chi2"], 2)),
+        ("MAD", number(statistics["mad"])),
+        ("MSPE", number(statistics["mspe"])),
+        ("Zeros observed", str(statistics["observed_zeros"])),
+        ("Zeros expected", number(statistics["expected_zeros"], 1)),
     ]
     if statistics["n_heldout"]:
-        right.append(["Cells held out:", str(statistics["n_heldout"])])
-        right.append(shown("Held-out log-likelihood", "heldout_llf", 2))
-    length = max(len(left), len(right))
-    left, right = (side + [["", ""]] * (length - len(side)) for side in (left, right))
-    rows = [a + b for a, b in zip(left, right, strict=True)]
-    return Table(rows, title=f"{FAMILIES[fit.family][0]} Factorization Results")
+        right.append(("Cells held out", str(statistics["n_heldout"])))
+        right.append(("Held-out log-likelihood", number(statistics["heldout_llf"], 2)))
+    return Table.of_pairs(left, right, f"{FAMILIES[fit.family][0]} Factorization Results")
 
 
 def summary(fit: Factorization, statistics: Mapping[str, float], top: int) -> Summary:

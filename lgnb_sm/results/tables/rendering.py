@@ -8,6 +8,7 @@ import io
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _BREAKS = re.compile(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 _NUMBER = re.compile(r"[-+]?(\d[\d.]*(e[-+]?\d+)?|inf)\**", re.ASCII)
 _MARKUP = re.compile(r"[\\`*_\[\]|~$#^@{}]")
 WIDTH = 78
+
+Pairs = list[tuple[str, str]]
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -91,6 +94,12 @@ class Table(SimpleTable):
         self._rules = sorted({0, *rules}, reverse=True) if header else []
         self._head, self._body, self._caption = list(header), [list(row) for row in rows], title
         super().__init__([self._head] * bool(header) + self._body, title=title)
+
+    @classmethod
+    def of_pairs(cls, left: Pairs, right: Pairs, title: str = "") -> Table:
+        """Two lists of labels with their values, side by side."""
+        rows = zip_longest(left, right, fillvalue=("", ""))
+        return cls([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in rows], title=title)
 
     def _is_label(self, column: int) -> bool:
         return column == 0 or (not self._head and column % 2 == 0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.tables import footnotes
-from lgnb_sm.results.tables.rendering import Summary, Summary2, Table, estimates, number
+from lgnb_sm.results.tables.rendering import Pairs, Summary, Summary2, Table, estimates, number
 
 #: A table with more rows than this shows only the first ones of its large factors.
 _LONG, _SHOWN = 60, 10
@@ -33,8 +32,6 @@ _ROLES = {
     "weights": "Sampling weights",
     "var_weights": "Variance weights",
 }
-
-Pairs = list[tuple[str, str]]
 
 
 def label(results: Fitted) -> str:
@@ -59,11 +56,6 @@ def method_run(results: Fitted) -> str:
 
 def _sampled(results: Fitted) -> bool:
     return results.method in ("gibbs", "mh")
-
-
-def _pairs(left: Pairs, right: Pairs, title: str = "") -> Table:
-    rows = zip_longest(left, right, fillvalue=("", ""))
-    return Table([[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in rows], title=title)
 
 
 def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
@@ -116,7 +108,7 @@ def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs)
         right.append(("Rows dropped (missing)", str(model.sample.dropped)))
     for pair in extra:
         min(left, right, key=len).append(pair)
-    return _pairs(left, right, title or f"{label(results)} Regression Results")
+    return Table.of_pairs(left, right, title or f"{label(results)} Regression Results")
 
 
 def _levels(alpha: float) -> list[str]:
@@ -204,7 +196,7 @@ def _derived_rows(
 
     if d.fixed:
         row("r (fixed)", results.r, np.nan, [np.nan] * 2)
-    elif "alpha" in d.dispersion:
+    elif d.has_alpha:
         median = posterior and "logit_params" not in results._fit.details
         interval = 1 / limits[p + d.dispersion.index("alpha"), ::-1]
         row("r (median)" if median else "r", results.r, np.nan, interval)
@@ -323,7 +315,11 @@ def _fit_table(results: Fitted) -> Table:
         right.append(("Zeros seen / expected", zeros))
     if given and right:
         right.insert(0, ("Given the effects", ""))
-    return _pairs(left, right) if left or not right else _pairs(right[::2], right[1::2])
+    return (
+        Table.of_pairs(left, right)
+        if left or not right
+        else Table.of_pairs(right[::2], right[1::2])
+    )
 
 
 def _prior_tables(results: Fitted) -> list[Table]:
