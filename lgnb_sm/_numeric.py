@@ -148,6 +148,7 @@ def _scaled(matrix: Array, floor: float) -> tuple[Array, Array, Array | None]:
 
 
 def _by_eigenvalues(matrix: Array, scale: Array, floor: float) -> Array:
+    """S V diag(1 / max(|λ|, floor)) V' S, for matrix = V diag(λ) V' and S = diag(scale)."""
     values, vectors = np.linalg.eigh(matrix)
     vectors = vectors * scale[:, None]
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T

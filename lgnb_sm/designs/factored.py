@@ -57,6 +57,7 @@ class Factored(Design):
         return spans([self.dense.width, *(factor.size for factor in self.factors)])
 
     def _coded(self, raw: Array) -> Array:
+        """raw C: from the raw columns (..., raw) to the coded ones (..., width)."""
         flat = raw.reshape(-1, raw.shape[-1])
         return (self.coding.T @ flat.T).T.reshape(*raw.shape[:-1], self.width)
 

@@ -46,6 +46,7 @@ class Counts:
 
     @cached_property
     def log_factorial(self) -> Array:
+        """log y!, computed once for each distinct count."""
         values, index = self.distinct
         return special.gammaln(values + 1)[index]
 

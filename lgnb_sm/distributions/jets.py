@@ -43,6 +43,7 @@ class Jet(NDArrayOperatorsMixin):
 
 
 def _scale(jet: Jet, value: Array, factor: Value) -> Jet:
+    """The jet of ``value``, whose derivatives are those of ``jet`` times a constant."""
     return Jet(value, jet.gradient * factor, None if jet.hessian is None else jet.hessian * factor)
 
 

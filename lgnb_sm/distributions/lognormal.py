@@ -98,6 +98,7 @@ class LGNB(PoissonMixture):
         return jets.where(rare, self._log_one_or_two(*v), exact)
 
     def _log_one_or_two(self, *v: Value) -> Value:
+        """log(P(1) + P(2))."""
         return jets.log_add(self.log_prob(Counts(1), *v), self.log_prob(Counts(2), *v))
 
     def derivatives(self, counts: Counts, *v: Value, order: int = 2) -> Jet:

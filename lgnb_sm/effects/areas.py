@@ -141,6 +141,7 @@ class Autoregression(Effect):
 
     @cached_property
     def _entries(self) -> Array:
+        """Each basis on the diagonal and then at the links, as (basis, entry)."""
         bases = map(sparse.csr_array, self.bases())
         return np.array([np.append(b.diagonal(), b[self.links]) for b in bases]) / self._unit
 
@@ -149,6 +150,7 @@ class Autoregression(Effect):
         return float(np.log(self._entries[0, : self.size]).sum())
 
     def _rho(self, theta: Array) -> Array:
+        """rho = low + (high - low) expit(θ₂), inside its bounds."""
         low, high = self.bounds
         return low + (high - low) * special.expit(np.clip(theta[..., 1], -30, 30))
 
@@ -196,6 +198,7 @@ class Conditional(Autoregression):
     """Precision ``tau * (D - rho * W)``, for a symmetric ``W`` with row sums ``D``."""
 
     def bases(self) -> list[Sparse]:
+        """D and -W, so that Q = D - rho W, with D the row sums of W."""
         return [sparse.diags_array(_row_sums(self.weights)).tocsr(), -self.weights]
 
 
@@ -205,5 +208,6 @@ class Simultaneous(Autoregression):
     _order = 2
 
     def bases(self) -> list[Sparse]:
+        """I, -(A + A') and A'A, so that Q = (I - rho A)'(I - rho A), with A = D⁻¹W."""
         lag = (sparse.diags_array(1 / _row_sums(self.weights)) @ self.weights).tocsr()
         return [sparse.eye_array(self.size, format="csr"), -(lag + lag.T), lag.T @ lag]

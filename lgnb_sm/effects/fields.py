@@ -40,6 +40,7 @@ MATERN = {"matern32": (3**0.5, (1.0, 1.0)), "matern52": (5**0.5, (1.0, 1.0, 1 / 
 
 
 def _matern(rate: float, coefficients: tuple[float, ...]) -> Correlation:
+    """The correlation p(rate d) exp(-rate d) at a distance d, for the polynomial p."""
     return lambda d: polynomial.polyval(rate * d, coefficients) * np.exp(-rate * d)
 
 
@@ -188,6 +189,7 @@ class ExactField(Field):
         return lapack.dpotrf(matrix.T, overwrite_a=1)[0]
 
     def _precision(self, shape: float) -> tuple[Array, float]:
+        """The entries of R⁻¹ and log |R⁻¹|, for the places' correlations R."""
         root = self._root(shape)
         return lapack.dpotri(root)[0].T.take(self._flat), -2 * np.log(root.diagonal()).sum()
 

@@ -35,6 +35,7 @@ class CoefficientPrior:
 
     @cached_property
     def normal_precision(self) -> Array:
+        """R'R, for the rows R that standardise the normal priors."""
         return self.normal_rows.T @ self.normal_rows
 
     def normal_part(self, c: Array) -> tuple[Array, Array]:
@@ -43,6 +44,7 @@ class CoefficientPrior:
         return -0.5 * (z * z).sum(axis=-1), -z @ self.normal_rows
 
     def ard_values(self, c: Array, shift: Array) -> Array:
+        """The coefficients that ARD shrinks, as (..., coefficient)."""
         return c @ self.ard_rows.T - shift[..., None] * self.ard_loading
 
     def ard_part(self, values: Array) -> Array:
@@ -81,6 +83,7 @@ class CoefficientPrior:
         return value, first, second
 
     def log_density(self, c: Array, shift: Array) -> Array:
+        """The normal part plus the sum of the ARD parts, at whitened ``c``."""
         return self.normal_part(c)[0] + self.ard_part(self.ard_values(c, shift)).sum(axis=-1)
 
 
@@ -143,6 +146,7 @@ class Posterior:
         return total
 
     def log_prior(self, x: Array) -> Array:
+        """log p(c | θ) + log p(θ), or -inf where that is not finite."""
         log_theta = self.log_theta(x)
         coef = self.coef.log_density(x[..., : self.k_coef], self.shift(log_theta))
         total = coef + self.dispersion_prior(log_theta)

@@ -141,6 +141,7 @@ class Coded:
         self.counts = list(map(self._count, codes))
 
     def nested(self) -> list[bool]:
+        """For each absorbed factor, whether its levels lie within the clusters of some way."""
         rows = slice(None) if self.alone is None else ~self.alone
         factors = [term.codes[rows] for term in self.likelihood.terms if term.effect.absorbed]
         return [any(within(own, way[rows]) for way in self.codes) for own in factors]

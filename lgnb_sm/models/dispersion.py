@@ -53,6 +53,7 @@ class DispersionResults:
 
     @property
     def alpha(self) -> float:
+        """1 / r."""
         return 1 / self.r
 
     @quiet

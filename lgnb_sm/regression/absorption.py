@@ -46,6 +46,7 @@ class NoAbsorption:
         return lambda totals: (totals[:0], np.zeros((1, 1)))
 
     def left_of(self, design: Design, vector: Array) -> Array:
+        """v - X(X'X)⁻¹X'v."""
         if not design.width:
             return vector
         gram = design.gram(np.ones(vector.size))

@@ -115,15 +115,18 @@ class JointSpecification(LikelihoodModel):
         self.df_resid = sum(margin.df_resid for margin in self.margins)
 
     def without_data(self) -> Self:
+        """A copy with nothing that has a value for each row."""
         other, facts = object.__new__(type(self)), [margin.facts for margin in self.margins]
         rows = self.shared.without_data(), self.outcomes.without_rows()
         other.adopt(self.family, self.rank, *rows, facts)
         return other
 
     def poisson(self, j: int) -> Specification:
+        """The Poisson regression of outcome ``j`` alone."""
         return Specification.of(Poisson(), self.margins[j].sample)
 
     def position(self, outcome: Hashable) -> int:
+        """The number of the outcome with this name."""
         names = self.outcomes.names
         if not isinstance(outcome, str) or outcome not in names:
             raise ValueError(f"{outcome!r} is not an outcome. The outcomes are {names}.")
@@ -178,9 +181,11 @@ class JointSpecification(LikelihoodModel):
         return maximum.work(self.merged, layout, 0) + layout.size**3 / 20 < most
 
     def whitened(self, point: Parameters) -> Parameters:
+        """The same parameters, with coefficients T⁻¹β of the whitened design XT."""
         return point._replace(coef=np.linalg.solve(self.transform, point.coef[..., None])[..., 0])
 
     def in_user_units(self, point: Parameters) -> Parameters:
+        """The inverse of ``whitened``."""
         return point._replace(coef=point.coef @ self.transform.T)
 
     def params_of(self, point: Parameters, axes: Array) -> Array:

@@ -197,6 +197,7 @@ class Specification(CountModel):
         return self.on(sample, self.facts | kept)
 
     def require_data(self) -> None:
+        """Raise an error if ``remove_data`` has discarded the rows."""
         if not self.has_data:
             raise ValueError("This needs the rows of the fit, which remove_data() discarded.")
 
@@ -307,6 +308,7 @@ class Specification(CountModel):
     @cached_property
     @quiet
     def whitened(self) -> list[Whitened]:
+        """Each predictor's design as XT, whose columns are well conditioned."""
         self.require_data()
         designs = self.absorption.designs(self.sample)
         return checks.whitened(designs, self.sample, self.distribution, bool(self.collinearity))
@@ -330,6 +332,7 @@ class Specification(CountModel):
 
     @cached_property
     def rows(self) -> Rows:
+        """The designs, offset and effects' terms of the fit, in the user's units."""
         self.require_data()
         terms = tuple(one.own.term(one.effect) for one in self.placed)
         return Rows(tuple(self.sample.designs), self.sample.total_offset, terms, self.sample.index)

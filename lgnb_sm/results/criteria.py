@@ -64,6 +64,7 @@ class Scored(NamedTuple):
 
 
 def scored(results: Fitted) -> Scored:
+    """Each row's log-likelihood, under as many evenly spaced draws as the rows afford."""
     every, model = results._all, results.model
     most = max(4000, 2 * 10**6 // model.n_rows) if model.n_rows < 20_000 else 500
     draws, rows = every.take(evenly_spaced(len(every), most)), results._rows
@@ -72,6 +73,7 @@ def scored(results: Fitted) -> Scored:
 
 
 def _log_mean(loglike: Array) -> Array:
+    """log(Σₛ exp(loglikeₛ) / S), from (draw, row)."""
     return special.logsumexp(loglike, axis=0) - np.log(len(loglike))
 
 

@@ -51,6 +51,7 @@ class EventStudy(Fitted):
     """The methods of results for a formula with ``i()``."""
 
     def _indicators(self, term: str | int | None) -> Indicators:
+        """The ``i()`` term with this name or position; by default the first."""
         formula = self.model.sample.parts[0].formula
         found = [own for own in (indicators.of(formula) if formula else ()) if own.columns]
         if not found:

@@ -115,6 +115,7 @@ class FactorizationResults(Stored):
 
     @property
     def fittedvalues(self) -> Any:
+        """The expected count of every cell."""
         return self.predict()
 
     def dispersion(self, alpha: float = 0.05) -> pd.DataFrame:

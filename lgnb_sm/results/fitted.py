@@ -101,6 +101,7 @@ class Fitted(Estimated):
         return lambda span, v: d.logpmf(observed(y[span], upper[span]), *v)
 
     def _total(self, values: Array) -> float:
+        """Σ w values, with the frequency weights."""
         return float((self.model.case_weights * values).sum())
 
     @property
@@ -268,15 +269,18 @@ class Fitted(Estimated):
 
     @property
     def mu(self) -> Array:
+        """``fittedvalues``, under its name in a GLM."""
         return self.fittedvalues
 
     @property
     def resid_response(self) -> Array:
+        """y - μ."""
         return self._y - self.fittedvalues
 
     resid = resid_response
 
     def _variance(self) -> Array:
+        """Each row's variance, by which Pearson residuals are scaled."""
         d = self.model.distribution
         if d.count is d and d.has_kappa:
             return d.variance_at(self.fittedvalues, self.kappa)
@@ -285,6 +289,7 @@ class Fitted(Estimated):
     @property
     @quiet
     def resid_pearson(self) -> Array:
+        """(y - μ) / √(Var y / v), with ``var_weights`` v; zero where the variance is."""
         variance, residual = self._variance() / self._precision_weights, self.resid_response
         residual /= np.sqrt(variance, out=variance)
         residual[~(variance > 0)] = 0
@@ -331,19 +336,23 @@ class Fitted(Estimated):
     @cached_property
     @_of_exact_counts
     def deviance(self) -> float:
+        """The sum of the squared deviance residuals, with the frequency weights."""
         return self._total(self.resid_deviance**2)
 
     @cached_property
     @_of_exact_counts
     def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals, with the frequency weights."""
         return self._total(self.resid_pearson**2)
 
     @property
     def adjusted_deviance(self) -> float:
+        """``deviance / df_resid``."""
         return self.deviance / self.df_resid if self.df_resid else np.nan
 
     @property
     def adjusted_pearson_chi2(self) -> float:
+        """``pearson_chi2 / df_resid``."""
         return self.pearson_chi2 / self.df_resid if self.df_resid else np.nan
 
     @cached_property
@@ -367,6 +376,7 @@ class Fitted(Estimated):
 
     @cached_property
     def expected_zeros(self) -> float:
+        """Σ w P(y = 0), with the frequency weights w."""
         mixture, d = self._mixture, self._mixture.distribution
         return self._total(
             mixture.average(self._rows, lambda _, v: np.exp(d.logpmf(Counts(0), *v)))

@@ -336,6 +336,7 @@ class QuasiResults(MLResults):
 
     @cached_property
     def expected_zeros(self) -> float:
+        """Those of an NB1 with this variance; NaN if the scale is below 1."""
         return super().expected_zeros if self._has_probabilities else np.nan
 
     def _variance(self) -> Array:

@@ -26,6 +26,7 @@ class _Variance:
         return mu + self.kappa * mu**self.power
 
     def deriv(self, mu: Array) -> Array:
+        """V'(μ) = 1 + pκμ^(p - 1)."""
         return 1 + self.power * self.kappa * mu ** (self.power - 1)
 
 

@@ -51,6 +51,7 @@ class PredictionResults:
 
     @property
     def se(self) -> Array:
+        """Each row's standard error, or its posterior standard deviation."""
         return self._rows.filled(self._found.se.T)
 
     se_mean = se

@@ -95,6 +95,7 @@ wrapper.populate_wrapper(CountResultsWrapper, CountResults)
 
 
 def kind_of(fit: Fit) -> type[CountResults]:
+    """The results class for a fit."""
     if "refits" in fit.details:
         return QuasiBootstrapResults if fit.method == "quasi" else BootstrapResults
     point = {"quasi": QuasiResults, "gmm": GMMResults}.get(fit.method, MLResults)

@@ -86,6 +86,7 @@ class WithSmooths(Fitted):
 
     @property
     def _k_estimated(self) -> Any:
+        """With smooths, their effective degrees of freedom count instead of their sds."""
         sds = sum(len(one.scales) for one in self.model.smooths)
         return super()._k_estimated + (self._edf - sds if sds else 0)
 

@@ -59,6 +59,7 @@ class Cholesky(ABC):
         """The inverse of the first matrix, at the entries of the pattern."""
 
     def solve(self, right: Array) -> Array:
+        """A⁻¹b = L⁻ᵀL⁻¹b, for b as (batch, size, column)."""
         return self.backward(self.forward(right))
 
     def rough(self) -> Cholesky | None:
@@ -82,6 +83,7 @@ class Cholesky(ABC):
 
     @cached_property
     def _both_triangles(self) -> tuple[Array, Array, Array]:
+        """The rows and columns of all entries, and where each stands in ``values``."""
         i, j = np.append(self.rows, self.columns), np.append(self.columns, self.rows)
         first = np.unique(j.astype(np.int64) * self.size + i, return_index=True)[1]
         return i[first], j[first], first % self.rows.size
@@ -102,6 +104,7 @@ class BlockDiagonal(Cholesky):
         return self.size * self.width
 
     def _factor(self, values: Array) -> None:
+        """The column Cholesky of every block at once, and its inverse by substitution."""
         d = self.width
         root = np.zeros((len(values), self.size // d, d, d))
         root.reshape(len(values), -1)[:, self._places] = values
@@ -175,6 +178,7 @@ class Full(Cholesky):
         return self._solve(right, 1)
 
     def whole_inverse(self) -> Array:
+        """A⁻¹ of the first matrix, as (size, size)."""
         half = np.triu(lapack.dpotri(self.roots[0], lower=1)[0].T)
         return half + np.triu(half, 1).T
 
@@ -205,6 +209,7 @@ class Banded(Cholesky):
         return self.size * self.width
 
     def _factor(self, values: Array) -> None:
+        """LAPACK's banded Cholesky of the batch, laid end to end as one band."""
         band = np.zeros((len(values), self.size * self.width))
         band[:, self._places] = values
         root, failed = lapack.dpbtrf(band.reshape(-1, self.width).T, lower=1, overwrite_ab=1)

@@ -94,6 +94,7 @@ class Bordered(_Partition):
     rest: Full
 
     def _factor(self, values: Array) -> None:
+        """For [[A, B], [B', C]]: A = LL', F = L⁻¹B, and the dense Schur complement C - F'F."""
         count, r = len(values), self.size - self.split
         border, schur = np.zeros((count, self.split, r)), np.zeros((count, r, r))
         border[(slice(None), *self.coupled)] = values[:, self.in_both]
@@ -167,6 +168,7 @@ class Eliminated(_Partition):
         self.couplings = [self._sparse(self._by_level(*pair)) for pair in pairs]
 
     def _factor(self, values: Array) -> None:
+        """For [[A, B], [B', C]]: log |A| + log |C - B'A⁻¹B|, with the complement sparse."""
         self._eliminate(values)
         schur = -np.array([self._fill.gram(f) for f in self.couplings])
         schur[:, self._own] += values[:, self.in_rest]

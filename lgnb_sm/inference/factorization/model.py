@@ -59,6 +59,7 @@ def regressors(units: Array) -> Array:
 
 
 def log_means(own: Array, other: Array) -> Array:
+    """ηᵢⱼ = ownᵢ · regressors(other)ⱼ + otherⱼ₀, as (..., own units, other units)."""
     return own @ regressors(other).mT + other[..., None, :, 0]
 
 
@@ -102,5 +103,6 @@ class Axes(NamedTuple):
         return self._replace(row_effects=found[:, 0], scores=found[:, 1:])
 
     def log_means(self, rows: Array | slice) -> Array:
+        """Row effect + column effect + scores · loadings, as (row, column)."""
         margins = self.row_effects[rows, None] + self.column_effects
         return margins + self.scores[rows] @ self.loadings.T

@@ -33,6 +33,7 @@ class Normals(NamedTuple):
         return Normals(self.mean[units], self.cov[units])
 
     def mapped(self, matrix: Array, shift: Array | float = 0.0) -> Normals:
+        """The law of Mx + shift: N(M mean + shift, M cov M')."""
         return Normals(self.mean @ matrix.T + shift, matrix @ self.cov @ matrix.T)
 
     def moment(self, centre: Array | float = 0.0) -> Array:

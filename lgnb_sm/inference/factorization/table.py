@@ -94,4 +94,5 @@ class SparseCounts:
 
     @cached_property
     def log_factorials(self) -> float:
+        """Σ log y! over the cells."""
         return float(self.tally.times @ special.gammaln(self.tally.value + 1))

@@ -33,6 +33,7 @@ class NormalFactors(NamedTuple):
         return Axes.of(*as_product(self.row_mean, self.column_mean), self.row_mean.shape[1] - 1)
 
     def alpha_quantiles(self, levels: Array) -> Array:
+        """alpha exp(z sd(log alpha)) at each level, as (level, column)."""
         return self.alpha * np.exp(special.ndtri(levels)[:, None] * self.log_alpha_sd)
 
     def alpha_spread(self) -> Array:
@@ -104,6 +105,7 @@ class DrawnFactors(NamedTuple):
         return np.concatenate(pieces, axis=1)
 
     def log_predictive(self, i: Array, j: Array, y: Array) -> Array:
+        """log of the mean over the draws of NB2(y; ηᵢⱼ, alphaⱼ), for each cell (i, j)."""
         result, count = np.empty(y.size), len(self.alpha_draws)
         for at in blocks(y.size, 16 * BLOCK // count):
             column = self.column_draws[:, j[at]]

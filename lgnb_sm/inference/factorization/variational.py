@@ -72,6 +72,7 @@ def _shifted(
 
 
 def _power(matrix: Array, power: float) -> Array:
+    """V diag(λ ** power) V', for a symmetric matrix V diag(λ) V'."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * values**power @ vectors.T
 

@@ -47,10 +47,12 @@ class Hamiltonian:
         self.least_alpha = 1e-3 / (1 + target.y.mean(axis=1))
 
     def position(self, point: Parameters) -> Array:
+        """(β less σ²/2 in its constant, Λ, √alpha), as (chain, outcome, coordinate)."""
         coef = point.coef - point.sigma2[..., None] / 2 * self.constant
         return np.concatenate([coef, point.loadings, np.sqrt(point.alpha)[..., None]], axis=2)
 
     def point(self, position: Array) -> Parameters:
+        """The inverse of ``position``."""
         loadings = position[..., self.p : -1]
         shift = (loadings * loadings).sum(axis=2, keepdims=True) / 2 * self.constant
         return Parameters(position[..., : self.p] + shift, loadings, position[..., -1] ** 2)

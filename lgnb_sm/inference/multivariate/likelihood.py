@@ -130,6 +130,7 @@ class JointLikelihood:
         return values + self._constants(point.alpha, 0)[0].sum(axis=1)
 
     def value(self, point: Parameters, level: int) -> float:
+        """Σᵢ wᵢ log ∫ Πⱼ P(yᵢⱼ | f) φ(f) df, on the rule of this level."""
         return float(self.weights @ self.pointwise(point, level))
 
     def scores(self, point: Parameters, level: int) -> Array:

@@ -25,10 +25,12 @@ class Parameters(NamedTuple):
 
     @property
     def sigma2(self) -> Array:
+        """diag(ΛΛ'), as (..., outcome)."""
         return (self.loadings**2).sum(axis=-1)
 
     @property
     def covariance(self) -> Array:
+        """Σ = ΛΛ', as (..., outcome, outcome)."""
         return self.loadings @ self.loadings.swapaxes(-1, -2)
 
     @property
@@ -93,6 +95,7 @@ class Layout:
         return turn * np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1, 1)[..., None, :]
 
     def anchored(self, point: Parameters) -> Parameters:
+        """The same ΛΛ', with Λ rotated so that its anchors' rows are triangular."""
         return point._replace(loadings=point.loadings @ self.rotation(point.loadings) * self.free)
 
     def pack(self, point: Parameters) -> Array:

@@ -26,6 +26,7 @@ class JointPrior:
     r: ScalePrior | None
 
     def coef_gradient(self, coef: Array) -> Array:
+        """∂ log prior / ∂β = linear - precision β, for each outcome."""
         return self.linear - (self.precision @ coef[..., None])[..., 0]
 
     def of_coef(self, coef: Array) -> Array:

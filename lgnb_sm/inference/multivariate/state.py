@@ -43,6 +43,7 @@ class Augmented:
         self.times = np.concatenate(times)[:, None] * np.eye(len(values))[self.owner]
 
     def centre(self, point: Parameters) -> Array:
+        """Xβ + offset - σ²/2: the log-means without the factors, as (..., outcome, row)."""
         return point.coef @ self.x + (self.offset - point.sigma2[..., None] / 2)
 
     def eta(self, state: AugmentedState, j: int | slice = slice(None)) -> Array:

@@ -67,6 +67,7 @@ class Collapsed:
         return float(total + (0 if r is None else r.of_log(log_r)[0].sum()))
 
     def value(self, t: Array) -> float:
+        """The log posterior at ``t``, with the factors integrated out."""
         point = self.point(t)
         return self.likelihood.value(point, self.level) + self._log_prior(t, point)
 
@@ -109,6 +110,7 @@ class JointApproximation(NamedTuple):
     misfit: float
 
     def draw(self, rng: np.random.Generator, count: int) -> Parameters:
+        """Antithetic draws, mean ± root z."""
         half = rng.standard_normal(((count + 1) // 2, self.mean.size))
         steps = rng.permutation(np.vstack([half, -half])[:count])
         return self.target.point(self.mean + steps @ self.root.T)

@@ -91,6 +91,7 @@ def polished(likelihood: SummedLikelihood, found: Optimum) -> Optimum:
 
 
 def _least_squares(likelihood: Likelihood, design: Design, target: Array, weights: Array) -> Array:
+    """(X'WX)⁻¹X'Wz, with W the weights times those of the rows."""
     weights = likelihood.weighted(weights)
     return positive_inverse(design.gram(weights)) @ design.transposed_times(weights * target)
 

@@ -142,6 +142,7 @@ class Marginal:
         return [values.reshape(-1) for values in added]
 
     def _factor(self, prior: Prior, second: Array) -> tuple[Array, Cholesky]:
+        """The entries of Z'WZ, for W = -∂²l/∂η², and the factor of the effects' precision."""
         information = -self.system.information(lambda a, b: second[a, b])[None]
         return information, self.pattern.factor(self.precision(prior, information))
 

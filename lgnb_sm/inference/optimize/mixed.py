@@ -51,9 +51,11 @@ class _Search:
         self.dropped = False
 
     def natural(self, x: Array) -> Array:
+        """unit (eˣ - 1) for a bounded coordinate, and x for any other."""
         return np.where(self.bounded, self.unit * np.expm1(x), x)
 
     def slope(self, x: Array) -> Array:
+        """The derivative of ``natural``."""
         return np.where(self.bounded, self.unit * np.exp(x), 1)
 
     @property
@@ -62,6 +64,7 @@ class _Search:
         return self.best
 
     def gradient(self) -> Array:
+        """The gradient in the search's coordinates, by the chain rule."""
         return self.point.gradient * self.slope(self.x)
 
     def _difference(self, axis: Array, step: float) -> tuple[Array, Array] | None:

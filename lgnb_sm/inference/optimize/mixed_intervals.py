@@ -33,6 +33,7 @@ class _Region:
         self._seen: dict[bytes, Evaluation | None] = {}
 
     def x(self, z: Array) -> Array:
+        """The estimate plus axes z, with no dispersion below zero."""
         x = self.best.x + self.axes @ z
         x[self.dispersion] = np.maximum(x[self.dispersion], 0)
         return x

@@ -44,6 +44,7 @@ class Working(Marginal):
         self._shift = point.gradient - self._moved(point, point.mode.x).gradient
 
     def _moved(self, point: Evaluation, x: Array) -> Evaluation:
+        """The point at ``x``, with the gradient of the working model: its weights stay fixed."""
         system, change = self.system, (x - point.mode.x)[: self.k]
         prior, linear = system.prior(x[None, self.k :]), self._linear + self._coupling @ change
         root = self.pattern.factor(self.precision(prior, point.mode.information))

@@ -31,6 +31,10 @@ class RidgeChart:
     laplace: LaplaceProposal
 
     def forward(self, x: Array) -> tuple[Array, Array]:
+        """z = ((x - centre(s)) / scale(s), asinh(s / width)), and log |∂z/∂x|.
+
+        ``s`` is the last coordinate of x, which is (point, coordinate).
+        """
         centre, log_scale = self.laplace.frame(x)
         z = np.hstack([(x[:, :-1] - centre) * np.exp(-log_scale), np.arcsinh(x[:, -1:] / _PLATEAU)])
         return z, -log_scale.sum(axis=1) - np.log(np.hypot(x[:, -1], _PLATEAU))
@@ -89,6 +93,7 @@ class SpikeChart:
         return float(np.linalg.slogdet(self._rows)[1])
 
     def forward(self, x: Array) -> tuple[Array, Array]:
+        """z, in which each spike's value v is asinh(v / width), and log |∂z/∂x|."""
         p, z = self.posterior.k_coef, x.copy()
         z[:, :p] = x[:, :p] @ self._rows.T - self._origin(x)
         values = z[:, self._bent]

@@ -48,6 +48,7 @@ class Components:
 
 
 def _in_charts(charts: Sequence[Chart], x: Array) -> tuple[Array, Array]:
+    """The points in every chart, as (chart, coordinate, point), and their log Jacobians."""
     z, jacobian = zip(*(chart.forward(x) for chart in charts), strict=True)
     return np.array([part.T for part in z]), np.array(jacobian)
 

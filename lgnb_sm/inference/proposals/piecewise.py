@@ -77,6 +77,7 @@ class PiecewiseDensity:
 
     @cached_property
     def _cauchy(self) -> tuple[float, float]:
+        """The centre and scale of the defensive Cauchy: the median, and q₉₀ - q₁₀."""
         low, middle, high = self.quantile(np.array([0.1, 0.5, 0.9]))
         return middle, high - low
 
@@ -95,6 +96,7 @@ class PiecewiseDensity:
         return np.where(rng.random(size) < self.safety, wide, self.quantile(rng.random(size)))
 
     def log_density(self, s: Array) -> Array:
+        """log[(1 - safety) f(s) + safety Cauchy(s)], with log f piecewise linear."""
         centre, scale = self._cauchy
         inside = np.interp(s, self.nodes, self.values, left=-np.inf, right=-np.inf) - self._cells[2]
         wide = 1 / (np.pi * scale * (1 + ((s - centre) / scale) ** 2))

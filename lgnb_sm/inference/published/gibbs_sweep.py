@@ -78,6 +78,7 @@ def draw_logits(
 
 
 def _draw_omega(rng: np.random.Generator, y: Array, r: Array, psi: Array) -> Array:
+    """ω ~ PG(y + r, ψ)."""
     return polya_gamma.draw(rng, y + r, psi)
 
 
@@ -122,6 +123,7 @@ class Sweep:
         return np.full((len(log_theta), 1), self.fixed.get(name, 0.0))
 
     def _shift(self, log_theta: Array) -> Array:
+        """σ²/2 + log r: the log-mean less the paper's logit x'β."""
         return self._value(log_theta, "sigma2") / 2 - np.log(self._value(log_theta, "alpha"))
 
     def centre(self, c: Array, log_theta: Array) -> Array:
@@ -216,6 +218,7 @@ class Sweep:
         return self._accept(rng, state, moved, log_ratio)
 
     def step(self, rng: np.random.Generator, state: Latent) -> Latent:
+        """One sweep: r, then the coefficients, then σ²."""
         return self.draw_sigma2(rng, self.draw_coefficients(rng, self.draw_r(rng, state)))
 
     def complete(self, rng: np.random.Generator, c: Array, log_theta: Array) -> Latent:

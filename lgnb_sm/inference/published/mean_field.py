@@ -30,6 +30,7 @@ class GammaFactor(NamedTuple):
 
     @property
     def mean_log(self) -> float:
+        """E log x = digamma(shape) - log(rate)."""
         return float(special.digamma(self.shape) - np.log(self.rate))
 
     @property

@@ -49,6 +49,7 @@ class Sites:
 
     @cached_property
     def vector(self) -> Array:
+        """The precision times the mean, of the sites and the normal priors together."""
         return self.linear @ self.coef.ard_rows + self.coef.normal_centre @ self.coef.normal_rows
 
     def concave(self, mean: Array) -> Sites:

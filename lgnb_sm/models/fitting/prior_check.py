@@ -42,6 +42,7 @@ def _refit(fitter: Fitter, free: Specification, record: Fit, **options: Any) -> 
 
 
 def _shift(record: Fit, other: Fit, p: int) -> Array:
+    """The gap between two fits' coefficients, in posterior sds of the second."""
     return (record.params - other.params)[:p] / np.sqrt(np.diag(other.covariance)[:p])
 
 

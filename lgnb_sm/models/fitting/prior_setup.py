@@ -82,6 +82,7 @@ def _level_prior(model: Specification, chosen: list[CoefPrior | None]) -> Normal
 
 
 def _with_level(model: Specification, prior: CoefficientPrior, level: Normal) -> CoefficientPrior:
+    """The prior with one more normal row, on the first predictor at its columns' means."""
     row, part = np.zeros(model.k_coef), model.whitened[0]
     row[model.slices[0]] = part.means @ part.transform / level.sd
     centres = np.append(prior.normal_centre, level.mean / level.sd)

@@ -21,6 +21,7 @@ class Panel(NamedTuple):
 
     @classmethod
     def of(cls, name: str, groups: pd.Series | None, time: pd.Series | None) -> Panel:
+        """The codes of the units and periods. Without groups, a unit starts where time falls."""
         for role, labels in (("groups", groups), ("time", time)):
             if labels is not None and labels.isna().any():
                 raise ValueError(

@@ -168,6 +168,7 @@ class StatsmodelsNames(WithEffects):
 
     @property
     def nnz_params(self) -> int:
+        """The number of parameters that a penalty has not set to zero."""
         return int((~self.trimmed).sum())
 
     def _alpha_at(self) -> int:

@@ -73,6 +73,7 @@ def _nodes(best: Optimum, likelihood: Likelihood) -> int:
 
 
 def statistic_of(large: float, small: float) -> float:
+    """2 (l₁ - l₀), or zero if that is within rounding."""
     gain = 2 * (large - small)
     return gain if gain > _ROUNDING else 0.0
 

@@ -159,11 +159,13 @@ class MarginalEffects(DiscreteMargins):
 
     @property
     def tvalues(self) -> Array:
+        """Each effect over its standard error."""
         self._require_errors()
         return self._estimate.tvalues
 
     @property
     def pvalues(self) -> Array:
+        """Two-sided, for an effect of zero."""
         self._require_errors()
         return self._estimate.pvalues
 

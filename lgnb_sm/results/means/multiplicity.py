@@ -74,6 +74,7 @@ class Family:
 
     @cached_property
     def _tail(self) -> Callable[[float], float]:
+        """P(max |T| > t) over the family: the studentized range, or the multivariate t."""
         if self.adjust == "tukey":
             return lambda t: studentized_range_tail(t, self.means, self.found.df)
         return largest_t_tail(self.found.root[:, self.tested], self.found.df)

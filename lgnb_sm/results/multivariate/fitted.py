@@ -227,16 +227,19 @@ class JointFitted(Drawn, Estimated):
 
     @property
     def resid_response(self) -> pd.DataFrame:
+        """y - μ, with a column for each outcome."""
         return self._of_counts(own.resid_response for own in self._margins)
 
     resid = resid_response
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
+        """(y - μ) / √Var y, under each outcome's own margin."""
         return self._of_counts(own.resid_pearson for own in self._margins)
 
     @property
     def resid_deviance(self) -> pd.DataFrame:
+        """The deviance residuals of each outcome's own margin."""
         return self._of_counts(own.resid_deviance for own in self._margins)
 
     def resid_quantile(self, seed: Seed = None) -> pd.DataFrame:

@@ -35,41 +35,52 @@ class CountDistribution:
         return values
 
     def pmf(self, k: ArrayLike) -> Array:
+        """P(Y = k)."""
         k = np.asarray(k, float)
         return self._apply(self._mixture.pmf, k, np.isfinite(k) & (k >= 0) & (k == np.floor(k)), 0)
 
     @quiet
     def logpmf(self, k: ArrayLike) -> Array:
+        """log P(Y = k), or -inf where the probability underflows."""
         return np.log(self.pmf(k))
 
     def sf(self, k: ArrayLike) -> Array:
+        """P(Y > k)."""
         k = np.floor(np.asarray(k, float))
         return self._apply(self._mixture.sf, k, np.isfinite(k) & (k >= 0), 1.0 * (k < 0))
 
     def cdf(self, k: ArrayLike) -> Array:
+        """P(Y ≤ k), as 1 - sf(k), and so with an absolute error and not a relative one."""
         return 1 - self.sf(k)
 
     def ppf(self, q: ArrayLike) -> Array:
+        """The least k with P(Y ≤ k) ≥ q."""
         q = np.asarray(q, float)
         edge = np.select([q == 0, q == 1], [-1, np.inf], np.nan)
         return self._apply(self._mixture.quantile, q, (q > 0) & (q < 1), edge)
 
     def isf(self, q: ArrayLike) -> Array:
+        """``ppf(1 - q)``."""
         return self.ppf(1 - np.asarray(q, float))
 
     def median(self) -> Array:
+        """``ppf(0.5)``."""
         return self.ppf(0.5)
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """The equal-tailed limits, which hold at least this probability."""
         return self.ppf(0.5 - confidence / 2), self.ppf(0.5 + confidence / 2)
 
     def mean(self) -> Array:
+        """E Y."""
         return self._rows.filled(self._moments.mean(self._rows))
 
     def var(self) -> Array:
+        """Var Y, which for a posterior includes the variance of the mean over the draws."""
         return self._rows.filled(self._moments.variance(self._rows))
 
     def std(self) -> Array:
+        """√Var Y."""
         return np.sqrt(self.var())
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Array:

@@ -154,10 +154,12 @@ class Predictive:
         return self.reduce(rows, function, lambda values: values)
 
     def mean(self, rows: Rows) -> Array:
+        """E y = the average over the draws of μ, for each row."""
         return self.average(rows, lambda _, v: self.distribution.mean(*v))
 
     @quiet
     def variance(self, rows: Rows) -> Array:
+        """Var y = the average over the draws of Var(y | draw) + (μ - E y)²."""
         mean, d = self.mean(rows), self.distribution
         return self.average(rows, lambda span, v: d.variance(*v) + (d.mean(*v) - mean[span]) ** 2)
 
@@ -165,6 +167,7 @@ class Predictive:
         return lambda span, v: self.distribution.logpmf(Counts(y[span]), *v)
 
     def pmf(self, rows: Rows, y: Array | float) -> Array:
+        """P(y) = the average over the draws of P(y | draw)."""
         log_pmf = self.log_pmf_function(np.broadcast_to(y, len(rows)))
         return self.average(rows, lambda span, v: np.exp(log_pmf(span, v)))
 

@@ -58,6 +58,7 @@ class Tallies:
         return table / table.sum(axis=1, keepdims=True)
 
     def _beyond(self, rng: np.random.Generator, rows: Array, width: int, tail: Array) -> Array:
+        """Counts of at least ``width``, by inverting the tail at a uniform share of ``tail``."""
         level, v = tail * (1 - rng.random(rows.size)), self._at(rows)
         found = first_count(lambda y: self._d.sf(y, *v) <= level, np.full(rows.size, 1.0 * width))
         return np.maximum(found, width)

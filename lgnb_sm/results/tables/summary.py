@@ -80,6 +80,7 @@ def _limits(results: Fitted, alpha: float, full: bool) -> tuple[Array, str]:
 
 
 def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs) -> Table:
+    """The table of the model, the method and the sizes."""
     model, details = results.model, results._fit.details
     method = "REML" if details.get("reml") else METHODS[method_run(results)]
     method += " (published)" * details.get("published", False)
@@ -362,6 +363,7 @@ def build(
 def build_frames(
     results: Fitted, yname: Any, xname: Any, title: Any, alpha: float, float_format: str | None
 ) -> Summary2:
+    """The summary of ``summary2()``, whose tables are frames."""
     rendered = build(results, yname, xname, title, alpha, True)
     letter = "t" if results.use_t else "z"
     values = [

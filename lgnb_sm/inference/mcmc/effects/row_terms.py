@@ -27,10 +27,12 @@ class RowTerms:
         self.likelihood = likelihood
 
     def total(self, v: list[Array]) -> Array:
+        """Σ w log P(y), for each chain."""
         likelihood = self.likelihood
         return likelihood.weighted(likelihood.values(likelihood.distribution.logpmf, v)).sum(axis=1)
 
     def slopes(self, v: list[Array]) -> Array:
+        """w ∂ log P(y) / ∂η, as (predictor, chain, row)."""
         return self.likelihood.linear_slopes(self.likelihood, v)[1]
 
 
@@ -50,15 +52,18 @@ class _PoissonTerms(RowTerms):
         return np.exp(mean, out=mean)
 
     def total(self, v: list[Array]) -> Array:
+        """Σ w (yη - μ - log y!), with μ = exp(η)."""
         return v[0] @ self.weighted_y - np.exp(v[0]) @ self.weights - self.constant
 
     def slopes(self, v: list[Array]) -> Array:
+        """w (y - μ)."""
         v[0][:] = self.rounded_y - self._rounded_mean(v[0])
         return self.likelihood.weighted(v[0])[None]
 
 
 class _NB2Terms(_PoissonTerms):
     def total(self, v: list[Array]) -> Array:
+        """Σ w [yη - (y + 1/alpha) log(1 + alpha μ) + Σ_{k<y} log(1 + k alpha) - log y!]."""
         alpha, kernel = np.maximum(v[1], TINY_ALPHA), v[0] @ self.weighted_y
         logs = np.exp(v[0], out=v[0])
         logs *= alpha
@@ -71,6 +76,7 @@ class _NB2Terms(_PoissonTerms):
         return kernel + log_rising(self.distinct, alpha)[0] @ self.times - self.constant
 
     def slopes(self, v: list[Array]) -> Array:
+        """w (y - μ) / (1 + alpha μ)."""
         mean = self._rounded_mean(v[0])
         residual = self.rounded_y - mean
         mean *= v[1].astype(mean.dtype)
