@@ -26,7 +26,7 @@ demo: .venv/runtime
 
 docs: .venv/installed
 	$(BIN)/python examples/combinations.py
-	$(BIN)/pdoc --no-show-source --output-directory build/api lgnb_sm lgnb_sm.datasets lgnb_sm.families
+	$(BIN)/python examples/reference.py
 
 replication: .venv/installed
 	$(BIN)/python examples/replication.py

@@ -54,6 +54,20 @@ def test_the_demo(capsys):
     assert "LGNB Regression Results" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:pdoc")
+def test_the_reference_has_the_methods_that_classes_inherit():
+    pages = runpy.run_path(str(ROOT / "examples" / "reference.py"))["pages"]()
+    shown = {
+        one.name: {member.name for member in one.own_members}
+        for page in ("lgnb_sm", "other_classes")
+        for one in pages[page].own_members
+        if one.kind == "class"
+    }
+    assert {"save", "check", "plot_smooths", "marginal_means"} <= shown["CountResults"]
+    assert "save" in shown["FactorizationResults"] & shown["MultivariateResults"]
+    assert "fit" in shown["CountRegression"] and "save" not in shown["MLResults"]
+
+
 def test_the_page_of_combinations_is_the_table_of_capabilities():
     script = runpy.run_path(str(ROOT / "examples" / "combinations.py"))
     assert script["PAGE"].read_text("utf-8") == script["page"](), "Run make docs."
