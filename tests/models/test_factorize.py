@@ -1,5 +1,6 @@
 """``factorize``, as a user meets it."""
 
+import copy
 import io
 import pickle
 import tracemalloc
@@ -212,6 +213,11 @@ def test_saving_and_plots(name, request, mites):
         assert again.mean_interval(rows=0)[0].equals(res.mean_interval(rows=[0])[0])
     with pytest.raises(ValueError, match="remove_data"):
         again.resid()
+    bare = copy.copy(res)
+    bare.remove_data()
+    assert str(bare.summary()) == str(res.summary()) and res.resid().shape == mites.shape
+    with pytest.raises(ValueError, match="remove_data"):
+        bare.resid()
     assert pickle.loads(pickle.dumps(res)).llf == res.llf
     assert_allclose(res.plot_ordination().axes[0].collections[0].get_offsets(), res.scores)
     assert_allclose(res.plot_dispersion().axes[0].lines[0].get_ydata(), res.alpha)

@@ -1,5 +1,6 @@
 """Several outcomes: the maximum, predictions, input and saving."""
 
+import copy
 import io
 import pickle
 
@@ -229,3 +230,27 @@ def test_plots_show_the_estimates(fitted):
     dots = fitted.plot_ordination(color="x").axes[0].collections[0]
     assert_allclose(dots.get_offsets(), fitted.scores)
     pyplot.close("all")
+
+
+def test_residuals_and_limits_are_labelled_by_outcome(fitted, data):
+    means = fitted.predict()
+    kappa = np.exp(fitted.sigma2) * (1 + fitted.alpha) - 1
+    raw = data[["a", "b"]].dropna(how="all") - means
+    assert_allclose(fitted.resid_response, raw)
+    assert_allclose(fitted.resid_pearson, raw / np.sqrt(means + kappa * means**2))
+    assert_allclose(np.sign(fitted.resid_deviance), np.sign(raw))
+    limits = fitted.conf_int(cols=[1])
+    assert list(limits.index) == [fitted.params.index[1]]
+    assert_allclose(
+        limits.iloc[0], stats.norm.interval(0.95, fitted.params.iloc[1], fitted.bse.iloc[1])
+    )
+
+
+def test_removing_the_data_leaves_a_copy_whole(fitted, data):
+    bare = copy.copy(fitted)
+    bare.remove_data()
+    assert str(bare.summary()) == str(fitted.summary())
+    assert_allclose(bare.predict(data), fitted.predict(data))
+    with pytest.raises(ValueError, match="remove_data"):
+        bare.resid_pearson  # noqa: B018
+    assert fitted.resid_pearson.shape == (fitted.nobs, 2)
