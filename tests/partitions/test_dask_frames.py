@@ -19,6 +19,7 @@ from support import simulate
 
 import lgnb_sm
 import lgnb_sm.formula.api as smf
+from lgnb_sm.inputs.partitions.parts import Parts
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -343,6 +344,15 @@ def test_posteriors_by_passes(kind, method, monkeypatch):
     assert b.converged and a.notes == b.notes
     assert (np.abs(a.params - b.params) < room).all()
     assert a._fit.details["priors"] == b._fit.details["priors"]
+
+
+@pytest.mark.parametrize("weights", [None, "freq_weights", "weights"])
+def test_totals_are_those_in_memory_and_cost_a_pass_only_with_weights(weights, monkeypatch):
+    options, passes, fetch = {weights: "w"} if weights else {}, [], Parts.fetch
+    whole, parted = (smf.poisson("y ~ x", df, **options) for df in (data(), split(data())))
+    monkeypatch.setattr(Parts, "fetch", lambda parts: passes.append(parts) or fetch(parts))
+    assert_allclose(parted.likelihood.totals, whole.likelihood.totals)
+    assert len(passes) == bool(weights)
 
 
 def test_a_frame_that_changes_is_noticed(monkeypatch):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from lgnb_sm.effects.base import Term
 from lgnb_sm.effects.groups import Absorbed
 from lgnb_sm.inference.algebra.system import EffectSystem
 from lgnb_sm.inference.likelihood import Likelihood, SummedLikelihood
-from lgnb_sm.inference.rows import Sums
+from lgnb_sm.inference.rows import Sums, Totals
 from lgnb_sm.inputs.labels import row_of_each
 from lgnb_sm.inputs.partitions.parts import unavailable
 from lgnb_sm.inputs.partitions.reader import Piece
@@ -145,6 +145,12 @@ def _likelihood_of(distribution: Distribution, arrays: list[Array]) -> Likelihoo
     return Likelihood(y, designs, offset, own, distribution=distribution)
 
 
+def unweighted_totals(source: Source) -> Totals:
+    """From the sums that were gathered as the rows were read."""
+    sums, top = source.measure.sums, source.measure.largest
+    return Totals(sums.rows, sums.rows, sums.y, sums.y, sums.positives, sums.fractional, top)
+
+
 @dataclass(frozen=True, eq=False)
 class Partitioned(SummedLikelihood):
     """See ``SummedLikelihood`` for its methods. Only sums and ``cells`` come to the client."""
@@ -182,6 +188,12 @@ class Partitioned(SummedLikelihood):
     @property
     def widths(self) -> list[int]:
         return [1 if own is None else len(own) for own in self.recipe.transforms]
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Only weights or a scaled outcome cost a pass."""
+        plain = self.recipe.scale == 1 and set(WEIGHTS).isdisjoint(self.source.reader.roles)
+        return unweighted_totals(self.source) if plain else super().totals
 
     @property
     def _room(self) -> int:

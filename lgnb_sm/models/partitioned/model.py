@@ -24,7 +24,7 @@ from lgnb_sm.inputs.partitions.source import Request, Source
 from lgnb_sm.inputs.sample import Sample
 from lgnb_sm.models.compat.evaluation import Evaluated
 from lgnb_sm.models.partitioned import absorption, clusters, results
-from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe, stacked
+from lgnb_sm.models.partitioned.likelihood import Partitioned, Recipe, stacked, unweighted_totals
 from lgnb_sm.priors import Priors
 from lgnb_sm.regression import checks, features
 from lgnb_sm.regression.absorption import NoAbsorption
@@ -94,8 +94,7 @@ class PartitionedModel(Evaluated):
 
     @property
     def totals(self) -> Totals:
-        sums, top = self.source.measure.sums, self.source.measure.largest
-        return Totals(sums.rows, sums.rows, sums.y, sums.y, sums.positives, sums.fractional, top)
+        return unweighted_totals(self.source)
 
     @property
     def features(self) -> list[str]:
