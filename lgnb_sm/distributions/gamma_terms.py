@@ -13,6 +13,8 @@ from lgnb_sm.distributions.jets import Value
 
 #: Stands in for ``alpha = 0``: its reciprocal is finite, and no digit of a result depends on it.
 TINY_ALPHA = 1e-100
+#: Where a log-mean is capped, so that its exponential times ``alpha`` stays finite.
+HIGHEST_LOG_MEAN = 100.0
 
 _STIRLING_BELOW = 0.05
 _STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680), (9, 1 / 1188))
@@ -125,10 +127,10 @@ def log_rising(counts: Counts, alpha: Array, order: int = 0) -> list[Array]:
 def nb2_kernel(y: Array, eta: Array, alpha: Array) -> Array:
     """y η - (y + 1/alpha) ln(1 + alpha exp η): the NB2's terms that depend on the log-mean η.
 
-    With ``log_rising``, and less ln y!, it is the log-probability. The mean stops at exp(100).
+    With ``log_rising``, and less ln y!, it is the log-probability.
     """
     alpha = np.maximum(alpha, TINY_ALPHA)
-    return y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(np.minimum(eta, 100)))
+    return y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(np.minimum(eta, HIGHEST_LOG_MEAN)))
 
 
 def alpha_slopes(y: Array, mean: Array, alpha: Array) -> tuple[Array, Array]:

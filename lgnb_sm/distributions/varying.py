@@ -22,9 +22,8 @@ class VaryingDispersion(Distribution):
 
     def __post_init__(self) -> None:
         base = self.base
-        shared = {"name": base.name, "label": base.label, "k_linear": base.k_linear + 1}
-        vars(self).update(shared, dispersion=base.dispersion[1:], least=base.least)
-        vars(self).update(truncates=base.truncates)
+        shared = {name: getattr(base, name) for name in ("name", "label", "least", "truncates")}
+        vars(self).update(shared, k_linear=base.k_linear + 1, dispersion=base.dispersion[1:])
 
     @property
     def predictors(self) -> tuple[str, ...]:

@@ -168,7 +168,7 @@ def to_arviz(results: Fitted, log_likelihood: bool | None) -> Any:
     if log_likelihood:
         name, row = export.name(model.endog_names), export.name("observation")
         values = draws.per_draw(results._rows, results._log_probabilities())
-        (y, upper) = results._bounds
+        y, upper = results._bounds
         export.add("log_likelihood", name, by_chain(values), row)
         export.add("observed_data", name, y, row)
         if upper is not y:

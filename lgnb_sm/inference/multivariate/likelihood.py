@@ -15,12 +15,16 @@ from lgnb_sm._numeric import BLOCK, Array, blocks
 from lgnb_sm._threads import mapped
 from lgnb_sm.designs import Dense
 from lgnb_sm.distributions import Counts
-from lgnb_sm.distributions.gamma_terms import TINY_ALPHA, alpha_slopes, log_rising, nb2_kernel
+from lgnb_sm.distributions.gamma_terms import (
+    HIGHEST_LOG_MEAN,
+    TINY_ALPHA,
+    alpha_slopes,
+    log_rising,
+    nb2_kernel,
+)
 from lgnb_sm.distributions.quadrature import slope_and_curvature
 from lgnb_sm.inference.multivariate import rules
 from lgnb_sm.inference.multivariate.parameters import Layout, Parameters
-
-_HIGHEST = 100.0  # log-mean
 
 
 class _Nodes(NamedTuple):
@@ -92,7 +96,7 @@ class JointLikelihood:
         precision, pull = precision_of(weight), weight * (np.log(self.y + 0.5) - centre) @ loadings
         z, at = np.linalg.solve(precision, pull[..., None])[..., 0], np.arange(len(centre))
         for _ in range(60):
-            eta = np.minimum(centre[at] + z[at] @ loadings.T, _HIGHEST)
+            eta = np.minimum(centre[at] + z[at] @ loadings.T, HIGHEST_LOG_MEAN)
             slope, curvature = slope_and_curvature(self.y[at], eta, alpha)
             gradient = slope * self.seen[at] @ loadings - z[at]
             precision[at] = precision_of(curvature * self.seen[at])
@@ -203,7 +207,7 @@ class _Placer:
     def __call__(self, rows: slice) -> _Nodes:
         y, seen = self.likelihood.y[rows, :, None], self.likelihood.seen[rows, None, :]
         z = self.modes[rows, :, None] + self.spread[rows] @ self.rule.nodes
-        eta = np.minimum(self.centre[rows, :, None] + self.point.loadings @ z, _HIGHEST)
+        eta = np.minimum(self.centre[rows, :, None] + self.point.loadings @ z, HIGHEST_LOG_MEAN)
         logs = (1.0 * seen @ nb2_kernel(y, eta, self.point.alpha[:, None]))[:, 0]
         logs += self.rule.log_weights - (z * z).sum(axis=1) / 2
         top = logs.max(axis=1)

@@ -268,7 +268,7 @@ def _estimated(
             start = None if start_params is None else start_from(model, start_params)
             solution = restrictions.solve(model, asked, penalised, start, steps)
             found = solution.found
-            (facts, remarks) = restrictions.described(asked, penalised, solution)
+            facts, remarks = restrictions.described(asked, penalised, solution)
             details, notes = details | facts, remarks + notes
         else:
             by_default = reml is None and bool(model.smooths)

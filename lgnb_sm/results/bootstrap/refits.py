@@ -141,10 +141,15 @@ def _clusters(results: Fitted, groups: Any) -> Array:
 def _estimator(results: Fitted, kind: str, groups: Any) -> _Estimator:
     """What draws a data set and fits it as ``results`` was fitted."""
     model, details = results.model, results._fit.details
-    data, source = replace(model.likelihood), None  # without its caches, which need not travel
+    data = replace(model.likelihood)  # without its caches, which need not travel
+    source: data_sets.DataSets
     if kind == "parametric":
         model.require_counts()
         source = data_sets.Parametric(data, results._simulator, replace(model.rows, marginal=True))
+    elif kind == "cluster":
+        source = data_sets.ByClusters(data, _clusters(results, groups))
+    else:
+        source = data_sets.ByRows(data)
     plane = arguments = None
     if "constraints" in details:
         matrix, values = details["constraints"]
@@ -155,12 +160,9 @@ def _estimator(results: Fitted, kind: str, groups: Any) -> _Estimator:
         )
     if model.k_level:
         arguments = results._point.by_row(model.rows, model.outcome_scale)
-    resampler = (
-        data_sets.ByClusters(data, _clusters(results, groups)) if kind == "cluster" else None
-    )
     runaway = details.get("separated", np.empty((model.k_coef, 0)))[model.slices[0]]
     return _Estimator(
-        source or resampler or data_sets.ByRows(data),
+        source,
         results.method,
         np.linalg.solve(model.transform, results._distribution_params),
         int(np.linalg.matrix_rank(runaway)) if runaway.size else 0,

@@ -16,7 +16,7 @@ from lgnb_sm.inputs.rows import Rows
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.margins.contrasts import Covariates
 from lgnb_sm.results.means.variables import Variables, groups_of
-from lgnb_sm.results.tables.rendering import Summary, Table, estimates
+from lgnb_sm.results.tables.rendering import Summary, Table, estimates, limit_headers
 from lgnb_sm.results.uncertainty import Sum, estimate, within
 
 _PLACES = ("overall", "mean", "median", "zero", "all")
@@ -190,15 +190,7 @@ class MarginalEffects(DiscreteMargins):
             rows.append([name, *cells[:2], f"{z:.3f}", f"{p:.3f}", *cells[2:]])
         top = [["Dep. Variable:", model.endog_names]]
         top += [["Method:", self.margeff_options["method"]], ["At:", self.margeff_options["at"]]]
-        header = [
-            "",
-            frame.columns[0],
-            "std err",
-            "z",
-            "P>|z|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        header = ["", frame.columns[0], "std err", "z", "P>|z|", *limit_headers(alpha)]
         notes = [f"Discrete changes: {', '.join(self._discrete)}."] * bool(self._discrete)
         notes += ["The fit has not converged."] * (not self.results.converged)
         title = f"{model.distribution.label} Marginal Effects"

@@ -9,7 +9,7 @@ from lgnb_sm.inputs.columns import examples
 from lgnb_sm.regression.estimates import METHODS
 from lgnb_sm.results.hypotheses.statistic import format_p
 from lgnb_sm.results.multivariate.fitted import JointFitted
-from lgnb_sm.results.tables.rendering import Summary, Table, estimates, number
+from lgnb_sm.results.tables.rendering import Summary, Table, estimates, limit_headers, number
 
 
 def _header(results: JointFitted, title: str) -> Table:
@@ -31,7 +31,6 @@ def _header(results: JointFitted, title: str) -> Table:
     ]
     if results.cov_type != "nonrobust":
         left.append(("Standard Errors", results.cov_type))
-
     if "ess" in fit.details:
         left.append(("Largest R-hat", f"{results.rhat.max():.3f}"))
         right.append(("Smallest ESS", f"{results.ess.min():.0f}"))
@@ -59,7 +58,7 @@ def build(results: JointFitted, title: str | None, alpha: float) -> Summary:
     """The header, a table for each outcome, and tables of the dispersion and the dependence."""
     model, limits, sampled = results.model, results.conf_int(alpha), results._fit.draws is not None
     columns = ["mean", "sd", "p"] if sampled else ["coef", "std err", "P>|z|"]
-    columns += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns += limit_headers(alpha)
 
     def table(heading: str, span: slice, names: list[str]) -> Table:
         rows = []

@@ -26,6 +26,11 @@ WIDTH = 78
 Pairs = list[tuple[str, str]]
 
 
+def limit_headers(alpha: float) -> list[str]:
+    """Those of an interval's two columns, such as ``[0.025`` and ``0.975]``."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
 def number(value: float, decimals: int = 4) -> str:
     """A number that keeps some digits whatever its size; empty for NaN."""
     if np.isnan(value):

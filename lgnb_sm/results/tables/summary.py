@@ -9,13 +9,21 @@ import numpy as np
 import pandas as pd
 
 from lgnb_sm import _capabilities as can
-from lgnb_sm._numeric import Array, quiet
+from lgnb_sm._numeric import Array, equal_tailed, quiet
 from lgnb_sm.regression.estimates import METHODS
 from lgnb_sm.regression.naming import PREDICTORS
 from lgnb_sm.regression.specification import Specification
 from lgnb_sm.results.fitted import Fitted
 from lgnb_sm.results.tables import footnotes
-from lgnb_sm.results.tables.rendering import Pairs, Summary, Summary2, Table, estimates, number
+from lgnb_sm.results.tables.rendering import (
+    Pairs,
+    Summary,
+    Summary2,
+    Table,
+    estimates,
+    limit_headers,
+    number,
+)
 
 #: A table with more rows than this shows only the first ones of its large factors.
 _LONG, _SHOWN = 60, 10
@@ -112,17 +120,13 @@ def _header(results: Fitted, yname: str | None, title: str | None, extra: Pairs)
     return Table.of_pairs(left, right, title or f"{label(results)} Regression Results")
 
 
-def _levels(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
 def _columns(results: Fitted, alpha: float) -> list[str]:
     if results._fit.draws is None:
         letter = "t" if results.use_t else "z"
-        return ["coef", "std err", letter, f"P>|{letter}|", *_levels(alpha)]
+        return ["coef", "std err", letter, f"P>|{letter}|", *limit_headers(alpha)]
     middle = ["estimate" if results._fit.details.get("medians") else "mean", "sd"]
     middle += ["median"] * results._fit.details.get("heavy", False)
-    return [*middle, "P(sign)", *_levels(alpha), *["R-hat", "ESS"] * _sampled(results)]
+    return [*middle, "P(sign)", *limit_headers(alpha), *["R-hat", "ESS"] * _sampled(results)]
 
 
 @quiet
@@ -187,11 +191,11 @@ def _derived_rows(
     d = results.model.distribution
     p = results.model.k_coef
     posterior = results._fit.draws is not None
-    levels, rows = [alpha / 2, 1 - alpha / 2], []
+    rows = []
 
     def row(name: str, value: float, sd: float, interval: Any) -> None:
         cells = [name, *estimates([value, sd], sd), *[""] * (len(header) - 2)]
-        at = 1 + header.index(_levels(alpha)[0])
+        at = 1 + header.index(limit_headers(alpha)[0])
         cells[at : at + 2] = estimates([*_bounded(max(value, 1), interval)], sd)
         rows.append(cells)
 
@@ -205,7 +209,7 @@ def _derived_rows(
         return rows
     if posterior:
         draws = results.kappa_draws
-        row("kappa", results.kappa, draws.std(ddof=1), np.quantile(draws, levels))
+        row("kappa", results.kappa, draws.std(ddof=1), equal_tailed(draws, alpha))
     elif len(d.dispersion) == 1:
         theta, se = results.params[p], results.bse[p]
         row(
@@ -373,7 +377,7 @@ def build_frames(
         results.pvalues,
         results.conf_int(alpha),
     ]
-    columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *_levels(alpha)]
+    columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *limit_headers(alpha)]
     table = pd.DataFrame(np.column_stack(values), _names(results, xname), columns)
     if float_format is not None:
         cells = [[name, *(float_format % x for x in row)] for name, row in table.iterrows()]
