@@ -32,9 +32,10 @@ def known(given: Iterable[str], valid: Sequence[str], owner: str) -> None:
             )
 
 
-def whole_number(name: str, value: object, least: int) -> int:
-    """``value`` as an int, unless it is fractional, True or too small."""
-    if value is True or not isinstance(value, Integral) or int(value) < least:
+def whole_number(name: str, value: object, least: int, barred: Iterable[bool] = ()) -> int:
+    """``value`` as an int, unless it is fractional, too small, or a ``barred`` flag."""
+    flag = any(value is one for one in barred)
+    if flag or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
 

@@ -186,7 +186,7 @@ def factorize(
     fitter, valid = _METHODS[method]
     checks.known(options, ("priors", "n_jobs", *valid), f"factorize with method={method!r}")
     checks.whole_numbers(options)
-    model = _model(whole_number("rank", rank, 0), family, priors)
+    model = _model(whole_number("rank", rank, 0, (True, False)), family, priors)
     seed = resolve_seed(seed)
     data = count_table.read(counts, mask)
     count_table.check_rank(data.table, rank)

@@ -35,7 +35,7 @@ def _check_rank(rank: object, outcomes: int, rows: int) -> None:
                 f"A full covariance of {outcomes} outcomes is too large: it needs more rows than "
                 f"outcomes, and at most {MOST_FULL} outcomes. Pass a small rank=, such as 2."
             )
-    elif whole_number("rank", rank, 1) > min(outcomes, rows - 1):
+    elif whole_number("rank", rank, 1, (True,)) > min(outcomes, rows - 1):
         raise ValueError(
             f"rank={rank} is too large for {outcomes} outcome(s) on {rows} row(s). Use at most "
             f"{min(outcomes, rows - 1)}."

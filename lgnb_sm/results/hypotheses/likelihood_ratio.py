@@ -170,7 +170,7 @@ def _simulated(
 
 def test(results: Fitted, restricted: Any, bootstrap: int, seed: Seed) -> TestResult:
     """See ``CountResults.lr_test``."""
-    whole_number("bootstrap, the number of data sets,", bootstrap, 0)
+    whole_number("bootstrap, the number of data sets,", bootstrap, 0, (True,))
     results._require("lr_test()")
     if is_robust := robust.applies(results):
         results._require(_ADJUSTED)

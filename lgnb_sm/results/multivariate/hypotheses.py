@@ -70,7 +70,7 @@ def independence(results: JointFitted, bootstrap: int, seed: Seed) -> TestResult
         results._require("lr_test(bootstrap=) of several outcomes")
     if m == 1:
         raise ValueError("A test of independence needs at least two outcomes.")
-    whole_number("bootstrap, the number of data sets,", bootstrap, 0)
+    whole_number("bootstrap, the number of data sets,", bootstrap, 0, (True,))
     if not model.affords(maximum.MOST_WORK):
         raise ValueError(
             "The test needs the maximum of the likelihood, which is out of reach for this many "
