@@ -23,6 +23,7 @@ from lgnb_sm.inputs.effects import clock
 from lgnb_sm.inputs.effects.base import LabelledEffect, NewRows, WrittenEffect, find, levels_of
 from lgnb_sm.inputs.formulas import scope, syntax
 from lgnb_sm.inputs.formulas.formula import Formula
+from lgnb_sm.inputs.options import whole_number
 from lgnb_sm.priors import HALF_T, Priors
 
 #: A Gaussian process is exact up to so many places, and beyond has so many neighbours.
@@ -273,9 +274,7 @@ def _option(text: str, term: str, caller: Namespace) -> tuple[str, Any] | None:
         return name, value
     if name != "neighbours":
         raise ValueError(f"In {term}, {name}= is not an option. Write {_USAGE['gp']}.")
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"In {term}, neighbours must be a whole number from 1, not {value!r}.")
-    return name, int(value)
+    return name, whole_number(f"In {term}, neighbours", value, 1, (True,))
 
 
 def _columns(pieces: list[str], term: str, function: str) -> list[str]:
